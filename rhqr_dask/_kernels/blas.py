@@ -1,0 +1,90 @@
+"""BLAS and LAPACK through SciPy's C entry points, which ctypes calls without the GIL.
+
+The BLAS wrappers work in place on matrices with contiguous rows. To Fortran such a matrix is its own
+transpose, so X R is computed as R^t X^t and nothing is copied.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from .arrays import Array
+
+_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@functools.cache
+def _routine(name: str, arguments: int) -> Any:
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+    address = _capsule_pointer(capsule, _capsule_name(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def _pointer(value: bytes | int | Array) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.ctypes.data
+    return value if isinstance(value, bytes) else ctypes.byref(ctypes.c_int(value))
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | Array) -> None:
+    _routine(_PREFIX[dtype.char] + name, len(arguments))(*map(_pointer, arguments))
+
+
+def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype[Any]) -> tuple[Array, int]:
+    """X and its leading dimension. BLAS gets a bare address, so a mismatch must stop here."""
+    rows, columns = shape
+    stride = X.strides[0] // X.itemsize if rows > 1 and columns else max(columns, 1)
+    scattered = X.size and (stride < columns or (columns > 1 and X.strides[1] != X.itemsize))
+    if X.shape != shape or X.dtype != dtype or scattered:
+        raise ValueError(f"BLAS needs {shape} {dtype} in contiguous rows, not {X.shape} {X.dtype}")
+    return X, max(stride, columns, 1)
+
+
+def _triangular(name: str, X: Array, R: Array) -> None:
+    (n, m), dtype = X.shape, X.dtype
+    operands = *_matrix(R, (m, m), dtype), *_matrix(X, (n, m), dtype)
+    _call(name, dtype, b"L", b"L", b"N", b"N", m, n, np.ones(1, dtype), *operands)
+
+
+def trmm(X: Array, R: Array) -> None:
+    """X <- X R, for upper triangular R."""
+    _triangular("trmm", X, R)
+
+
+def trsm(X: Array, R: Array) -> None:
+    """X <- X R^-1, for upper triangular R."""
+    _triangular("trsm", X, R)
+
+
+def gemm(C: Array, A: Array, B: Array, alpha: float = 1, beta: float = 0) -> None:
+    """C <- alpha A B + beta C."""
+    (n, m), k, dtype = C.shape, A.shape[1], C.dtype
+    factors = np.array([alpha], dtype), *_matrix(B, (k, m), dtype), *_matrix(A, (n, k), dtype)
+    _call("gemm", dtype, b"N", b"N", m, n, k, *factors, np.array([beta], dtype), *_matrix(C, (n, m), dtype))
+
+
+def add_gram(G: Array, X: Array) -> None:
+    """Add X^H X to the upper triangle of G."""
+    (n, m), dtype = X.shape, X.dtype
+    one = np.ones(1, X.real.dtype)
+    operands = one, *_matrix(X, (n, m), dtype), one, *_matrix(G, (m, m), dtype)
+    _call("herk" if dtype.kind == "c" else "syrk", dtype, b"L", b"N", m, n, *operands)
+
+
+def geqrt(A: Array, block: int) -> Array:
+    """Overwrite a Fortran-ordered A with its Householder QR; return the T factors of its column blocks."""
+    (n, m), dtype = A.shape, A.dtype
+    T = np.zeros((block, min(n, m)), dtype, order="F")
+    if T.size:
+        work, info = np.empty(block * m, dtype), np.zeros(1, np.intc)
+        _call("geqrt", dtype, n, m, block, *_matrix(A.T, (m, n), dtype), T, block, work, info)
+    return T

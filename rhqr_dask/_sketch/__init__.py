@@ -1,0 +1,7 @@
+"""Omega and Psi = diag(I, Omega). Any rows can be applied to a block from the seed alone."""
+
+from .omega import Omega
+from .psi import Part, Psi, join_parts
+from .spec import SketchSpec, check_choice, check_integer
+
+__all__ = ["Omega", "Part", "Psi", "SketchSpec", "check_choice", "check_integer", "join_parts"]

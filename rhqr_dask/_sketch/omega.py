@@ -1,0 +1,33 @@
+"""What all distributions of Omega share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+
+from .._kernels.arrays import Array
+
+
+class Accumulator(Protocol):
+    """Sums Omega[:, rows] X over real, C-ordered tiles X that come in row order."""
+
+    def add(self, X: Array, first: int) -> None: ...
+
+    def total(self) -> Array: ...
+
+
+class Omega(ABC):
+    """A real random matrix with `size` rows and as many columns as needed; E|Omega x|^2 = |x|^2."""
+
+    def __init__(self, size: int, key: int) -> None:
+        self.size, self.key = size, np.uint64(key)
+
+    @abstractmethod
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
+        """An empty sum for tiles of this width and real dtype. Its total is float64."""
+
+    @abstractmethod
+    def remember(self, count: int) -> None:
+        """Keep what was drawn for the first `count` columns, for algorithms that sketch many times."""

@@ -1,0 +1,63 @@
+"""The sparse sign sketch: eight entries of +-1/sqrt(8) per column."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._kernels.arrays import Array, aligned_empty, read_only
+from .._kernels.draws import NONZEROS, sparse_codes
+from .._kernels.scatter import scatter_rows, scatter_vector
+from .._kernels.sums import PairwiseSum
+from .omega import Omega
+
+# Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
+# few eps; one running sum over a million rows is off by tens of eps.
+_TERMS = 128
+
+
+class SparseSign(Omega):
+    _codes = np.empty((0, NONZEROS), np.uint32)
+
+    def accumulator(self, columns: int, dtype: np.dtype) -> _Sum:
+        return _Sum(self, columns, dtype)
+
+    def remember(self, count: int) -> None:
+        self._codes = self.codes(0, count)
+
+    def codes(self, first: int, count: int) -> Array:
+        if first + count <= len(self._codes):
+            return self._codes[first : first + count]
+        return sparse_codes(self.key, self.size, first, count)
+
+
+class _Sum:
+    def __init__(self, omega: SparseSign, columns: int, dtype: np.dtype) -> None:
+        self._omega = omega
+        self._sum = PairwiseSum((omega.size, columns), np.float64)
+        self._recent = aligned_empty((omega.size, columns), np.float64 if columns == 1 else dtype)
+        self._recent.fill(0)
+        # A vector has two bins per entry, and its flushes cost more than its additions.
+        self._period = (4 if columns == 1 else 1) * _TERMS * omega.size // NONZEROS
+        self._room = self._period
+
+    def add(self, X: Array, first: int) -> None:
+        X, codes = read_only(X), self._omega.codes(first, len(X))
+        while len(X):
+            if not self._room:
+                self._sum.add(self._recent.astype(np.float64))
+                self._recent.fill(0)
+                self._room = self._period
+            count = min(self._room, len(X))
+            if X.shape[1] == 1:
+                scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
+            else:
+                scatter_rows(self._recent, X[:count], codes[:count])
+            X, codes, self._room = X[count:], codes[count:], self._room - count
+
+    def total(self) -> Array:
+        self._sum.add(self._recent)
+        total = self._sum.total()
+        total /= math.sqrt(NONZEROS)
+        return total

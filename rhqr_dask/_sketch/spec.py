@@ -1,0 +1,69 @@
+"""The options `sketch`, `sketch_size` and `seed`: checked once, then turned into Psi."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import warnings
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from .gaussian import Gaussian
+from .omega import Omega
+from .psi import Psi
+from .sparse import SparseSign
+from .srht import SRHT
+
+_DISTRIBUTIONS: dict[str, type[Omega]] = {"sparse": SparseSign, "srht": SRHT, "gaussian": Gaussian}
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name}={value!r}. Use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name}={value} is too small. Use {least} or more.")
+    return int(value)
+
+
+class SketchSpec(NamedTuple):
+    """A distribution, its number of rows and a seed, for a matrix with m columns."""
+
+    kind: str
+    size: int
+    seed: int
+    m: int
+
+    @classmethod
+    def checked(cls, kind: str, size: int | None, seed: int, m: int, *, least: int) -> SketchSpec:
+        size = max(4 * m, 256) if size is None else check_integer("sketch_size", size, max(least, 8))
+        return cls(check_choice("sketch", kind, _DISTRIBUTIONS), size, check_integer("seed", seed, 0), m)
+
+    @classmethod
+    def promising(cls, kind: str, size: int | None, seed: int, m: int) -> SketchSpec:
+        """For the solvers that promise cond(Q) <= 4."""
+        spec = cls.checked(kind, size, seed, m, least=max(2 * m, m + 16))
+        # The singular values of a sketched basis lie within 1 +- (sqrt(m) + 1) / sqrt(size).
+        enough = math.ceil((5 / 3 * (math.sqrt(m) + 1)) ** 2)
+        if spec.size < enough:
+            warnings.warn(
+                f"With sketch_size={size} for {m} columns, cond(Q) may exceed 4. "
+                f"Use {enough} or more, or leave it unset.",
+                stacklevel=3,
+            )
+        return spec
+
+    def omega(self, block: int | None = None) -> Omega:
+        """`block` numbers the independent sketches that one seed gives."""
+        digest = hashlib.blake2b(f"{self.seed} {block}".encode(), digest_size=8).digest()
+        return _DISTRIBUTIONS[self.kind](self.size, int.from_bytes(digest, "little"))
+
+    def psi(self, n: int, block: int | None = None) -> Psi:
+        """Psi for n rows: the identity where a sketch would not be smaller."""
+        return Psi(n, None) if n <= self.m + self.size or not self.m else Psi(self.m, self.omega(block))
