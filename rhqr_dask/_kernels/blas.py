@@ -51,12 +51,15 @@ def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype[Any]) -> tuple[Arr
 
 def _triangular(name: str, X: Array, R: Array) -> None:
     (n, m), dtype = X.shape, X.dtype
-    operands = *_matrix(R, (m, m), dtype), *_matrix(X, (n, m), dtype)
-    _call(name, dtype, b"L", b"L", b"N", b"N", m, n, np.ones(1, dtype), *operands)
+    factor = np.ones(1, dtype), *_matrix(R, (m, m), dtype)
+    if X.flags.f_contiguous and not X.flags.c_contiguous:
+        _call(name, dtype, b"R", b"L", b"T", b"N", n, m, *factor, *_matrix(X.T, (m, n), dtype))
+    else:
+        _call(name, dtype, b"L", b"L", b"N", b"N", m, n, *factor, *_matrix(X, (n, m), dtype))
 
 
 def trmm(X: Array, R: Array) -> None:
-    """X <- X R, for upper triangular R."""
+    """X <- X R, for upper triangular R. X may also be in Fortran order."""
     _triangular("trmm", X, R)
 
 

@@ -67,3 +67,7 @@ class SketchSpec(NamedTuple):
     def psi(self, n: int, block: int | None = None) -> Psi:
         """Psi for n rows: the identity where a sketch would not be smaller."""
         return Psi(n, None) if n <= self.m + self.size or not self.m else Psi(self.m, self.omega(block))
+
+    def plain(self, n: int) -> Psi:
+        """Omega alone, with no rows copied; again the identity where it would not be smaller."""
+        return Psi(n, None) if n <= self.size else Psi(0, self.omega())

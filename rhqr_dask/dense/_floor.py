@@ -1,0 +1,139 @@
+"""From the sketch Z = Psi W to a well-conditioned basis Q0 = W R^-1, whatever the rank of W.
+
+The solve leaves errors of a few eps in each column of W, and R^-1 magnifies them. So when Z, with columns of
+norm 1, has a singular value under delta, a few dozen eps, delta times the polar factor of its top block is added
+to that block. This moves each column of W by delta, in the top rows alone, and lifts every singular value to
+delta or more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow
+from .._kernels.factors import RightFactor, divided_by, invert_triangle, times
+from .._kernels.fingerprint import fingerprint
+from ._small import householder_qr, householder_r, svd
+
+
+def floor(m: int, dtype: DTypeLike) -> float:
+    """delta. Errors that m columns share add up like sqrt(m); the cap keeps the backward error under 100 eps."""
+    return float(np.clip(32 * np.sqrt(m / 128), 32, 64)) * eps(dtype)
+
+
+class Basis(NamedTuple):
+    """Turns rows of W into rows of Q: scale, apply `first`, replace the `top` rows, then apply `second`."""
+
+    scale: Array
+    first: RightFactor
+    top: Array
+    second: RightFactor | None = None
+
+    @property
+    def columns(self) -> int:
+        return (self.second.matrix if self.second else self.top).shape[1]
+
+    @property
+    def fragile(self) -> bool:
+        """Whether other rounding errors in the first step would give an altogether different Q0."""
+        return self.first.substitute
+
+    def then(self, M: Array) -> Basis:
+        """The basis Q0 M. The two steps are merged only if the first is well conditioned."""
+        dtype = self.top.dtype
+        if self.fragile:
+            return self._replace(second=times(M, dtype))
+        return Basis(self.scale, times(self.first.matrix @ M, dtype), (self.top @ M).astype(dtype))
+
+
+def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -> tuple[Basis, Array]:
+    """Q0, and R with diag(R) >= 0.
+
+    With `exact`, Z is W itself and this is Householder QR. The first `above` rows of W count as zero.
+    """
+    narrow(Z, Z.dtype, "The sketch")
+    Z = Z[above:]
+    scale = column_scale(Z, dtype)
+    Z = Z * scale
+    norms = np.linalg.norm(Z, axis=0)
+    if exact:
+        top, R = householder_qr(Z)
+        first = divided_by(R, dtype) if len(R) == Z.shape[1] else RightFactor(R.astype(dtype), True, True)
+    else:
+        top, R, first = _floored_qr(Z, np.where(norms > 0, norms, 1), dtype)
+    top = np.concatenate([np.zeros((above, top.shape[1]), dtype), top], dtype=dtype)
+    with np.errstate(over="ignore"):
+        R = narrow(np.where(norms > 0, R / scale, 0), R.dtype)
+    return Basis(scale, first, top), R
+
+
+def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array, RightFactor]:
+    """The top rows of Q, R, and the division by R. Z is overwritten."""
+    m, delta = Z.shape[1], floor(Z.shape[1], dtype)
+    R = householder_r(Z)
+    first = divided_by(R, dtype)
+    if first.substitute and _has_singular_value_under(R / norms, delta):
+        U, _, Vh = svd(Z[:m] / norms)
+        Z[:m] += delta * (U @ Vh) * norms
+        top, R = householder_qr(Z, rows=m)
+        return top, R, divided_by(R, dtype)
+    top = np.array(Z[:m], dtype, order="C")
+    first.apply(top, top)
+    return top, R, first
+
+
+def _has_singular_value_under(R: Array, delta: float) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.linalg.norm(invert_triangle(R)) * delta <= 1:
+            return False
+    return bool(scipy.linalg.svdvals(R)[-1] < delta)
+
+
+class Solver:
+    """Applies a Basis to the tiles of one chunk, and fingerprints a fragile Q0 on the way."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis = basis
+        self._scratch: dict[str, Array] = {}
+        self.fingerprint = 0
+
+    def tiles(self, tiles: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
+        """Tiles of Q. Each overwrites the one before."""
+        for row, tile in tiles:
+            yield row, self.solve(row, tile)
+
+    def whole(self, tiles: Iterable[tuple[int, Array]], rows: int) -> Array:
+        """The chunk of Q."""
+        Q, done = aligned_empty((rows, self._basis.columns), self._basis.top.dtype), 0
+        for row, tile in tiles:
+            self.solve(row, tile, Q[done : done + len(tile)])
+            done += len(tile)
+        return Q
+
+    def solve(self, row: int, tile: Array, out: Array | None = None) -> Array:
+        scale, first, top, second = self._basis
+        if out is None:
+            out = self._buffer("Q", len(tile), self._basis.columns)
+        Q0 = out if second is None or second.triangular else self._buffer("Q0", len(tile), top.shape[1])
+        known = top[row : row + len(tile)]
+        if len(known) < len(tile):
+            scaled = Q0 if first.triangular else self._buffer("W", *tile.shape)
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.multiply(tile, scale, out=scaled)
+            first.apply(scaled, Q0)
+        Q0[: len(known)] = known
+        if self._basis.fragile:
+            self.fingerprint, _ = fingerprint(Q0, self.fingerprint)
+        if second:
+            second.apply(Q0, out)
+        return out
+
+    def _buffer(self, name: str, rows: int, columns: int) -> Array:
+        if name not in self._scratch or len(self._scratch[name]) < rows:
+            self._scratch[name] = aligned_empty((rows, columns), self._basis.top.dtype)
+        return self._scratch[name][:rows]

@@ -1,0 +1,52 @@
+"""Checking in-memory input."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import Array, column_scale, tile_rows, working_dtype
+from .._sketch import Psi, SketchSpec
+
+
+def as_finite(X: Any, label: str = "W", ndims: tuple[int, ...] = (2,)) -> Array:
+    """X as an array of a BLAS dtype."""
+    X = X.toarray() if scipy.sparse.issparse(X) else X
+    mask, X = np.ma.getmask(X), np.asarray(X)
+    X = X.astype(working_dtype(X.dtype, label), copy=False)
+    if X.ndim not in ndims:
+        allowed = " or ".join(f"{ndim}-D" for ndim in ndims)
+        raise ValueError(f"{label} must be {allowed}, but has shape {X.shape}. Reshape it first.")
+    if mask.any() or not np.isfinite(X).all():
+        where = np.argwhere(mask | ~np.isfinite(X))[0]
+        place = ", ".join(f"{axis} {index}" for axis, index in zip(("row", "column"), where, strict=False))
+        raise ValueError(f"{label} has a NaN, infinite or masked entry at {place}. Drop or fill it first.")
+    return X
+
+
+def psi_for(W: Array, sketch: str, sketch_size: int | None, seed: int) -> Psi:
+    n, m = W.shape
+    return SketchSpec.checked(sketch, sketch_size, seed, m, least=m).psi(n).remember(n)
+
+
+def storage_dtype(storage: DTypeLike | None, dtype: np.dtype) -> np.dtype:
+    if storage is None:
+        return dtype
+    storage = np.dtype(storage)
+    if storage.char not in "efdFD" or (dtype.kind == "c" and storage == np.float16):
+        raise ValueError(f"storage={storage} cannot hold a {dtype} matrix. Use float32, or float16 if it is real.")
+    return np.promote_types(storage, np.complex64) if dtype.kind == "c" else np.finfo(storage).dtype
+
+
+def scaled_copy(W: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """W diag(scale) with contiguous columns and entries up to 1, so that nothing overflows; and the scale."""
+    step = max(tile_rows(W.shape[1], W.dtype) // 4, 16)
+    tiles = [slice(row, row + step) for row in range(0, len(W), step)]
+    largest = [np.zeros(W.shape[1]), *(np.abs(W[rows]).max(axis=0) for rows in tiles)]
+    scale, copy = column_scale(np.array(largest), W.dtype), np.empty(W.shape, dtype, order="F")
+    for rows in tiles:
+        copy[rows] = W[rows] * scale
+    return copy, scale

@@ -1,0 +1,100 @@
+"""Numerical rank, pivoting and minimum-norm solutions, all decided on a small R with scaled columns."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import Array, adjoint, column_norms, eps
+from ._floor import floor
+from ._small import householder_qr, svd
+
+
+def _unit_columns(R: Array) -> tuple[Array, Array]:
+    norms = column_norms(R)
+    return R / np.where(norms > 0, norms, 1), norms
+
+
+def _cutoff(s: Array, dtype: DTypeLike) -> float:
+    """Above what the floor and rounding leave of a zero singular value. It does not grow with n."""
+    return 2 * floor(len(s), dtype) + eps(dtype) * (32 + 4 * s.max(initial=0))
+
+
+def _pivots(M: Array) -> Array:
+    return scipy.linalg.qr(M, mode="r", pivoting=True)[1].astype(np.intp) if M.size else np.arange(M.shape[1])
+
+
+def pivot(R: Array, dtype: DTypeLike) -> tuple[Array, Array, Array, int]:
+    """Q1, R1, perm and rank with R[:, perm] = Q1 R1; the first `rank` columns are independent."""
+    unit, _ = _unit_columns(R)
+    _, s, Vh = svd(unit)
+    cutoff = _cutoff(s, dtype)
+    rank, perm = int((s > cutoff).sum()), _pivots(R)
+    if 0 < rank < len(perm) and scipy.linalg.svdvals(unit[:, perm[:rank]])[-1] < s[rank - 1] / (10 * len(perm)):
+        # What rounding left of a huge dependent column outweighed a tiny independent one.
+        chosen, rest = np.split(_pivots(Vh[:rank]), [rank])
+        perm = np.concatenate([chosen[_pivots(R[:, chosen])], rest])
+    return *householder_qr(R[:, perm]), perm, rank
+
+
+class Pseudoinverse:
+    """Of a square triangular R cut to its numerical rank, as R = left @ middle @ right^H.
+
+    `left` and `right` are orthonormal. `middle` is the product of two triangles, which stay apart because the
+    second carries the column scales.
+    """
+
+    def __init__(self, R: Array, dtype: DTypeLike, rcond: float | None) -> None:
+        self.s = scipy.linalg.svdvals(R)
+        unit, norms = _unit_columns(R)
+        values = scipy.linalg.svdvals(unit)
+        cutoff = _cutoff(values, dtype)
+        self.rank = int((values > cutoff).sum())
+        kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
+        if kept < self.rank:
+            U, s, Vh = svd(R)
+            self.rank, self.left, self.right = kept, U[:, :kept], adjoint(Vh[:kept])
+            self._triangles = [(np.diag(s[:kept]), False)]
+        elif self.rank == len(R):
+            self.left = self.right = np.eye(len(R))
+            self._triangles = [(R, False)]
+        else:
+            self._cut(unit, norms, cutoff)
+
+    def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
+        U, s, Vh = svd(unit)
+        U, s, Vh = U[:, : self.rank], s[: self.rank], Vh[: self.rank]
+        chosen = _pivots(Vh)[: self.rank]
+        # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
+        weights = np.linalg.solve(Vh[:, chosen], Vh)
+        weights[np.abs(weights) < cutoff] = 0
+        # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
+        B, order = adjoint(weights * norms), np.argsort(-norms, kind="stable")
+        columns = _pivots(B[order])
+        right, second = householder_qr(B[order][:, columns])
+        Q, first = householder_qr(s[:, None] * Vh[:, chosen[columns]])
+        self.left, self.right = U @ Q, right[np.argsort(order)]
+        self._triangles = [(first, False), (adjoint(second), True)]
+
+    def solve(self, B: Array) -> Array:
+        """The least-squares solution of R X = B of least norm."""
+        X = adjoint(self.left) @ B
+        for triangle, lower in self._triangles:
+            X = scipy.linalg.solve_triangular(triangle, X, lower=lower, check_finite=False)
+        return self.right @ X
+
+    def solve_adjoint(self, B: Array) -> Array:
+        """The same for R^H X = B."""
+        X = adjoint(self.right) @ B
+        for triangle, lower in reversed(self._triangles):
+            X = scipy.linalg.solve_triangular(triangle, X, trans="C", lower=lower, check_finite=False)
+        return self.left @ X
+
+
+def squares_outside(basis: Array, B: Array) -> Array:
+    """For each column of B, the squared norm of its part outside the range of an orthonormal basis."""
+    if basis.shape[0] == basis.shape[1]:
+        return np.zeros(B.shape[1])
+    with np.errstate(over="ignore"):
+        return column_norms(B - basis @ (adjoint(basis) @ B)) ** 2

@@ -1,0 +1,47 @@
+"""The second pass over a well-conditioned basis Q0: orthonormalize it, or find its reflectors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._kernels.arrays import Array, adjoint
+from .._kernels.factors import invert_triangle
+from .._kernels.sums import Gram
+from ._floor import Basis
+from ._small import Compact, cholesky, householder_compact
+
+
+def gram(tiles: Iterable[tuple[int, Array]], columns: int, dtype: np.dtype) -> Array:
+    total = Gram(columns, dtype)
+    for _, tile in tiles:
+        total.add(tile)
+    return total.total()
+
+
+def orthonormalizer(G: Array, R0: Array) -> tuple[Array, Array]:
+    """M and R with (Q0 M) R = Q0 R0, where Q0 M is orthonormal in the inner product whose Gram matrix is G."""
+    R1 = cholesky(G)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return invert_triangle(R1), R1 @ R0
+
+
+def reconstruction(S: Array, T: Array, Z: Array) -> Array:
+    """M = ut(T^H S^H Z): below the top rows, the matrix whose sketch is Z equals U M."""
+    M = np.triu(adjoint(T) @ (adjoint(S) @ Z))
+    # A reflector with beta = 0 is the identity. Its vector is what remains of its column, unscaled.
+    idle = np.flatnonzero(M.diagonal() == 0)
+    M[idle, idle] = 1
+    return M
+
+
+def reflectors(basis: Basis, R0: Array, Z: Array, top: int, above: int = 0) -> tuple[Basis, Compact]:
+    """recRHQR of Q0 from its sketch Z: the map from W to U, and S, T and R of W = Q0 R0.
+
+    The top rows of the map's result are not those of U: take them from S. The first `above` rows are zero.
+    """
+    S, T, R1 = householder_compact(Z[above:])
+    M = reconstruction(S, T, Z[above:]) if top < len(Z) else np.eye(len(T))
+    S = np.concatenate([np.zeros((above, S.shape[1])), S])
+    return basis.then(invert_triangle(M)), Compact(S, T, R1 @ R0)

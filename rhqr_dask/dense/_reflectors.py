@@ -1,0 +1,134 @@
+"""A product of randomized reflectors in compact form."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._kernels import blas
+from .._kernels.arrays import Array, adjoint, double, narrow, tile_rows, working_dtype
+from .._sketch import Psi
+from ._input import as_finite
+from ._vector import extend_t, long_vector, sketched_vector
+
+ALL = slice(None)
+
+
+def product(U: Array, C: Array) -> Array:
+    """U C in U's precision. BLAS has no float16, so such a U is widened a tile at a time."""
+    dtype = working_dtype(U.dtype)
+    C = C.astype(np.promote_types(dtype, np.complex64) if C.dtype.kind == "c" else dtype, copy=False)
+    if U.dtype == dtype:
+        return (C.T @ U.T).T
+    result, step = np.empty((len(U), *C.shape[1:]), C.dtype), 4 * tile_rows(U.shape[1], dtype)
+    for row in range(0, len(U), step):
+        result[row : row + step] = U[row : row + step].astype(dtype) @ C
+    return result
+
+
+class Reflectors:
+    """W = (I - U T S^H Psi) [R; 0], with S = Psi U.
+
+    Attributes
+    ----------
+    U : (n, k) ndarray
+        The randomized Householder vectors; lower trapezoidal.
+    S : (rows of Psi, k) ndarray
+    T : (k, k) ndarray
+        Upper triangular, with S^H S = T^-1 + T^-H unless a reflector is the identity.
+    R : (k, m) ndarray
+        Upper triangular. Signs follow LAPACK, so its diagonal may be negative.
+    """
+
+    def __init__(self, U: Array, S: Array, T: Array, R: Array, psi: Psi) -> None:
+        self.U, self.S, self.T, self.R, self._psi = U, S, T, R, psi
+
+    def sketch(self, X: Any) -> Array:
+        """Psi X, in double precision. X is (n,) or (n, p)."""
+        return self._sketch(self._operand(X))
+
+    def apply(self, X: Any) -> Array:
+        """P_1 ... P_k X."""
+        X = self._operand(X)
+        return X - self._combine(self.T @ self._inner(X, self._sketch(X), ALL), X)
+
+    def apply_inverse(self, X: Any) -> Array:
+        """The inverse of `apply`. It takes W to [R; 0]."""
+        X = self._operand(X)
+        return X - self._combine(self._undoing(X, self._sketch(X), ALL), X)
+
+    def thin_q(self) -> Array:
+        """The first k columns of P_1 ... P_k, so that W = Q R. At least single precision."""
+        k, dtype = len(self.T), working_dtype(self.U.dtype)
+        M = -(self.T @ self._inner_with_identity())
+        Q = np.array(self.U, dtype, order="K")
+        blas.trmm(Q, np.ascontiguousarray(M, dtype))
+        Q[np.diag_indices(k)] += 1
+        return Q
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} U {self.U.shape} {self.U.dtype}, S {self.S.shape}, R {self.R.shape}>"
+
+    def _operand(self, X: Any) -> Array:
+        X = as_finite(X, "X", (1, 2))
+        if len(X) != len(self.U):
+            raise ValueError(f"X has {len(X)} rows, but U has {len(self.U)}. They must be equal.")
+        return X
+
+    def _combine(self, C: Array, X: Array) -> Array:
+        """U C, without rounding C to a lower precision than X's."""
+        dtype = np.result_type(working_dtype(self.U.dtype), X.dtype)
+        return product(self.U, C) if dtype == working_dtype(self.U.dtype) else self.U @ C.astype(dtype)
+
+    # The steps from which the algorithms build the factors; trimRHQR replaces some of them.
+
+    @classmethod
+    def _blank(cls, W: Array, psi: Psi) -> Self:
+        """U starts as the working copy W: each vector replaces the column that it clears."""
+        (n, m), dtype = W.shape, double(W.dtype)
+        k = min(n, m)
+        S = np.zeros((psi.size, k), dtype, order="F")
+        return cls(W[:, :k], S, np.zeros((k, k), dtype), np.zeros((k, m), dtype), psi)
+
+    def _sketch(self, X: Array) -> Array:
+        return self._psi(X)
+
+    def _inner(self, X: Array, Y: Array, span: slice) -> Array:
+        """S^H Psi X for the reflectors in `span`, given Y = Psi X."""
+        return adjoint(self.S[:, span]) @ Y
+
+    def _inner_with_identity(self) -> Array:
+        return adjoint(self.S[: len(self.T)])
+
+    def _undoing(self, X: Array, Y: Array, span: slice) -> Array:
+        return adjoint(self.T[span, span]) @ self._inner(X, Y, span)
+
+    def _update(self, X: Array, Y: Array, span: slice) -> None:
+        """Apply the inverse of the reflectors in `span` to X, in place."""
+        U, C = self.U[:, span], self._undoing(X, Y, span)
+        if X.ndim == 2 and X.dtype != np.float16:
+            blas.gemm(X.T, np.ascontiguousarray(C.T, X.dtype), U.T, -1, 1)
+        else:
+            X -= product(U, C)
+
+    def _append(self, j: int, scaling: str) -> None:
+        """Turn column j, which all earlier reflectors have updated, into reflector j and column j of R."""
+        w = self.U[:, j].astype(working_dtype(self.U.dtype), copy=False)
+        self.R[:j, j], w[:j] = w[:j], 0
+        info = np.finfo(w.dtype)
+        # Columns start near norm 1. What is left in the subnormal range has too few digits to reflect.
+        self._reflect(w, self._sketch(w), j, scaling, float(info.tiny / info.eps))
+
+    def _reflect(self, w: Array, y: Array, j: int, scaling: str, negligible: float) -> None:
+        pivot = sketched_vector(y, j, scaling, negligible)
+        self.U[:, j], self.S[:, j] = long_vector(w, j, pivot), pivot.s
+        self.R[j, j] = -pivot.sigma * pivot.rho
+        extend_t(self.T, self.S, j, pivot.beta)
+
+    def _finish(self, scale: Array | float, dtype: DTypeLike) -> Self:
+        with np.errstate(over="ignore"):
+            self.R = narrow(self.R / scale, dtype)
+        self.S, self.T = self.S.astype(dtype, copy=False), self.T.astype(dtype, copy=False)
+        return self

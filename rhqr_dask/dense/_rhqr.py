@@ -1,0 +1,89 @@
+"""Right-looking, left-looking and block RHQR."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import double
+from .._sketch import check_choice, check_integer
+from ._input import as_finite, psi_for, scaled_copy, storage_dtype
+from ._reflectors import Reflectors
+from ._sweeps import by_blocks, right_looking
+from ._vector import SCALINGS
+
+
+def rhqr_right(
+    W: Any,
+    *,
+    scaling: str = "unit",
+    storage: DTypeLike | None = None,
+    sketch: str = "sparse",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Reflectors:
+    """Right-looking RHQR: the simplest variant, and the slowest. The arguments are those of `rhqr_left`."""
+    return _factor(W, right_looking, scaling, storage, (sketch, sketch_size, seed))
+
+
+def rhqr_left(
+    W: Any,
+    *,
+    scaling: str = "unit",
+    storage: DTypeLike | None = None,
+    sketch: str = "sparse",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Reflectors:
+    """Left-looking RHQR: two sketches and one matrix-vector product per column.
+
+    Parameters
+    ----------
+    W : (n, m) array_like
+    scaling : {"unit", "sqrt2"}
+        See `rh_vector`.
+    storage : {float16, float32}, optional
+        Mixed precision: U is kept, and long vectors are rounded, in this dtype. S, T and R are then double.
+
+    Examples
+    --------
+    >>> import numpy as np, rhqr_dask as rq
+    >>> W = np.random.default_rng(0).normal(size=(5000, 20))
+    >>> H = rq.dense.rhqr_left(W)
+    >>> Z = H.sketch(H.thin_q())
+    >>> np.allclose(H.thin_q() @ H.R, W) and np.allclose(Z.T @ Z, np.eye(20))
+    True
+    """
+    one_panel = functools.partial(by_blocks, block_size=sys.maxsize)
+    return _factor(W, one_panel, scaling, storage, (sketch, sketch_size, seed))
+
+
+def rhqr_block(
+    W: Any,
+    *,
+    block_size: int = 16,
+    scaling: str = "unit",
+    storage: DTypeLike | None = None,
+    sketch: str = "sparse",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Reflectors:
+    """Block RHQR on panels of `block_size` columns. The other arguments are those of `rhqr_left`."""
+    sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
+    return _factor(W, sweep, scaling, storage, (sketch, sketch_size, seed))
+
+
+def _factor(
+    W: Any, sweep: Callable[..., None], scaling: str, storage: DTypeLike | None, options: tuple[Any, ...]
+) -> Reflectors:
+    check_choice("scaling", scaling, SCALINGS)
+    W = as_finite(W)
+    psi = psi_for(W, *options)
+    work, scale = scaled_copy(W, storage_dtype(storage, W.dtype))
+    H = Reflectors._blank(work, psi)
+    sweep(H, work, scaling=scaling)
+    return H._finish(scale, W.dtype if storage is None else double(W.dtype))

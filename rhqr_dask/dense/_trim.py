@@ -1,0 +1,97 @@
+"""trimRHQR: reflector j sketches only the entries from j on, so Omega may have fewer rows than W has columns.
+
+The sketch of its Q is not orthonormal, and no theorem bounds cond(Q).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.arrays import Array, adjoint
+from .._sketch import Psi, SketchSpec, check_integer
+from ._input import as_finite, scaled_copy
+from ._reflectors import Reflectors
+from ._sweeps import by_blocks, right_looking
+from ._vector import extend_t
+
+
+class TrimReflectors(Reflectors):
+    """W = (I - U T ut(S^H Omega)) [R; 0], with S = Omega U; `sketch` applies Omega.
+
+    Attributes
+    ----------
+    T_tilde : (k, k) ndarray
+        The inverse product is I - U T_tilde^H ut(S^H Omega). The other attributes are those of `Reflectors`.
+    """
+
+    def __init__(self, U: Array, S: Array, T: Array, R: Array, psi: Psi) -> None:
+        super().__init__(U, S, T, R, psi)
+        self.T_tilde = np.zeros_like(T)
+        head = psi(np.eye(len(T)))
+        self._head = head / np.linalg.norm(head, axis=0)  # Omega's first k columns, of norm 1
+        self._trimmed = np.zeros_like(T)  # the strictly lower triangle of S^H Omega
+
+    def _sketch(self, X: Array) -> Array:
+        k = len(self.T)
+        return self._head @ X[:k] + self._psi(X[k:], k)
+
+    def _inner(self, X: Array, Y: Array, span: slice) -> Array:
+        return adjoint(self.S[:, span]) @ Y - self._trimmed[span] @ X[: len(self.T)]
+
+    def _inner_with_identity(self) -> Array:
+        return np.triu(adjoint(self.S) @ self._head)
+
+    def _undoing(self, X: Array, Y: Array, span: slice) -> Array:
+        return adjoint(self.T_tilde[span, span]) @ self._inner(X, Y, span)
+
+    def _reflect(self, w: Array, y: Array, j: int, scaling: str, negligible: float) -> None:
+        """trimRHVector, scaled to |s| = sqrt(2)."""
+        rho, along = scipy.linalg.norm(y), self._head[:, j] @ y
+        if rho <= negligible:
+            self.U[:, j] = 0
+            return
+        # The phase of <Omega e_j, Omega w>, not of w_j: it rules out cancellation, and complex data needs it.
+        sigma = along / abs(along) if abs(along) > negligible else 1.0
+        s = y + sigma * rho * self._head[:, j]
+        gamma = scipy.linalg.norm(s) / math.sqrt(2)
+        w[j] += sigma * rho
+        self.U[:, j], self.S[:, j], self.R[j, j] = w / gamma, s / gamma, -sigma * rho
+        self._trimmed[j, :j] = self.S[:, j].conj() @ self._head[:, :j]
+        extend_t(self.T, self.S, j, 1.0)
+        overlap = self._inner(self.U[:, :j], self.S[:, :j], slice(j, j + 1))[0]
+        self.T_tilde[:j, j], self.T_tilde[j, j] = -self.T_tilde[:j, :j] @ overlap.conj(), 1
+
+
+def trim_rhqr_right(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
+    """Right-looking trimRHQR. `sketch_size` may be less than m."""
+    return _factor(W, right_looking, sketch, sketch_size, seed)
+
+
+def trim_rhqr_left(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
+    """Left-looking trimRHQR. `sketch_size` may be less than m."""
+    return _factor(W, functools.partial(by_blocks, block_size=sys.maxsize), sketch, sketch_size, seed)
+
+
+def trim_rhqr_block(
+    W: Any, *, block_size: int = 16, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+) -> TrimReflectors:
+    """Block trimRHQR on panels of `block_size` columns. `sketch_size` may be less than m."""
+    sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
+    return _factor(W, sweep, sketch, sketch_size, seed)
+
+
+def _factor(W: Any, sweep: Callable[..., None], sketch: str, sketch_size: int | None, seed: int) -> TrimReflectors:
+    W = as_finite(W)
+    spec = SketchSpec.checked(sketch, sketch_size, seed, W.shape[1], least=1)
+    work, scale = scaled_copy(W, W.dtype)
+    H = TrimReflectors._blank(work, spec.plain(len(W)).remember(len(W)))
+    sweep(H, work, scaling="sqrt2")
+    H.T_tilde = H.T_tilde.astype(W.dtype)
+    return H._finish(scale, W.dtype)

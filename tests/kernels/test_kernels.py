@@ -1,0 +1,116 @@
+import threading
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from rhqr_dask._kernels import blas, draws, factors, hadamard, scatter
+from rhqr_dask._kernels.fingerprint import fingerprint
+from rhqr_dask._kernels.sums import Gram
+from rhqr_dask._kernels.threads import one_blas_thread
+from tests.checks import backward_error, eps
+from tests.matrices import DTYPES, normal
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(40, 7), (1, 7), (7, 1), (0, 3), (3, 0)])
+def test_triangular_products_match_numpy(dtype, order, shape):
+    X = np.array(normal(*shape, dtype), order=order)
+    R = np.triu(normal(shape[1], shape[1], dtype, 1)) + 5 * np.eye(shape[1], dtype=dtype)
+    Y = X.copy(order="K")
+    blas.trmm(Y, R)
+    np.testing.assert_allclose(Y, X @ R, rtol=0, atol=200 * eps(X))
+    blas.trsm(Y, R)
+    np.testing.assert_allclose(Y, X, rtol=0, atol=50 * eps(X))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_gemm_and_gram_take_column_slices(dtype):
+    X, B = normal(9000, 9, dtype)[:, 2:7], normal(5, 3, dtype, 1)
+    C = np.ones((9000, 3), dtype)
+    blas.gemm(C, X, B, -1, 1)
+    np.testing.assert_allclose(C, 1 - X @ B, rtol=0, atol=100 * eps(X))
+    gram = Gram(5, dtype)
+    gram.add(X)
+    np.testing.assert_allclose(gram.total(), X.conj().T @ X, rtol=0, atol=9000 * 20 * eps(X))
+
+
+@pytest.mark.parametrize("X", [np.ones((4, 6))[:, ::2], np.ones((4, 3), "f4"), np.ones((4, 2))])
+def test_blas_refuses_operands_that_it_would_misread(X):
+    with pytest.raises(ValueError, match="BLAS needs"):
+        blas.trsm(X, np.eye(3))
+
+
+def test_compiled_loops_release_the_gil_and_are_cached():
+    for loop in (scatter.scatter_rows, draws.sparse_codes, hadamard.walsh_hadamard):
+        assert loop.targetoptions["nogil"]
+        assert loop.stats.cache_path
+
+
+def test_overlapping_tasks_leave_the_blas_threads_as_they_found_them():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    entered, leave = threading.Event(), threading.Event()
+
+    def other_task():
+        with one_blas_thread():
+            entered.set()
+            leave.wait()
+
+    with threadpool_limits(2):
+        before, thread = counts(), threading.Thread(target=other_task)
+        with one_blas_thread():
+            thread.start()
+            entered.wait()
+        during = counts()
+        leave.set()
+        thread.join()
+        assert (during, counts()) == ({1}, before)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 64])
+def test_walsh_hadamard_is_the_hadamard_matrix(rows):
+    X = normal(rows, 3)
+    Y = X.copy()
+    hadamard.walsh_hadamard(Y)
+    np.testing.assert_allclose(Y, scipy.linalg.hadamard(rows) @ X, atol=1e-13)
+
+
+def test_draw_is_splitmix64():
+    published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert draws.draw_many(np.uint64(1234567), 0, 3).tolist() == published
+
+
+@given(st.sampled_from(DTYPES), st.integers(0, 8), st.integers(0, 4), st.sampled_from([np.nan, np.inf, -np.inf]))
+def test_fingerprint_sees_any_entry(dtype, row, column, bad):
+    X = normal(9, 5, dtype)
+    X[0, 0] = np.finfo(dtype).max
+    original, finite = fingerprint(X)
+    assert finite
+    X.real[row, column] = np.nextafter(X.real[row, column], 0)
+    assert fingerprint(X)[0] != original
+    X[row, column] = bad
+    assert not fingerprint(X)[1]
+
+
+def test_fingerprint_sees_changes_that_keep_sums():
+    X = np.eye(8)
+    variants = [X, -X, X[::-1].copy(), X * [-1, -1, 1, 1, 1, 1, 1, 1], np.roll(X, 1, 0), 0 * X]
+    assert len({fingerprint(variant)[0] for variant in variants}) == len(variants)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shift", [0, 1, 3, 5, 5.7, 8, 1000])
+def test_division_is_backward_stable_on_both_sides_of_the_switch_to_an_inverse(dtype, shift):
+    W = normal(4000, 400) + shift
+    R = np.linalg.qr(W, mode="r")
+    Q, factor = W.astype(dtype), factors.divided_by(R, dtype)
+    factor.apply(Q, Q)
+    assert backward_error(W.astype(dtype), Q, R) <= 50
+    if shift in (0, 1000):
+        assert factor.substitute == bool(shift)

@@ -1,0 +1,59 @@
+"""Sources that count their reads, and schedulers that count their calls."""
+
+import os
+from collections import Counter
+
+import dask
+import dask.array as da
+import zarr
+
+
+class Log:
+    """Appends to a file, so that it counts across threads and processes."""
+
+    def __init__(self, path):
+        self.path = str(path)
+        self.clear()
+
+    def clear(self):
+        open(self.path, "w").close()
+
+    def add(self, name):
+        descriptor = os.open(self.path, os.O_WRONLY | os.O_APPEND)
+        os.write(descriptor, f"{name}\n".encode())
+        os.close(descriptor)
+
+    def counts(self):
+        with open(self.path) as file:
+            return Counter(file.read().split())
+
+    def reads(self):
+        """How often each chunk was loaded, which must be the same for all. Resets the count."""
+        counts = set(self.counts().values()) or {0}
+        self.clear()
+        assert len(counts) == 1, f"chunks were loaded {counts} times"
+        return counts.pop()
+
+
+def _note(block, log, block_id=None):
+    log.add("-".join(map(str, block_id)))
+    return block
+
+
+def stored(W, path, chunks, **options):
+    zarr.create_array(path, shape=W.shape, dtype=W.dtype, chunks=chunks, **options)[...] = W
+    return da.from_zarr(path)
+
+
+def counted(array, folder):
+    log = Log(folder / "reads.log")
+    return array.map_blocks(_note, log, meta=array._meta), log
+
+
+class CountingScheduler:
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, graph, keys, **kwargs):
+        self.sizes.append(len(graph) if hasattr(graph, "__len__") else len(graph.__dask_graph__()))
+        return dask.get(graph, keys, **kwargs)
