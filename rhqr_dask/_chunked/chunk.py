@@ -1,0 +1,157 @@
+"""A row chunk as a task sees it: checked, converted and fingerprinted one tile at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.arrays import Array, tile_rows
+from .._kernels.fingerprint import fingerprint
+
+# The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
+ROWS, READ, DERIVED = range(3)
+
+
+class Columns(NamedTuple):
+    """Where one block of a row chunk lies in the matrix that the user knows as `label`."""
+
+    label: str | None  # None for an intermediate result
+    first: int
+    width: int
+    transposed: bool = False
+
+
+class BadEntry(NamedTuple):
+    label: str | None
+    row: int
+    column: int
+    value: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.label} has {self.value} at row {self.row}, column {self.column}. Drop or fill such "
+            f"entries first, for example with dask.array.nan_to_num or dask.array.ma.filled."
+        )
+
+
+class BadEntryError(ValueError):
+    """Its one argument is a BadEntry."""
+
+
+def _changed(label: str | None, index: int) -> RuntimeError:
+    if label is None:
+        return RuntimeError(
+            f"Chunk {index} of an intermediate result came out with other rounding errors when it was computed "
+            "again, and the matrix is too ill conditioned for that. The workers' CPUs or BLAS libraries "
+            "probably differ. Use identical workers, or give all of them the same OPENBLAS_CORETYPE."
+        )
+    return RuntimeError(
+        f"{label} changed between two reads (row chunk {index}). It is read more than once, so it must give the "
+        f"same values each time. Stop whatever writes to it, or call {label}.persist() first."
+    )
+
+
+def _as_block(block: Any) -> Any:
+    if hasattr(block, "tocsr"):
+        return block.tocsr()
+    return block if np.ma.isMaskedArray(block) else np.asarray(block)
+
+
+def _fill(out: Array, block: Any) -> None:
+    if hasattr(block, "toarray"):
+        block = block.toarray()
+    np.copyto(out, np.ma.getdata(block), casting="same_kind")
+    if np.ma.is_masked(block):
+        out[block.mask] = np.nan
+
+
+def join_blocks(blocks: Sequence[Any], dtype: np.dtype) -> Array:
+    """Blocks side by side in one C-ordered array. Masked entries become NaN."""
+    first = blocks[0]
+    plain = type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned
+    if len(blocks) == 1 and plain and first.dtype == dtype:
+        return first
+    out, column = np.empty((first.shape[0], sum(block.shape[1] for block in blocks)), dtype), 0
+    for block in blocks:
+        _fill(out[:, column : column + block.shape[1]], block)
+        column += block.shape[1]
+    return out
+
+
+class Chunk:
+    """`record` starts as what earlier reads found, and is checked or filled in as this read goes on."""
+
+    def __init__(
+        self, blocks: list[Any], columns: Sequence[Columns], dtype: np.dtype, index: int, start: int | None
+    ) -> None:
+        self._blocks = [_as_block(block) for block in blocks[: len(columns)]]
+        self._columns, self._scanned = columns, False
+        self.beside = [_as_block(block) for block in blocks[len(columns) :]]
+        self.dtype, self.index, self.start = dtype, index, start
+        self.width = sum(part.width for part in columns)
+        self.rows = self._blocks[0].shape[0]
+        self.record = [self.rows, 0, 0]
+
+    def expect(self, rows: int | None, record: Array | None) -> None:
+        if record is not None:
+            self.record = [int(value) for value in record]
+            if self.record[ROWS] != self.rows:
+                raise _changed(self._columns[0].label, self.index)
+        for block, part in zip(self._blocks, self._columns, strict=True):
+            if block.shape != (shape := (self.rows if rows is None else rows, part.width)):
+                raise ValueError(
+                    f"Row chunk {self.index} of {part.label} holds a block of shape {block.shape} where "
+                    f"{shape} belongs. Check its declared chunks, or call {part.label}.compute_chunk_sizes()."
+                )
+        if any(block.shape[0] != self.rows for block in self.beside):
+            raise ValueError(
+                f"The rows of {self._columns[0].label} do not line up with those of the factorization in chunk "
+                f"{self.index}. Call compute_chunk_sizes() on both it and the factored matrix first."
+            )
+
+    def release(self) -> list[int]:
+        self._blocks = self.beside = []
+        return self.record
+
+    def tiles(self, start: int | None = None) -> Iterator[tuple[int, Array]]:
+        """Each tile with its first row, counted from `start` (by default, where the chunk starts)."""
+        start = (self.start or 0) if start is None else start
+        step, state = tile_rows(self.width, self.dtype), 1
+        for row in range(0, self.rows, step):
+            tile = join_blocks([block[row : row + step] for block in self._blocks], self.dtype)
+            if not self._scanned:
+                state, finite = fingerprint(tile, state)
+                if not finite:
+                    raise self._bad_entry(row, tile)
+            yield start + row, tile
+        if not self._scanned:
+            labels = dict.fromkeys(part.label for part in self._columns if part.label)
+            self._compare(READ, state, " or ".join(labels) or None)
+            self._scanned = True
+
+    def derived(self, value: int) -> None:
+        """Note the fingerprint of something computed from this chunk that a later read computes again."""
+        self._compare(DERIVED, value, None)
+
+    def _compare(self, column: int, value: int, label: str | None) -> None:
+        if self.record[column] not in (0, value):
+            raise _changed(label, self.index)
+        self.record[column] = value
+
+    def _bad_entry(self, first: int, tile: Array) -> Exception:
+        if self.record[READ]:
+            return _changed(self._columns[0].label, self.index)
+        row, column = map(int, np.argwhere(~np.isfinite(tile))[0])
+        value = "a NaN" if np.isnan(tile[row, column]) else "an infinity"
+        for block, part in zip(self._blocks, self._columns, strict=True):
+            if column < part.width:
+                if np.ma.isMaskedArray(block) and block[first + row, column] is np.ma.masked:
+                    value = "a masked entry"
+                break
+            column -= part.width
+        row, column = (self.start or 0) + first + row, part.first + column
+        if part.transposed:
+            row, column = column, row
+        return BadEntryError(BadEntry(part.label, row, column, value))

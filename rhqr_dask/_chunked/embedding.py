@@ -1,0 +1,64 @@
+"""Applying the Psi of a factorization to another matrix."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import dask.array as da
+
+from .._kernels.arrays import Array, narrow
+from .._sketch import SketchSpec
+from .chunk import ROWS, Chunk
+from .graph import Graph, lazily, whole
+from .inputs import as_array
+from .shapes import aligned, as_columns, check_rows
+from .source import Source, total_rows
+
+
+class Embedding(NamedTuple):
+    """Psi for a matrix with the row chunks `sizes`: one for all rows, or block diagonal with one per chunk."""
+
+    spec: SketchSpec
+    sizes: tuple[Any, ...]
+    per_chunk: bool
+
+    def rows(self, n: Any) -> Any:
+        return n if math.isnan(n) else self.spec.psi(n).size
+
+    def apply(self, X: Any, ledger: da.Array | None = None) -> da.Array:
+        """Psi X for a vector or matrix. The factorization's ledger is needed where chunk sizes are unknown."""
+        given, n = as_array(X, "X", ndims=(1, 2), rows=self.sizes), sum(self.sizes)
+        X = as_columns(given)
+        check_rows(X, n, "X", "the factored matrix")
+        if self.per_chunk:
+            X = aligned(X, self.sizes, "X", "the factored matrix")
+        counted = [ledger] if ledger is not None and math.isnan(n) else []
+        graph = Graph("sketch", self, X.name, [array.name for array in counted], inputs=[X, *counted])
+        source, counts = Source(graph, X=X), whole(counted[0]) if counted else None
+        if self.per_chunk:
+            source.map("sketched", _sketch_chunk, self.spec, counts)
+            result = graph.array("sketched", (list(map(self.rows, self.sizes)), X.shape[1:]), source.dtype)
+        else:
+            Z = source.sketch(self.spec)
+            Z = lazily(_same_rows, Z, source.ledger, lazily(total_rows, counts) if counted else n)
+            result = graph.small_array("sketched", Z, (self.rows(n), X.shape[1]), source.dtype)
+        return result[:, 0] if given.ndim == 1 else result
+
+
+def _same_rows(Z: Array, ledger: Array, n: int) -> Array:
+    if total_rows(ledger) != n:
+        raise ValueError(f"X has {total_rows(ledger)} rows, but the factored matrix has {n}. They must be equal.")
+    return Z
+
+
+def _sketch_chunk(chunk: Chunk, spec: SketchSpec, ledger: Array | None) -> Array:
+    if ledger is not None:
+        chunk.start = int(ledger[: chunk.index, ROWS].sum())
+        if chunk.rows != ledger[chunk.index, ROWS]:
+            raise ValueError(
+                f"The rows of X do not line up with those of the factored matrix in chunk {chunk.index}. "
+                "Call compute_chunk_sizes() on both first."
+            )
+    psi = spec.psi(chunk.rows, chunk.index)
+    return narrow(psi.finish(psi.part(chunk.tiles(0), chunk.width, chunk.dtype)), chunk.dtype, "The sketch")

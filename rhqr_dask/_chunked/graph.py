@@ -1,0 +1,138 @@
+"""Building task graphs: named steps, trees, and Dask arrays over them."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import GraphNode, List, Task, TaskRef
+from dask.tokenize import tokenize
+from dask.typing import Key
+from distributed import futures_of
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import narrow
+from .._kernels.threads import one_blas_thread
+from .internals import as_nodes
+
+# A graph argument: a plain value, or a reference or nested task that stands for one.
+Lazy = Any
+
+_JOIN_BYTES = 2**26
+_LEAVES_PER_CHECKPOINT = 64
+
+
+class Small(Task):
+    """A task whose result is small and took a reduction to get. Later reads share it; checkpoints save it."""
+
+    __slots__ = ()
+
+
+def run(function: Callable[..., Any], *args: Any) -> Any:
+    with one_blas_thread():
+        return function(*args)
+
+
+def lazily(function: Callable[..., Any], *args: Lazy) -> Task:
+    """A cheap call, made inside whichever task takes it as an argument."""
+    return Task(None, function, *args)
+
+
+def field(value: Lazy, name: str) -> Task:
+    return lazily(getattr, value, name)
+
+
+def item(values: Lazy, index: int) -> Task:
+    return lazily(operator.getitem, values, index)
+
+
+def fan_in(nbytes: int) -> int:
+    """How many values of this size one task of a tree takes."""
+    return int(np.clip(_JOIN_BYTES // max(nbytes, 1), 2, 8))
+
+
+def ancestors(tasks: Mapping[Key, Any], keys: Iterable[Key]) -> dict[Key, Any]:
+    """The entries of `tasks` that `keys` need."""
+    found: dict[Key, Any] = {}
+    stack = list(keys)
+    while stack:
+        key = stack.pop()
+        if key in tasks and key not in found:
+            found[key] = node = tasks[key]
+            if isinstance(node, GraphNode):
+                stack.extend(node.dependencies)
+    return found
+
+
+class Graph:
+    """The tasks of one call, and of its inputs. Keys are ("rhqr-<step>-<token>", *scope, *index)."""
+
+    def __init__(self, *identity: Any, inputs: Iterable[Any] = ()) -> None:
+        self.token = tokenize(*identity)
+        self.tasks: dict[Key, Any] = {}
+        self.small: set[Key] = set()
+        self.scope: tuple[int, ...] = ()
+        for collection in inputs:
+            self.include(collection.__dask_graph__())
+
+    def include(self, graph: Mapping[Key, Any]) -> None:
+        graph = dict(graph.items())
+        nodes = as_nodes(graph)
+        self.small.update(key for key, node in nodes.items() if isinstance(node, Small))
+        # A future keeps its data on the cluster only while some graph holds the object itself.
+        self.tasks.update({future.key: future for future in futures_of(graph)} | nodes)
+
+    def scoped(self, *index: int) -> Graph:
+        """A view in which the same steps can be added again under other keys."""
+        view = copy.copy(self)
+        view.scope = (*self.scope, *index)
+        return view
+
+    def name(self, step: str) -> str:
+        return f"rhqr-{step}-{self.token}"
+
+    def add(
+        self, step: str, function: Callable[..., Any], *args: Lazy, at: Sequence[int] = (), small: bool = False
+    ) -> TaskRef:
+        index = (*self.scope, *at)
+        key: Any = (self.name(step), *index) if index else self.name(step)
+        self.tasks[key] = (Small if small else Task)(key, run, function, *args)
+        if small:
+            self.small.add(key)
+        return TaskRef(key)
+
+    def tree(self, step: str, join: Callable[[list[Any]], Any], leaves: list[TaskRef], nbytes: int) -> TaskRef:
+        """Join the leaves in a fixed order, so that the same call gives the same bits."""
+        width, level = fan_in(nbytes), 0
+        while len(leaves) > 1 or not level:
+            level += 1
+            small = len(leaves) <= width or width**level >= _LEAVES_PER_CHECKPOINT
+            leaves = [
+                self.add(step, join, List(*leaves[i : i + width]), at=(level, i // width), small=small)
+                for i in range(0, len(leaves), width)
+            ]
+        return leaves[0]
+
+    def array(self, step: str, chunks: Sequence[Sequence[float]], dtype: DTypeLike) -> da.Array:
+        """The array whose blocks were added as `step`."""
+        name = self.name(step)
+        keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
+        meta = np.empty((0,) * len(chunks), dtype)
+        return da.Array(ancestors(self.tasks, keys), name, tuple(map(tuple, chunks)), meta=meta)
+
+    def small_array(self, step: str, value: Lazy, shape: Sequence[float], dtype: DTypeLike) -> da.Array:
+        """A one-chunk array, rounded to `dtype`. Overflow is an error."""
+        name = self.name(step)
+        key: Any = (name, *[0] * len(shape))
+        self.tasks[key] = Small(key, narrow, value, dtype, step)
+        self.small.add(key)
+        return self.array(step, [(size,) for size in shape], dtype)
+
+
+def whole(array: da.Array) -> TaskRef:
+    """The only chunk of a small array."""
+    return TaskRef((array.name, *[0] * array.ndim))

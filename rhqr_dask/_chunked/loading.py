@@ -1,0 +1,171 @@
+"""Giving each read its own copy of the tasks that load the input.
+
+If two reads shared those tasks, the scheduler would hold all of W between them. So the tasks that serve
+one consumer alone run inside it, and their results never reach the scheduler. Tasks that serve several
+(under a rechunk, say) are copied under new keys, and wait until the read may start. Data that is already in
+memory, and Small results, are used as they are.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
+from dask.typing import Key
+
+from . import internals
+from .graph import Graph, Lazy
+
+# The keys of the blocks of each chunk that one consumer takes.
+Request = Sequence[Sequence[Key]]
+
+# Beyond these, per block, loading is a computation in its own right and stays with the scheduler.
+_MOST_STEPS = 16
+_MOST_INPUTS = 2
+
+
+@dataclass(frozen=True)
+class Program:
+    """The steps that load one consumer's chunks, in order, from the values of `inputs`."""
+
+    steps: Sequence[tuple[Key, GraphNode]]
+    request: Request
+    inputs: Sequence[Key]
+
+    def chunks(self, given: list[Any]) -> Iterator[list[Any]]:
+        """The blocks of each chunk. A value is dropped once nothing else needs it."""
+        values = dict(zip(self.inputs, given, strict=True))
+        uses = Counter(key for _, node in self.steps for key in node.dependencies)
+        uses.update(key for keys in self.request for key in keys)
+
+        def take(key: Key) -> Any:
+            uses[key] -= 1
+            return values[key] if uses[key] else values.pop(key)
+
+        steps = iter(self.steps)
+        for keys in self.request:
+            while not all(key in values for key in keys):
+                key, node = next(steps)
+                values[key] = node({name: take(name) for name in node.dependencies})
+            yield [take(key) for key in keys]
+
+
+class Loader(NamedTuple):
+    chunks: Lazy  # stands for Program.chunks(...)
+    loads: bool  # it brings data in, rather than working on data that a worker holds
+
+
+def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
+    return next(program.chunks(given))[0]
+
+
+def loaders(graph: Graph, requests: Sequence[Request], tag: str, gate: Sequence[TaskRef] = ()) -> list[Loader]:
+    """One Loader per consumer. With a gate, shared tasks are copied under `tag` and wait for it."""
+    return _Read(graph, requests).loaders(tag, gate)
+
+
+class _Read:
+    def __init__(self, graph: Graph, requests: Sequence[Request]) -> None:
+        self.graph, self.requests = graph, requests
+        self.outputs = [[key for keys in request for key in keys] for request in requests]
+        self.nodes: dict[Key, GraphNode] = {}
+        self._collect([key for keys in self.outputs for key in keys])
+        self.shared: dict[Key, GraphNode] = {}
+        self._share(self._settle_shuffles())
+        owners: dict[Key, int] = {}
+        for consumer, keys in enumerate(self.outputs):
+            self._share([key for key in self._private(keys) if owners.setdefault(key, consumer) != consumer])
+        for keys in self.outputs:
+            private = self._private(keys)
+            held = [key for key in self._inputs(private, keys) if key not in graph.small]
+            if len(private) > _MOST_STEPS * len(keys) or len(held) > _MOST_INPUTS * len(keys):
+                self._share(keys)
+
+    def _collect(self, stack: list[Key]) -> None:
+        """Find the tasks that can run again."""
+        while stack:
+            key = stack.pop()
+            node = self.graph.tasks.get(key)
+            runnable = isinstance(node, GraphNode) and not isinstance(node, DataNode)
+            if runnable and key not in self.nodes and key not in self.graph.small:
+                assert isinstance(node, GraphNode)
+                self.nodes[key] = node
+                stack.extend(node.dependencies)
+
+    def _settle_shuffles(self) -> list[Key]:
+        """The receiving tasks of peer-to-peer rechunks. Those of other shuffles cannot run twice."""
+        barriers = {key: node for key, node in self.nodes.items() if internals.is_barrier(node)}
+        receivers = []
+        for key, node in list(self.nodes.items()) if barriers else []:
+            for barrier in (barriers[name] for name in node.dependencies if name in barriers):
+                name = internals.shuffle_id(barrier)
+                if name and internals.names_shuffle(node, {name: name}):
+                    receivers.append(key)
+                else:
+                    self.nodes.pop(key, None)
+        return receivers
+
+    def _share(self, keys: Sequence[Key]) -> None:
+        stack = list(keys)
+        while stack:
+            key = stack.pop()
+            if key in self.nodes:
+                self.shared[key] = self.nodes.pop(key)
+                stack.extend(self.shared[key].dependencies)
+
+    def _private(self, keys: Sequence[Key]) -> dict[Key, GraphNode]:
+        """The unshared tasks behind `keys`, each after its dependencies."""
+        order: dict[Key, GraphNode] = {}
+        stack = [(key, False) for key in reversed(keys)]
+        while stack:
+            key, ready = stack.pop()
+            if ready:
+                order[key] = self.nodes[key]
+            elif key in self.nodes and key not in order:
+                stack.append((key, True))
+                stack.extend((name, False) for name in sorted(self.nodes[key].dependencies, key=str))
+        return order
+
+    @staticmethod
+    def _inputs(steps: dict[Key, GraphNode], keys: Sequence[Key]) -> list[Key]:
+        needed = {*keys, *(key for node in steps.values() for key in node.dependencies)}
+        return sorted(needed - steps.keys(), key=str)
+
+    def loaders(self, tag: str, gate: Sequence[TaskRef]) -> list[Loader]:
+        renamed = self._copy_shared(tag, gate) if gate else {}
+        programs = []
+        for request, keys in zip(self.requests, self.outputs, strict=True):
+            steps = self._private(keys)
+            programs.append(Program(list(steps.items()), request, self._inputs(steps, keys)))
+        users = Counter(key for program in programs for key in program.inputs)
+        result = []
+        for program in programs:
+            given = List(*(TaskRef(renamed.get(key, key)) for key in program.inputs))
+            held = [key for key in program.inputs if key not in self.graph.small]
+            loads = bool(program.steps) and all(users[key] == len(programs) > 1 for key in held)
+            result.append(Loader(Task(None, Program.chunks, program, given), loads))
+        return result
+
+    def _copy_shared(self, tag: str, gate: Sequence[TaskRef]) -> dict[Key, Key]:
+        renamed: dict[Key, Key] = {
+            key: (f"{key[0]}-{tag}", *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}" for key in self.shared
+        }
+        shuffles = {name: f"{name}-{tag}" for name in map(internals.shuffle_id, self.shared.values()) if name}
+        for key, node in self.shared.items():
+            inputs = sorted(node.dependencies, key=str)
+            copies = [renamed.get(name, name) for name in inputs]
+            if name := internals.shuffle_id(node):
+                task = internals.copy_barrier(node, renamed[key], shuffles[name], copies)
+            else:
+                if internals.names_shuffle(node, shuffles):
+                    node = internals.rename_shuffle(node, shuffles)
+                waits = () if any(name in renamed for name in inputs) else gate
+                program = Program([(key, node)], [[key]], inputs)
+                task = Task(renamed[key], _evaluate, program, List(*map(TaskRef, copies)), *waits)
+                if internals.loads_data(node) or not inputs:
+                    internals.as_loading(task)
+            self.graph.tasks[renamed[key]] = task
+        return renamed

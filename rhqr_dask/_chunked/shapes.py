@@ -1,0 +1,81 @@
+"""Lining arrays up with each other, for dense, masked and sparse blocks alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+from dask.tokenize import tokenize
+
+
+def as_columns(X: da.Array) -> da.Array:
+    """A vector as a matrix of one column."""
+    return X[:, None] if X.ndim == 1 else X
+
+
+def check_rows(X: da.Array, n: float, label: str, other: str) -> None:
+    if not math.isnan(n + X.shape[0]) and X.shape[0] != n:
+        raise ValueError(f"{label} has {X.shape[0]} rows, but {other} has {n}. They must be equal.")
+
+
+def aligned(X: da.Array, sizes: tuple[Any, ...], label: str, other: str) -> da.Array:
+    """X with the row chunks `sizes`. Unknown sizes are paired in order, and compared when they are read."""
+    check_rows(X, sum(sizes), label, other)
+    if not math.isnan(sum(sizes) + X.shape[0]):
+        return X if X.chunks[0] == sizes else with_rows(X, sizes)
+    if X.numblocks[0] != len(sizes) or math.isnan(sum(sizes)) != math.isnan(X.shape[0]):
+        raise ValueError(
+            f"The rows of {label} cannot be lined up with those of {other}, because some chunk sizes are "
+            "unknown. Call compute_chunk_sizes() on the array that has unknown sizes first."
+        )
+    return X
+
+
+def splice(blocks: list[Any], cuts: list[slice]) -> Any:
+    """These rows of these blocks, one below the other."""
+    pieces = [
+        (block.tocsr() if hasattr(block, "tocsr") else block)[cut] for block, cut in zip(blocks, cuts, strict=True)
+    ]
+    if len(pieces) == 1:
+        return pieces[0]
+    if any(map(scipy.sparse.issparse, pieces)):
+        return scipy.sparse.vstack([scipy.sparse.csr_array(piece) for piece in pieces])
+    return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
+
+
+def overlaps(old: Sequence[int], new: Sequence[int]) -> list[tuple[range, list[slice]]]:
+    """For each new chunk, the old chunks that it overlaps and its rows in each."""
+    edges, result = np.cumsum([0, *old]), []
+    for a, b in pairwise(np.cumsum([0, *new])):
+        first = min(int(np.searchsorted(edges, a, "right")) - 1, len(old) - 1)
+        used = range(first, max(int(np.searchsorted(edges, b, "left")), first + 1))
+        result.append((used, [slice(int(max(a - edges[c], 0)), int(b - edges[c])) for c in used]))
+    return result
+
+
+def with_rows(X: da.Array, sizes: tuple[int, ...]) -> da.Array:
+    """X with other row chunks. Dask's own rechunk may shuffle through disk, and fails on some sparse blocks."""
+    name = f"rhqr-rechunk-{tokenize(X.name, sizes)}"
+    tasks: dict[Any, Task] = {}
+    for i, (used, cuts) in enumerate(overlaps(X.chunks[0], sizes)):
+        for rest in np.ndindex(*X.numblocks[1:]):
+            key = (name, i, *rest)
+            tasks[key] = Task(key, splice, List(*(TaskRef((X.name, c, *rest)) for c in used)), cuts)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[list-item]
+    return da.Array(graph, name, (sizes, *X.chunks[1:]), meta=np.empty((0,) * X.ndim, X.dtype))
+
+
+def _conjugate_transpose(block: Any) -> Any:
+    return block.T.conj() if block.dtype.kind == "c" else block.T
+
+
+def adjoint_of(A: da.Array) -> da.Array:
+    """A^H, for dense, masked or sparse blocks."""
+    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=np.empty((0, 0), A.dtype))

@@ -1,0 +1,152 @@
+"""Krylov vectors in row chunks that stay on the workers.
+
+Operations only add tasks. A synchronization runs them, keeps the vectors that are still referred to, and
+forgets the graph, so every iteration submits the same number of tasks.
+"""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, List, TaskRef
+from dask.typing import Key
+from scipy.sparse.linalg import aslinearoperator
+
+from .._kernels.arrays import Array
+from .._sketch import Psi
+from ..dense._memory_space import applied
+from .chunk import Chunk
+from .execute import fetch, persist
+from .graph import Graph, Lazy, lazily
+from .inputs import as_array
+from .loading import loaders
+from .shapes import aligned, as_columns, overlaps, splice
+from .source import Source, block_keys
+
+
+class Chunks:
+    def __init__(self, refs: Sequence[TaskRef]) -> None:
+        self.refs = refs
+        self.held: dict[Key, Any] = {}
+
+
+class ChunkedSpace:
+    def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
+        self.n, self.dtype, self._sizes = sum(sizes), dtype, sizes
+        self._starts = [0, *itertools.accumulate(sizes)][:-1]
+        self._operators = Graph()
+        self._alive: weakref.WeakSet[Chunks] = weakref.WeakSet()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._graph, self._steps = Graph(uuid.uuid4().hex), itertools.count()
+
+    def _new(self, step: str, function: Callable[..., Any], arguments: Sequence[Sequence[Lazy]]) -> Chunks:
+        scope = self._graph.scoped(next(self._steps))
+        return self._track([scope.add(step, function, *args, at=(i,)) for i, args in enumerate(arguments)])
+
+    def _track(self, refs: Sequence[TaskRef]) -> Chunks:
+        self._alive.add(chunks := Chunks(refs))
+        return chunks
+
+    def _arguments(self, args: Sequence[Any]) -> list[list[Lazy]]:
+        for arg in args:
+            if isinstance(arg, Chunks):
+                self._graph.tasks.update(arg.held)
+        return [
+            [start, *(arg.refs[i] if isinstance(arg, Chunks) else arg for arg in args)]
+            for i, start in enumerate(self._starts)
+        ]
+
+    def prepared(self, psi: Psi) -> Psi:
+        """Psi travels with every task, so it remembers nothing."""
+        return psi
+
+    def vector(self, x: Any, label: str) -> Chunks:
+        x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
+        self._graph.include(x.__dask_graph__())
+        source = Source(self._graph.scoped(next(self._steps)), **{label: x})
+        source.dtype = self.dtype
+        return self._track(source.map("vector", _as_vector))
+
+    def operator(self, A: Any) -> Callable[[Chunks], Chunks]:
+        if not hasattr(A, "matvec"):
+            return self._matrix(aligned(as_array(A, "M", rows=self._sizes), self._sizes, "M", "A"))
+        # A LinearOperator takes whole vectors, so one worker gathers them.
+        key = f"rhqr-operator-{uuid.uuid4().hex}"
+        self._operators.tasks.update(persist({key: DataNode(key, A)}, [key]))
+
+        def apply(x: Chunks) -> Chunks:
+            self._graph.tasks.update(x.held)
+            whole = self._new("product", _matvec, [(TaskRef(key), List(*x.refs), self.dtype)]).refs[0]
+            cuts = [slice(start, start + size) for start, size in zip(self._starts, self._sizes, strict=True)]
+            return self._new("split", np.copy, [(lazily(splice, List(whole), [cut]),) for cut in cuts])
+
+        return apply
+
+    def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
+        self._operators.include(A.__dask_graph__())
+        keys, columns = block_keys([A]), overlaps(self._sizes, A.chunks[1])
+        blocks = loaders(self._operators, [[[key]] for row in keys for key in row], "")
+
+        def apply(x: Chunks) -> Chunks:
+            self._graph.tasks.update(x.held)
+            parts = [lazily(splice, List(*(x.refs[c] for c in used)), cuts) for used, cuts in columns]
+            pairs = zip(blocks, itertools.cycle(parts))
+            terms = self._new("product", _multiply, [(block.chunks, part, self.dtype) for block, part in pairs])
+            if len(parts) == 1:
+                return terms
+            rows = [terms.refs[i : i + len(parts)] for i in range(0, len(blocks), len(parts))]
+            return self._new("product-sum", sum, [(List(*row),) for row in rows])
+
+        return apply
+
+    def result(self, x: Chunks, columns: int | None = None) -> da.Array:
+        graph, rest = Graph(uuid.uuid4().hex), () if columns is None else ((columns,),)
+        self._graph.tasks.update(x.held)
+        graph.tasks = self._operators.tasks | self._graph.tasks
+        for i, ref in enumerate(x.refs):
+            graph.add("krylov", np.copy, lazily(np.transpose, ref), at=(i, *[0] * len(rest)))
+        return graph.array("krylov", (self._sizes, *rest), self.dtype).persist()
+
+    def each(self, function: Callable[..., Array], *args: Any) -> Chunks:
+        return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
+
+    def total(self, join: Callable[[list[Any]], Any], function: Callable[..., Any], *args: Any) -> Any:
+        root = self._graph.tree("total", join, list(self.each(function, *args).refs), 0)
+        fresh = [chunks for chunks in self._alive if not chunks.held]
+        keys = [ref.key for chunks in fresh for ref in chunks.refs]
+        results = persist(self._operators.tasks | self._graph.tasks, [root.key, *keys])
+        for chunks in fresh:
+            chunks.held = {ref.key: results[ref.key] for ref in chunks.refs}
+        self._forget()
+        return fetch([results[root.key]])[0]
+
+    def stack(self, U: Chunks | None, u: Chunks, most: int) -> Chunks:
+        return self.each(_stack, U, u)
+
+
+def _as_vector(chunk: Chunk) -> Array:
+    return np.concatenate([np.empty(0, chunk.dtype), *(tile[:, 0] for _, tile in chunk.tiles())])
+
+
+def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:
+    return applied(aslinearoperator(A).matvec(np.concatenate(parts)), dtype)
+
+
+def _multiply(loaded: Iterator[list[Any]], x: Array, dtype: np.dtype) -> Array:
+    (block,) = next(loaded)
+    if np.ma.is_masked(block):
+        raise ValueError("A or M has masked entries. Fill them first, with dask.array.ma.filled.")
+    return applied(block @ x, dtype)
+
+
+def _stack(first: int, U: Array | None, u: Array) -> Array:
+    """A copy, since a task's inputs must not change."""
+    return u[None] if U is None else np.concatenate([U, u[None]])
