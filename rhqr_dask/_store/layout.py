@@ -1,0 +1,62 @@
+"""How Q is cut into stored chunks, and into the pieces that one task writes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from zarr.abc.codec import BytesBytesCodec
+from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
+
+from .._chunked.inputs import split
+from .._sketch import check_choice, check_integer
+
+COMPRESSORS = {"zstd": ZstdCodec, "blosc": BloscCodec, "gzip": GzipCodec}
+
+
+def _checked_shape(name: str, value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    sizes = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if len(sizes) not in (1, 2):
+        raise ValueError(f"{name} must be a number of rows or a pair (rows, columns), not {value!r}.")
+    return tuple(check_integer(name, size, 1) for size in sizes)
+
+
+def _is_regular(sizes: Sequence[int]) -> bool:
+    return tuple(sizes) == split(sum(sizes), max(sizes[0], 1))
+
+
+class Layout(NamedTuple):
+    """What the user asked for. A missing number of columns means all of them."""
+
+    chunks: tuple[int, ...] | None
+    shards: tuple[int, ...] | None
+    compressor: BytesBytesCodec | None
+
+    @classmethod
+    def checked(cls, chunks: Any, shards: Any, compressor: Any) -> Layout:
+        if compressor is not None and not isinstance(compressor, BytesBytesCodec):
+            compressor = COMPRESSORS[check_choice("compressor", compressor, COMPRESSORS)]()
+        return cls(_checked_shape("chunks", chunks), _checked_shape("shards", shards), compressor)
+
+    def describe(self) -> dict[str, Any]:
+        compressor = self.compressor.to_dict() if self.compressor else None
+        return {"chunks": self.chunks, "shards": self.shards, "compressor": compressor}
+
+    def shapes(self, rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
+        """The shapes of a stored chunk and shard, for a Q with these Dask chunks."""
+        k = max(sum(columns), 1)
+        own = max(*rows, 1), columns[0] if columns[0] and _is_regular(columns) else k
+        shards = self.shards and (*self.shards, k)[:2]
+        chunks = (*self.chunks, k)[:2] if self.chunks else shards or own
+        if shards and any(outer % inner for outer, inner in zip(shards, chunks, strict=True)):
+            raise ValueError(f"shards={shards} must be a multiple of chunks={chunks} along each axis.")
+        return chunks, shards
+
+
+def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], list[slice]]:
+    """Row sizes and runs of column chunks that cover whole units: two tasks never write into the same one."""
+    step = max(max(rows) // unit[0], 1) * unit[0]
+    apart = _is_regular(columns) and columns[0] % unit[1] == 0
+    return split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]

@@ -1,0 +1,91 @@
+"""A Zarr store as plain named objects. The one place that uses Zarr's private event loop."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec
+from zarr.abc.store import Store
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from .._chunked.files import locate
+
+
+def location(store: Any) -> tuple[Any, str] | None:
+    """The fsspec filesystem and path behind a store, if it has them."""
+    while isinstance(store, WrapperStore):
+        store = store._store
+    if isinstance(store, LocalStore):
+        return fsspec.filesystem("file"), os.path.realpath(store.root)
+    if not isinstance(store, FsspecStore):
+        return None
+    inner = getattr(store.fs, "sync_fs", store.fs)
+    if "file" in inner.protocol:
+        return fsspec.filesystem("file"), os.path.realpath(store.path)
+    options = {name: value for name, value in inner.storage_options.items() if name != "asynchronous"}
+    return type(inner)(**options), store.path.rstrip("/")
+
+
+async def _listed(names: AsyncIterator[str]) -> list[str]:
+    try:
+        return [name async for name in names]
+    except FileNotFoundError:
+        return []
+
+
+@dataclass(frozen=True)
+class Objects:
+    store: Store
+    name: str
+
+    @classmethod
+    def open(cls, store: Any, storage_options: Mapping[str, Any] | None) -> Objects:
+        """Nothing is created yet."""
+        if isinstance(store, LocalStore) and not store.root.is_absolute():
+            return cls(type(store)(store.root.absolute(), read_only=store.read_only), str(store.root))
+        if isinstance(store, Store):
+            return cls(store, str(store))
+        if not isinstance(store, str | os.PathLike):
+            raise TypeError(f"store must be a path, a URL or a Zarr store, not {type(store).__name__}.")
+        path = locate(store)
+        if "://" in path:
+            return cls(FsspecStore.from_url(path, storage_options=dict(storage_options or {})), path)
+        if os.path.isfile(path):
+            raise FileExistsError(f"{path} is a file, but a Zarr store is a folder. Choose another path.")
+        return cls(LocalStore(path), path)
+
+    @property
+    def absent(self) -> bool:
+        """Asking a local store anything would create its folder."""
+        return isinstance(self.store, LocalStore) and not self.store.root.exists()
+
+    def get(self, key: str) -> bytes | None:
+        buffer = None if self.absent else sync(self.store.get(key, default_buffer_prototype()))
+        return None if buffer is None else buffer.to_bytes()
+
+    def put(self, key: str, value: bytes) -> None:
+        sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(value)))
+
+    def children(self, folder: str = "") -> list[str]:
+        self._forget_listings()
+        return [] if self.absent else sync(_listed(self.store.list_dir(folder)))
+
+    def below(self, folder: str) -> list[str]:
+        self._forget_listings()
+        return [] if self.absent else sync(_listed(self.store.list_prefix(folder + "/")))
+
+    def delete(self, key: str) -> None:
+        """Remove an object, or a folder with all it holds."""
+        if self.below(key):
+            sync(self.store.delete_dir(key))
+        sync(self.store.delete(key))
+
+    def _forget_listings(self) -> None:
+        """Workers write behind the back of this process's cache."""
+        if isinstance(self.store, FsspecStore):
+            self.store.fs.invalidate_cache()

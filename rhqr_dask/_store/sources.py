@@ -1,0 +1,83 @@
+"""Which files a lazy array reads: to keep the output off them, and to recognize them on resuming."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import os
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import fsspec
+import numpy as np
+import zarr
+from distributed import Future
+
+from .._chunked.files import MappedFile, RemoteFile
+from .._chunked.inputs import OWN_PREFIX
+from .objects import Objects, location
+
+
+class Sources(cloudpickle.Pickler):
+    """Pickling a graph is the one way to visit all it refers to, inside closures and xarray's wrappers too."""
+
+    def __init__(self, array: da.Array) -> None:
+        super().__init__(io.BytesIO())
+        self.name = None if array.name.startswith(OWN_PREFIX) else array.name
+        self.files: dict[str, tuple[Any, str]] = {}  # by a description of what is read there
+        self.stores: list[Any] = []
+        self.strings: set[str] = set()
+        for node in array.__dask_graph__().values():
+            # The threaded scheduler runs tasks that cannot be pickled.
+            with contextlib.suppress(Exception):
+                self.dump(node)
+
+    def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, str | os.PathLike):
+            self.strings.add(os.fsdecode(value))
+        elif isinstance(value, zarr.Array):
+            self.stores.append(value.store)
+            if place := location(value.store):
+                path = f"{place[1]}/{value.path}".rstrip("/")
+                self.files[path] = place[0], path
+        elif isinstance(value, MappedFile):
+            self.files[repr(value)] = fsspec.filesystem("file"), os.path.realpath(value.path)
+        elif isinstance(value, RemoteFile):
+            self.files[value.path] = value.filesystem, value.path
+        elif isinstance(value, np.memmap) and value.filename:
+            self.strings.add(os.fspath(value.filename))
+        elif not isinstance(value, np.ndarray | Future):
+            return None
+        return "seen"
+
+    def identity(self) -> dict[str, str | None]:
+        """Equal identities mean the same source, unless both entries are None."""
+        digest = hashlib.sha256()
+        for description, (filesystem, path) in sorted(self.files.items()):
+            filesystem.invalidate_cache()
+            listing = filesystem.find(path, detail=True).items()
+            stamps = sorted((name, info["size"], str(info.get("mtime") or info.get("ETag"))) for name, info in listing)
+            digest.update(repr((description, stamps)).encode())
+        name = self.name and hashlib.sha256(self.name.encode()).hexdigest()
+        return {"graph": name, "files": digest.hexdigest() if self.files else None}
+
+    def refuse_overlap(self, output: Objects) -> None:
+        clash = any(store is output.store for store in self.stores)
+        if place := location(output.store):
+            filesystem, root = place
+            paths = [path for other, path in self.files.values() if other.protocol == filesystem.protocol]
+            clash |= any(_inside(path, root) or _inside(root, path) for path in paths)
+            if "file" in filesystem.protocol:
+                named = (text for text in self.strings if os.sep in text and os.path.exists(text))
+                clash |= any(_inside(os.path.realpath(text), root) for text in named)
+        if clash:
+            raise ValueError(
+                f"The output {output.name} overlaps the input, which is never written to. "
+                "Choose a path that is neither the input, nor inside it, nor a folder above it."
+            )
+
+
+def _inside(path: str, folder: str) -> bool:
+    return (path.replace(os.sep, "/") + "/").startswith(folder.replace(os.sep, "/").rstrip("/") + "/")

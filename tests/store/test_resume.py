@@ -1,0 +1,202 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from zarr.storage import LocalStore
+
+import rhqr_dask as rq
+from rhqr_dask._chunked import source
+from tests.checks import assert_promises
+from tests.matrices import hard
+from tests.probes import Log, counted, stored
+
+W = hard("vandermonde", 1200, 24)
+JOBS = {
+    "reconstruct": {"basis": "orthonormal"},
+    "tsqr": {"method": "tsqr"},
+    "block": {"method": "block", "block_size": 12},
+}
+
+
+@pytest.fixture(autouse=True)
+def in_order():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+class FillingDisk(LocalStore):
+    """Every change from the `limit`th on fails, which leaves what a kill at that point would."""
+
+    limit = changes = 0
+    until = None
+
+    def _count(self, key):
+        self.changes += 1
+        if self.until in key if self.until else self.changes > self.limit:
+            self.until, self.limit = None, 0
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    async def set(self, key, value):
+        self._count(key)
+        await super().set(key, value)
+
+    async def delete(self, key):
+        self._count(key)
+        await super().delete(key)
+
+    async def delete_dir(self, key):
+        self._count(key)
+        await super().delete_dir(key)
+
+
+def interrupted(f, path, *, limit=0, until=None, **options):
+    """Whether the run was stopped."""
+    store = FillingDisk(path)
+    store.limit, store.until = limit, until
+    try:
+        f.to_zarr(store, **options)
+    except OSError as error:
+        assert error.errno == errno.ENOSPC and "resume=True" in str(error)
+        return True
+    return False
+
+
+def assert_same(f, expected):
+    assert all(map(np.array_equal, f.compute(), expected))
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_resuming_after_a_stop_at_every_write(job, tmp_path):
+    X = stored(W, tmp_path / "W", (600, 24))
+    expected, limit = rq.qr(X, **JOBS[job]).compute(), 0
+    while interrupted(rq.qr(X, **JOBS[job]), path := tmp_path / str(limit), limit=limit):
+        try:
+            assert_same(rq.open_zarr(path), expected)
+        except (ValueError, FileNotFoundError) as error:
+            assert "unfinished" in str(error) or "nothing at" in str(error)
+        assert_same(rq.qr(da.from_zarr(tmp_path / "W"), **JOBS[job]).to_zarr(path, resume=True), expected)
+        assert not (path / "unfinished").exists()
+        limit += 1
+    assert limit > 15
+
+
+def test_a_stop_while_overwriting_leaves_the_old_result_or_an_unfinished_one(tmp_path):
+    old = rq.qr(2 * W).to_zarr(tmp_path / "old").compute()
+    f, limit = rq.qr(stored(W, tmp_path / "W", (600, 24))), 0
+    new = f.compute()
+    while interrupted(f, path := shutil.copytree(tmp_path / "old", tmp_path / str(limit)), limit=limit, overwrite=True):
+        try:
+            Q, R = rq.open_zarr(path).compute()
+            assert np.array_equal(Q, old.Q if np.array_equal(R, old.R) else new.Q)
+        except ValueError as error:
+            assert "unfinished" in str(error)
+        assert_same(f.to_zarr(path, resume=True, overwrite=limit == 0), new)
+        limit += 1
+    assert limit > 15
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path):
+    X, log = counted(stored(W, tmp_path / "W", (200, 24)), tmp_path)
+    f = rq.qr(X, **JOBS[job] | ({"block_size": 24} if job == "block" else {}))
+    assert interrupted(f, tmp_path / "out", until="Q/c/3/0")
+    done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out/Q").glob("c/*/0")}
+    log.clear()
+    assert_promises(W, f.to_zarr(tmp_path / "out", resume=True))
+    assert sorted(log.counts().values()) == [1] * (6 - len(done)) and 0 < len(done) < 6
+    assert all(path.stat().st_mtime_ns == time for path, time in done.items())
+    log.clear()
+    f.to_zarr(tmp_path / "out", resume=True)
+    assert log.reads() == 0
+
+
+def test_a_long_read_keeps_its_finished_subtrees(tmp_path):
+    V = hard("paper", 130 * 100, 24)
+    X, log = counted(stored(V, tmp_path / "W", (100, 24)), tmp_path)
+    assert interrupted(rq.qr(X), tmp_path / "out", until="sketch-sum.3")
+    log.clear()
+    assert_promises(V, rq.qr(X).to_zarr(tmp_path / "out", resume=True))
+    assert log.reads() == 1
+
+
+def test_chunks_of_zeros_count_as_finished(tmp_path):
+    X, log = counted(stored(np.eye(1200, 4), tmp_path / "W", (200, 4)), tmp_path)
+    assert interrupted(rq.qr(X), tmp_path / "out", until="unfinished/run.json") is True
+    assert interrupted(rq.qr(X), tmp_path / "out", until="Q/c/3/0", resume=True)
+    log.clear()
+    assert_promises(np.eye(1200, 4), rq.qr(X).to_zarr(tmp_path / "out", resume=True))
+    assert len(log.counts()) < 6
+
+
+@pytest.mark.parametrize("until", ["checkpoints/factor", "Q/c/1/0", None])
+def test_other_options_or_another_source_are_refused(until, tmp_path):
+    X, out = stored(W, tmp_path / "W", (400, 24)), tmp_path / "out"
+    interrupted(rq.qr(X), out, until=until, limit=999)
+    for f, options, message in [
+        (rq.qr(X, seed=1), {}, "seed was 0"),
+        (rq.qr(X, basis="orthonormal"), {}, "basis"),
+        (rq.qr(X), {"compressor": "zstd"}, "compressor"),
+        (rq.qr(X[1:]), {}, "shape"),
+        (rq.qr(X.astype("f4")), {}, "dtype"),
+        (rq.qr(stored(W[::-1], tmp_path / "other", (400, 24))), {}, "source"),
+        (rq.qr(2 * X), {}, "source"),
+    ]:
+        with pytest.raises(ValueError, match=f"Cannot resume.*{message}"):
+            f.to_zarr(out, resume=True, **options)
+    with pytest.raises(FileExistsError, match="resume=True" if until else "overwrite=True"):
+        rq.qr(X).to_zarr(out)
+    assert_promises(2 * W, rq.qr(2 * X).to_zarr(out, resume=True, overwrite=True))
+
+
+def test_a_source_edited_in_a_finished_chunk_is_refused_and_a_moved_one_is_not(tmp_path):
+    stored(W, tmp_path / "W", (400, 24))
+    assert interrupted(rq.qr(da.from_zarr(tmp_path / "W")), tmp_path / "out", until="Q/c/1/0")
+    shutil.copytree(tmp_path / "W", tmp_path / "moved")
+    finished = int(next((tmp_path / "out/Q/c").iterdir()).name)
+    zarr.open_array(tmp_path / "W")[400 * finished, 0] = 5
+    with pytest.raises(ValueError, match="source had other values"):
+        rq.qr(da.from_zarr(tmp_path / "W")).to_zarr(tmp_path / "out", resume=True)
+    assert_promises(W, rq.qr(da.from_zarr(tmp_path / "moved")).to_zarr(tmp_path / "out", resume=True))
+
+
+@pytest.mark.parametrize("until", ["checkpoints/factor", "Q/c/0/0"])
+def test_an_array_in_memory_is_recognized_by_its_contents(until, tmp_path):
+    assert interrupted(rq.qr(W), tmp_path, until=until)
+    assert_same(rq.qr(W.copy()).to_zarr(tmp_path, resume=True), rq.qr(W).compute())
+    with pytest.raises(ValueError, match="other values"):
+        rq.qr(2 * W).to_zarr(tmp_path, resume=True)
+
+
+def _die_on(block, log, count):
+    log.add("load")
+    if log.counts()["load"] == count:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return block
+
+
+def run_until_killed(folder, count):
+    """The body of a child process."""
+    log, source.GROUP_BYTES = Log(f"{folder}/log"), 2**14
+    X = da.from_zarr(f"{folder}/W").map_blocks(_die_on, log, int(count), meta=W[:0], name="loaded")
+    rq.qr(X, basis="orthonormal").to_zarr(f"{folder}/out", resume=True)
+
+
+def test_kill_9_during_each_read(tmp_path):
+    X = stored(W, tmp_path / "W", (200, 24))
+    code = "import sys; from tests.store.test_resume import run_until_killed as run; run(*sys.argv[1:])"
+    exits = [
+        subprocess.run([sys.executable, "-c", code, tmp_path, str(count)], cwd=Path(__file__).parents[2]).returncode
+        for count in (4, 10, 11, 0)
+    ]
+    assert exits == [-signal.SIGKILL] * 3 + [0]
+    assert len((tmp_path / "log").read_text().split()) < 6
+    assert_same(rq.open_zarr(tmp_path / "out"), rq.qr(X, basis="orthonormal").compute())
