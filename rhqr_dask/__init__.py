@@ -1,0 +1,31 @@
+"""Randomized Householder QR (Grigori and Timsit, 2024) for tall matrices larger than memory."""
+
+from . import dense
+from ._solvers.arnoldi import arnoldi
+from ._solvers.diagnostics import Diagnostics
+from ._solvers.factorization import Factorization, open_zarr
+from ._solvers.gmres import gmres
+from ._solvers.householder import Householder, householder
+from ._solvers.lstsq import lstsq
+from ._solvers.pivoted import pivoted_qr
+from ._solvers.qr import Plan, plan, qr
+from ._solvers.svd import svd
+from ._version import __version__
+
+__all__ = [
+    "Diagnostics",
+    "Factorization",
+    "Householder",
+    "Plan",
+    "__version__",
+    "arnoldi",
+    "dense",
+    "gmres",
+    "householder",
+    "lstsq",
+    "open_zarr",
+    "pivoted_qr",
+    "plan",
+    "qr",
+    "svd",
+]

@@ -1,0 +1,102 @@
+"""Measuring a factorization in one read, in double precision."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from .._chunked.chunk import Chunk, join_blocks
+from .._chunked.embedding import Embedding
+from .._chunked.execute import fetch, persist
+from .._chunked.graph import Graph, whole
+from .._chunked.source import Source, add_up
+from .._kernels.arrays import Array, adjoint, column_scale, double
+from .._kernels.sums import Gram
+from .._sketch import Part, Psi, SketchSpec, join_parts
+
+
+class Diagnostics(NamedTuple):
+    """Norms are 2-norms."""
+
+    cond: float
+    """The condition number of Q."""
+    backward_error: float | None
+    """The largest |w_j - Q r_j| / |w_j|; None without a W to compare with."""
+    orthogonality_loss: float
+    """|Q^H Q - I|."""
+    sketch_orthogonality_loss: float
+    """|(Psi Q)^H Psi Q - I|."""
+
+
+class _Sums(NamedTuple):
+    gram: Array
+    squares: Array  # of the scaled columns of W - Q R and of W
+    sketch: Part  # of Q under one Psi; with a Psi per chunk, `bottom` is the Gram matrix of the sketches
+
+
+def diagnose(
+    W: da.Array | None, Q: da.Array, R: da.Array, ledger: da.Array, embedding: Embedding, progress: bool
+) -> Diagnostics:
+    beside = [] if W is None else [W]
+    graph = Graph(uuid.uuid4().hex, inputs=[Q, R, ledger, *beside])
+    source, spec = Source(graph, Q=Q), embedding.spec
+    if not source.known:
+        source.count_from(whole(ledger))
+    psi = None if embedding.per_chunk else source.psi(spec)
+    nbytes = source.sketch_bytes(spec)
+    sums = source.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=nbytes, beside=beside)
+    key = graph.add("diagnostics", _finish, sums, psi, W is not None).key
+    return fetch(persist(graph.tasks, [key], progress=progress).values())[0]
+
+
+def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | None) -> _Sums:
+    (k, m), dtype = R.shape, double(R.dtype)
+    scale = column_scale(R, np.float64)
+    R, gram, squares = R * scale, Gram(k, dtype), np.zeros((2, m))
+
+    def tiles(chunk: Chunk, start: int) -> Iterator[tuple[int, Array]]:
+        for row, tile in chunk.tiles(0):
+            Q = tile.astype(dtype, copy=False)
+            gram.add(Q)
+            if chunk.beside:
+                blocks = [block[row : row + len(Q)] for block in chunk.beside]
+                W = join_blocks(blocks, np.result_type(dtype, *(block.dtype for block in blocks))) * scale
+                squares[...] += np.linalg.norm([W - Q @ R, W], axis=1) ** 2
+            yield start + row, Q
+
+    if psi is not None:
+        sketch = psi.part((tile for chunk in chunks for tile in tiles(chunk, chunk.start or 0)), k, dtype)
+    else:
+        G = np.zeros((k, k), dtype)
+        for chunk in chunks:
+            own = spec.psi(chunk.rows, chunk.index)
+            Z = own.finish(own.part(tiles(chunk, 0), k, dtype))
+            G += adjoint(Z) @ Z
+        sketch = Part(G[:0], G)
+    return _Sums(gram.total(), squares, sketch)
+
+
+def _join(sums: list[_Sums]) -> _Sums:
+    grams, squares, sketches = map(list, zip(*sums, strict=True))
+    return _Sums(add_up(grams), add_up(squares), join_parts(sketches))
+
+
+def _distance_from_identity(G: Array) -> float:
+    return float(np.abs(np.linalg.eigvalsh(G - np.eye(len(G)))).max(initial=0))
+
+
+def _finish(sums: _Sums, psi: Psi | None, compared: bool) -> Diagnostics:
+    Z = None if psi is None else psi.finish(sums.sketch)
+    sketch_gram = sums.sketch.bottom if Z is None else adjoint(Z) @ Z
+    assert sketch_gram is not None
+    values = np.linalg.eigvalsh(sums.gram) if sums.gram.size else np.ones(1)
+    cond = float(np.sqrt(values[-1] / values[0])) if values[0] > 0 else np.inf
+    residual, size = sums.squares
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = float(np.sqrt(np.where(residual == 0, 0, residual / size)).max(initial=0))
+    losses = _distance_from_identity(sums.gram), _distance_from_identity(sketch_gram)
+    return Diagnostics(cond, error if compared else None, *losses)

@@ -1,0 +1,55 @@
+"""Checking the square operators and vectors of the Krylov solvers, and choosing where the basis lives."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+import zarr
+
+from .._chunked.inputs import as_array
+from .._chunked.space import ChunkedSpace
+from .._kernels.arrays import working_dtype
+from ..dense._krylov import Space
+from ..dense._memory_space import MemorySpace
+
+
+def as_operator(A: Any, label: str, n: int | None = None) -> Any:
+    if isinstance(A, str | os.PathLike | zarr.Array):
+        A = as_array(A, label)
+    elif np.ma.isMaskedArray(A) and np.ma.is_masked(A):
+        raise ValueError(f"{label} has masked entries. Fill them first, with numpy.ma.filled.")
+    elif not (isinstance(A, da.Array) or scipy.sparse.issparse(A) or hasattr(A, "matvec")):
+        A = np.asarray(A)
+    if any(map(math.isnan, A.shape)):
+        raise ValueError(f"The shape of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
+        wanted = "square" if n is None else f"{n} x {n}, like A"
+        raise ValueError(f"{label} must be {wanted}, but has shape {A.shape}. For a rectangular A, use lstsq.")
+    return A
+
+
+def as_vector(x: Any, label: str, n: int) -> Any:
+    x = x if isinstance(x, da.Array) else np.asanyarray(x)
+    x = np.asarray(x) if isinstance(x, np.matrix) else x
+    if x.shape not in ((n,), (n, 1)):
+        raise ValueError(f"{label} must have shape ({n},) or ({n}, 1) to match A, but has shape {x.shape}.")
+    return x[:, 0] if x.ndim == 2 else x
+
+
+def choose_space(operators: dict[str, Any], vectors: dict[str, Any]) -> Space:
+    """Chunked like the first operator that is a Dask array; in memory if none is."""
+    typed = {label: getattr(value, "dtype", None) for label, value in (operators | vectors).items()}
+    dtypes = {label: working_dtype(kind, label) for label, kind in typed.items() if kind is not None}
+    # As in SciPy, A and b set the precision. M and x0 can only make the system complex.
+    dtype = np.result_type(*(kind for label, kind in dtypes.items() if label not in ("M", "x0")))
+    if any(kind.kind == "c" for kind in dtypes.values()):
+        dtype = np.promote_types(dtype, np.complex64)
+    for A in operators.values():
+        if isinstance(A, da.Array):
+            return ChunkedSpace(A.chunks[0], dtype)
+    return MemorySpace(operators["A"].shape[0], dtype)

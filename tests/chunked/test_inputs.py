@@ -1,0 +1,128 @@
+import pickle
+import tracemalloc
+
+import dask
+import dask.array as da
+import fsspec
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray
+import zarr
+
+import rhqr_dask as rq
+from rhqr_dask._chunked import inputs
+from tests.checks import assert_promises
+from tests.matrices import normal
+
+W = normal(1100, 9)
+
+
+def _zarr(path, **options):
+    zarr.create_array(path, shape=W.shape, **{"dtype": "f8", "chunks": (100, 4)} | options)[...] = W
+    return path
+
+
+def _npy(path, array):
+    np.save(path.with_suffix(".npy"), array)
+    return path.with_suffix(".npy")
+
+
+def _remote_npy(path, array):
+    with fsspec.open(url := f"memory://{path}.npy", "wb") as file:
+        np.save(file, array)
+    return url
+
+
+def _xarray_store(path, **options):
+    xarray.Dataset({"W": (("x", "y"), W)}).to_zarr(path, consolidated=False, encoding={"W": {"chunks": (100, 9)}})
+    return xarray.open_zarr(path, consolidated=False, **options)["W"]
+
+
+KINDS = {
+    "numpy": lambda path: W,
+    "nested lists": lambda path: W.tolist(),
+    "zarr array": lambda path: zarr.open_array(_zarr(path)),
+    "zarr v3 path": _zarr,
+    "zarr v2 path": lambda path: str(_zarr(path, zarr_format=2)),
+    "zarr v2 big-endian Fortran": lambda path: _zarr(path, zarr_format=2, dtype=">f8", order="F"),
+    "sharded zarr": lambda path: _zarr(path, shards=(300, 8)),
+    "file URL": lambda path: f"file://{_zarr(path)}",
+    "other URL": lambda path: _zarr(f"memory://{path}"),
+    "npy": lambda path: _npy(path, W),
+    "Fortran big-endian npy": lambda path: _npy(path, np.asfortranarray(W, ">f8")),
+    "npy URL": lambda path: _remote_npy(path, W),
+    "Fortran npy URL": lambda path: _remote_npy(path, np.asfortranarray(W)),
+    "memmap": lambda path: np.load(_npy(path, W), mmap_mode="r"),
+    "memmap view": lambda path: np.load(_npy(path, np.c_[W, W][::-1].T), mmap_mode="r").T[::-1, 9:],
+    "xarray": lambda path: xarray.DataArray(W),
+    "xarray on dask": _xarray_store,
+    "xarray on a file": lambda path: _xarray_store(path, chunks=None),
+    "sparse matrix": lambda path: scipy.sparse.coo_matrix(W),
+    "sparse chunks": lambda path: da.from_array(W, chunks=(300, 5)).map_blocks(scipy.sparse.csc_array),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(inputs, "CHUNK_BYTES", 25_000)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, {"method": "tsqr"}, {"method": "block", "block_size": 4}])
+def test_every_kind_of_input(kind, options, tmp_path):
+    f = rq.qr(KINDS[kind](tmp_path / "W"), **options)
+    assert f.Q.numblocks[0] > 1
+    assert_promises(W, f)
+    assert f.diagnostics().backward_error < 1e-14
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_solver_takes_them(kind, tmp_path):
+    A, s = KINDS[kind](tmp_path / "W"), np.linalg.svd(W, compute_uv=False)
+    np.testing.assert_allclose(rq.svd(A).s, s)
+    np.testing.assert_allclose(rq.lstsq(A, A).x, np.eye(9), atol=1e-14)
+    assert rq.pivoted_qr(A).rank.compute() == 9
+    np.testing.assert_allclose(rq.householder(A).apply_inverse(A)[9:], 0, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["memmap", "memmap view", "npy", "zarr array", "xarray on a file"])
+def test_data_on_disk_stays_out_of_the_graph(kind, tmp_path):
+    graph = dict(rq.qr(KINDS[kind](tmp_path / "W")).Q.dask)
+    assert len(pickle.dumps(graph)) < W.nbytes / 4
+
+
+def test_a_copy_on_write_memmap_is_read_as_the_user_sees_it(tmp_path):
+    mapped = np.load(_npy(tmp_path / "W", W), mmap_mode="c")
+    mapped[:, 0] = 7
+    assert_promises(np.array(mapped), rq.qr(mapped))
+
+
+def test_chunks_are_made_of_whole_stored_chunks(tmp_path):
+    assert rq.qr(_zarr(tmp_path / "W")).Q.chunks[0] == (300, 300, 300, 200)
+
+
+def test_a_relative_path_works_on_workers(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_promises(W, rq.qr(_zarr("W.zarr")).to_zarr("out.zarr"))
+
+
+def test_an_array_changed_in_place_is_factored_anew(client):
+    V = W.copy()
+    first = rq.qr(V).persist()
+    R = first.R.compute()
+    V *= 2
+    np.testing.assert_allclose(rq.qr(V).R, 2 * R)
+
+
+def test_sparse_chunks_are_made_dense_a_tile_at_a_time():
+    block = scipy.sparse.random_array((200_000, 50), density=0.002, rng=0, format="csr")
+    A = da.from_delayed(dask.delayed(block), block.shape, float)
+    result = rq.lstsq(A, np.ones(200_000))
+    result.compute()
+    tracemalloc.start()
+    x = result.x.compute()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200_000 * 50 * 8 / 8
+    np.testing.assert_allclose(x, np.linalg.solve((block.T @ block).toarray(), block.T @ np.ones(200_000)))

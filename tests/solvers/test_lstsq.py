@@ -1,0 +1,205 @@
+import re
+from fractions import Fraction
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rhqr_dask as rq
+from tests.checks import eps
+from tests.matrices import DTYPES, data_file, hard, normal, optdigits, with_spectrum
+from tests.probes import counted
+
+
+def nist(name):
+    lines = data_file(f"nist/{name}.dat").read_text().splitlines()
+    certified = np.array([float(line.split()[1]) for line in lines[30:60] if re.match(r"\s*B\d+\s", line)])
+    table = np.loadtxt(lines[60:])
+    if name == "Longley":
+        return np.c_[np.ones(len(table)), table[:, 1:]], table[:, 0], certified
+    return np.vander(table[:, 1], len(certified), increasing=True), table[:, 0], certified
+
+
+def exact_solution(A, b):
+    """The normal equations in rational arithmetic."""
+    table = np.vectorize(Fraction)(np.c_[A, b])
+    N = table[:, :-1].T @ table
+    for j in range(len(N)):
+        row = N[j] / N[j, j]
+        N -= np.outer(N[:, j], row)
+        N[j] = row
+    return N[:, -1].astype(float)
+
+
+def digits(x, certified):
+    return -np.log10(max(np.abs(x / certified - 1).max(), 1e-15))
+
+
+@pytest.mark.parametrize("name", ["Filip", "Longley", "Norris", "Wampler1", "Wampler5"])
+@pytest.mark.parametrize("repeats", [1, 1000])
+@pytest.mark.parametrize("seed", range(3))
+def test_nist_within_a_digit_of_householder_qr(name, repeats, seed):
+    A, b, certified = nist(name)
+    # Rounding Filip's data to double leaves 7.9 digits. Where Householder QR shows more, its errors cancelled
+    # those of the data by chance: its figure moves by 0.4 with the number of BLAS threads.
+    attainable = digits(exact_solution(A, b), certified)
+    A, b = np.tile(A, (repeats, 1)), np.tile(b, repeats)
+    Q, R = np.linalg.qr(A)
+    x, _, rank, _ = rq.lstsq(da.from_array(A, chunks=(len(A) // 3, -1)), b, seed=seed).compute()
+    assert rank == A.shape[1]
+    assert digits(x, certified) >= min(digits(scipy.linalg.solve_triangular(R, Q.T @ b), certified), attainable) - 1
+    assert name != "Filip" or digits(x, certified) >= 7
+
+
+def assert_like_numpy(A, b, chunks, units=1000, rcond=None, cutoff=1e-5):
+    result = rq.lstsq(da.from_array(A, chunks=chunks), da.from_array(b, chunks=97), rcond=rcond)
+    x, residuals, rank, s = computed = result.compute()
+    assert [(v.shape, v.dtype) for v in result] == [(np.shape(v), v.dtype) for v in computed]
+    expected, _, expected_rank, expected_s = np.linalg.lstsq(A, b, rcond=rcond or cutoff)
+    assert (rank, x.shape, x.dtype, s.dtype) == (expected_rank, expected.shape, expected.dtype, expected_s.dtype)
+    unit = eps(x)
+    assert np.linalg.norm(x - expected) <= units * unit * np.linalg.norm(expected)
+    np.testing.assert_allclose(s, expected_s, rtol=0, atol=100 * unit * expected_s.max(initial=0))
+    squares = np.atleast_1d(np.sum(np.abs(A @ expected - b) ** 2, axis=0))
+    np.testing.assert_allclose(residuals, squares, rtol=0, atol=units * unit * np.linalg.norm(b) ** 2)
+
+
+@pytest.mark.parametrize("repeats", [1, 20])
+def test_optdigits_has_rank_61_and_the_minimum_norm_solution(repeats):
+    A, b = optdigits()
+    assert rq.lstsq(A, b).rank.compute() == 61
+    assert_like_numpy(np.tile(A, (repeats, 1)), np.tile(b, repeats), (5000, 64), units=10_000)
+
+
+@pytest.mark.parametrize("repeats", [1, 5])
+def test_illc1033_agrees_with_lapack(repeats):
+    A = scipy.io.mmread(data_file("tall/illc1033.mtx.gz"))
+    b = np.tile(np.asarray(scipy.io.mmread(data_file("tall/illc1033_rhs1.mtx.gz"))), (repeats, 1))
+    A = scipy.sparse.vstack([A] * repeats)
+    expected = np.linalg.lstsq(A.toarray(), b)[0]
+    assert np.linalg.norm(rq.lstsq(A, b).x.compute() - expected) <= 1e-11 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(3, 3), (40, 6), (1500, 10), (6, 40), (10, 1500), (900, 1), (1, 900)])
+@pytest.mark.parametrize("columns", [None, 1, 4])
+def test_it_follows_numpy(dtype, shape, columns):
+    b = normal(shape[0], columns or 1, dtype, 1)
+    assert_like_numpy(normal(*shape, dtype), b if columns else b[:, 0], (400, 400))
+
+
+@given(st.sampled_from([(700, 9), (9, 700), (12, 9), (9, 9)]), st.integers(0, 9), st.sampled_from(DTYPES))
+def test_any_rank(shape, rank, dtype):
+    s = np.r_[np.linspace(1, 2, rank), np.zeros(9 - rank)]
+    A = with_spectrum(max(shape), s, dtype)
+    assert_like_numpy(A if shape[0] >= shape[1] else A.T, normal(shape[0], 2, dtype, 5), (300, 300))
+
+
+@pytest.mark.parametrize("name", ["duplicates", "zero columns", "constant columns", "all equal", "one-hot", "rank 5"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_rank_deficient_matrices(name, dtype):
+    A = hard(name, 3000, 24, dtype)
+    assert_like_numpy(A, (A @ np.ones(24) + normal(3000, 1, seed=9)[:, 0]).astype(dtype), (1000, 24))
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (700, 0), (0, 0)])
+def test_empty_problems(shape):
+    assert_like_numpy(np.zeros(shape), np.ones(shape[0]), -1)
+
+
+@pytest.mark.parametrize(("left", "right"), [("f4", "f8"), ("f8", "c16"), ("c8", "f4"), ("i4", "i4")])
+@pytest.mark.parametrize("shape", [(700, 5), (5, 700)])
+def test_mixed_dtypes(left, right, shape):
+    A, b = (
+        (5 * normal(*shape, np.result_type(left, "f4"))).astype(left),
+        normal(shape[0], 2, np.result_type(right, "f4")),
+    )
+    assert_like_numpy(A, (5 * b).astype(right), (300, 300))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_rcond_cuts_like_numpys(wide):
+    A = with_spectrum(900, np.array([1, 0.5, 1e-3, 1e-4]))
+    assert_like_numpy(A.T if wide else A, normal(4 if wide else 900, 2), (300, 300), rcond=1e-2)
+
+
+def test_column_scales_do_not_matter():
+    A, x, scale = normal(900, 5), np.arange(1.0, 6), np.logspace(-200, 200, 5)
+    found = rq.lstsq(A * scale, A @ x).compute()
+    assert found.rank == 5
+    np.testing.assert_allclose(found.x * scale, x, rtol=1e-13)
+    huge = rq.lstsq(A, 1e200 * (A @ x + 1)).compute()
+    np.testing.assert_allclose(huge.x / 1e200, np.linalg.lstsq(A, A @ x + 1)[0], rtol=1e-13)
+
+
+@pytest.mark.parametrize("ratio", [1e-100, 1e-8, 1e8, 1e100])
+def test_duplicate_columns_beside_columns_of_another_scale(ratio):
+    B = normal(900, 3)
+    x = rq.lstsq(np.c_[ratio * B[:, [0, 0]], B[:, 1:]], B @ [2, 3, 4]).x.compute()
+    np.testing.assert_allclose(x, [1 / ratio, 1 / ratio, 3, 4], rtol=1e-12)
+
+
+def test_a_tiny_residual_is_not_lost_to_cancellation():
+    A = normal(3000, 5)
+    noise = 1e-11 * scipy.linalg.null_space(A[:50].T)[:, 0]
+    residuals = rq.lstsq(A, A @ np.ones(5) + np.r_[noise, np.zeros(2950)]).residuals.compute()
+    assert residuals == pytest.approx([1e-22], rel=0.01, abs=0)
+
+
+def test_twenty_million_float32_rows_have_full_rank(monkeypatch):
+    A = da.random.default_rng(0).standard_normal((20_000_000, 3), chunks=(2_000_000, 3), dtype=np.float32)
+    A = A @ np.float32([[1, 1, 1], [0, 1, 1], [0, 0, 1e-3]])
+    x, _, rank, _ = rq.lstsq(A, A.sum(axis=1)).compute()
+    assert (rank, x.dtype) == (3, np.float32)
+    np.testing.assert_allclose(x, 1, rtol=1e-3)
+
+
+def test_many_right_hand_sides_are_not_factored():
+    A, b = normal(400, 3), normal(400, 5000, seed=1)
+    np.testing.assert_allclose(rq.lstsq(A, b).x, np.linalg.lstsq(A, b)[0], atol=1e-14)
+
+
+@pytest.mark.parametrize(("method", "reads"), [("exact", 2), ("sketched", 1)])
+def test_reads_when_a_and_b_come_from_one_table(client, method, reads, tmp_path):
+    table, log = counted(da.from_array(normal(3000, 9), chunks=(500, 9)), tmp_path)
+    rq.lstsq(table[:, :-1], table[:, -1], method=method).persist().compute()
+    assert log.reads() == reads
+
+
+def test_the_sketched_solution_solves_the_sketched_problem_within_its_bound():
+    A, b = normal(5000, 64), normal(5000, 2, seed=1)
+    sketch, found = rq.qr(A).sketch, rq.lstsq(A, b, method="sketched").compute()
+    x, residuals, _, _ = np.linalg.lstsq(sketch(A).compute(), sketch(b).compute())
+    np.testing.assert_allclose(found.x, x, atol=1e-13)
+    np.testing.assert_allclose(found.residuals, residuals)
+    assert (np.linalg.norm(A @ found.x - b, axis=0) <= 1.3 * np.sqrt(np.linalg.lstsq(A, b)[1])).all()
+
+
+def test_filtered_rows():
+    table = normal(3000, 6)
+    X, kept = da.from_array(table, chunks=(500, 6)), table[table[:, 0] > 0]
+    A, b = X[X[:, 0] > 0][:, 1:], X[:, 0][X[:, 0] > 0]
+    np.testing.assert_allclose(rq.lstsq(A, b).x, np.linalg.lstsq(kept[:, 1:], kept[:, 0])[0], atol=1e-14)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        rq.lstsq(A, kept[:, 0])
+    with pytest.raises(ValueError, match="of b holds a block"):
+        rq.lstsq(A, X[:, 0][X[:, 0] > 1]).compute()
+
+
+@pytest.mark.parametrize("shape", [(900, 4), (4, 900)])
+def test_a_bad_b(shape):
+    A, b = normal(*shape), np.ones((shape[0], 3))
+    b[3, 2] = np.nan
+    with pytest.raises(ValueError, match="b has a NaN at row 3, column 2"):
+        rq.lstsq(A, b).compute()
+    with pytest.raises(ValueError, match=f"b has {shape[0] - 1} rows, but A has {shape[0]}"):
+        rq.lstsq(A, b[1:])
+    with pytest.raises(ValueError, match="b must be 1-D or 2-D"):
+        rq.lstsq(A, b[..., None])
+    with pytest.raises(ValueError, match="rcond"):
+        rq.lstsq(A, b, rcond="small")

@@ -1,0 +1,73 @@
+import pickle
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from dask.callbacks import Callback
+
+import rhqr_dask as rq
+from tests.matrices import normal
+from tests.probes import stored
+
+
+class TaskPeak(Callback):
+    """The most that any task allocates, plus the arrays that it is given."""
+
+    peak = tasks = 0
+
+    def _pretask(self, key, graph, state):
+        self._given = sum(nbytes(state["cache"][name]) for name in state["dependencies"][key])
+        tracemalloc.reset_peak()
+        self._before = tracemalloc.get_traced_memory()[0]
+
+    def _posttask(self, key, result, graph, state, worker):
+        self.peak = max(self.peak, self._given + tracemalloc.get_traced_memory()[1] - self._before)
+        self.tasks += 1
+
+
+def nbytes(value):
+    if isinstance(value, tuple | list):
+        return sum(map(nbytes, value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "dtype", "options"),
+    [
+        ((100_000, 64), (50_000, 64), "f8", {"basis": "orthonormal"}),
+        ((100_000, 64), (50_000, 16), "i2", {}),
+        ((100_000, 64), (50_000, 64), "f4", {"method": "tsqr", "sketch": "srht"}),
+        ((100_000, 64), (50_000, 32), "f8", {"method": "block"}),
+        ((8000, 400), (1000, 400), "f8", {"basis": "sketch-orthonormal"}),
+        ((8000, 400), (1000, 400), "f8", {"method": "tsqr"}),
+        ((8000, 400), (4000, 100), "f8", {"method": "block", "basis": "orthonormal"}),
+    ],
+)
+def test_the_prediction_bounds_the_measured_peak_closely(shape, chunks, dtype, options, tmp_path):
+    W = 100 * normal(*shape)
+    W[:, -1] = W[:, 0]  # the floor's path needs the most memory
+    X = stored(W.astype(dtype), tmp_path / "W", chunks)
+    f, plan = rq.qr(X, **options), rq.plan(X, **options)
+    rq.qr(W[:2000, :9].astype(dtype), sketch=options.get("sketch", "sparse")).compute()  # load the kernels
+    tracemalloc.start()
+    with TaskPeak() as measured:
+        f.persist(scheduler="synchronous", optimize_graph=False)
+    tracemalloc.stop()
+    assert measured.peak <= plan.memory_per_task <= 2 * measured.peak
+    assert measured.tasks == plan.tasks
+
+
+@pytest.mark.parametrize("method", ["reconstruct", "tsqr"])
+def test_the_graph_is_small(method, tmp_path):
+    chunks = 2000
+    X = da.from_zarr(zarr.create_array(tmp_path, shape=(chunks * 2**17, 128), chunks=(2**17, 128), dtype="f8"))
+    assert rq.plan(X, method=method, basis="orthonormal").tasks <= 4 * chunks
+    assert len(pickle.dumps(dict(rq.qr(X, method=method, basis="orthonormal").Q.dask))) <= 3000 * chunks
+
+
+def test_it_prints():
+    X = da.ones((10**6, 20), chunks=(10**5, 20))
+    assert "2 (1 for R alone)" in str(rq.plan(X)) and "MiB" in rq.plan(X)._repr_html_()
+    assert rq.plan(X[X[:, 0] > 0]).memory_per_task is None
