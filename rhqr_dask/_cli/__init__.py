@@ -1,0 +1,1 @@
+"""The `rhqr-dask` command."""

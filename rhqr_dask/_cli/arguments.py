@@ -1,0 +1,112 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+from .._solvers.factorization import PROMISES
+from .._solvers.qr import METHODS
+from .._store.layout import COMPRESSORS
+from .._version import __version__
+from . import commands
+
+_MATRIX = "a Zarr array or .npy file, as a path or URL"
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError("not a JSON object such as '{\"anon\": true}'") from None
+
+
+def _input_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("input")
+    group.add_argument("--chunk-rows", type=_positive, metavar="N", help="rows per task (default: about 64 MB)")
+    group.add_argument("--storage-options", type=_json_object, metavar="JSON", help="fsspec options for URLs")
+
+
+def _sketch_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sketch")
+    group.add_argument("--sketch", choices=["sparse", "srht", "gaussian"], default="sparse", help="default: sparse")
+    group.add_argument("--sketch-size", type=_positive, metavar="N", help="default: 4 per column, 256 at least")
+    group.add_argument("--seed", type=int, default=0, help="default: 0")
+
+
+def _qr_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("factorization")
+    group.add_argument("--method", choices=METHODS, default="reconstruct", help="block suits thousands of columns")
+    group.add_argument(
+        "--basis",
+        choices=list(PROMISES),
+        default="conditioned",
+        help="the default Q has cond(Q) <= 4 but is not orthonormal",
+    )
+    group.add_argument("--block-size", type=_positive, metavar="N", help="columns per panel of --method block")
+    _sketch_options(parser)
+
+
+def _cluster_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cluster (default: a local one on 127.0.0.1)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
+    group.add_argument("--workers", type=_positive, metavar="N", help="local workers (default: one per core)")
+    group.add_argument("--memory-limit", metavar="SIZE", help="per local worker, such as 2GB")
+
+
+def _output_options(parser: argparse.ArgumentParser, contents: str, optional: bool = False) -> None:
+    parser.add_argument("output", metavar="OUT", nargs="?" if optional else None, help=f"a Zarr group for {contents}")
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it is a Zarr store")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="rhqr-dask", description="Randomized Householder QR for tall matrices larger than memory."
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(run: Callable[..., Any], *options: Callable[..., None]) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        sub.set_defaults(run=run)
+        sub.add_argument("--traceback", action="store_true", help="show where an error arose")
+        if _input_options in options:
+            sub.add_argument("input", metavar="IN", help=f"the matrix: {_MATRIX}")
+        for add in options:
+            add(sub)
+        return sub
+
+    sub = command(commands.qr, _input_options, _qr_options, _cluster_options)
+    _output_options(sub, "Q and R")
+    sub.add_argument("--resume", action="store_true", help="go on with an interrupted run")
+    sub.add_argument("--out-chunks", type=_positive, metavar="ROWS", help="rows per stored chunk of Q")
+    sub.add_argument("--out-shards", type=_positive, metavar="ROWS", help="rows per shard of Q")
+    sub.add_argument("--compressor", choices=list(COMPRESSORS), help="default: none")
+
+    command(commands.plan, _input_options, _qr_options)
+
+    sub = command(commands.verify, _input_options, _cluster_options)
+    sub.add_argument("output", metavar="OUT", help="what `rhqr-dask qr` wrote")
+
+    sub = command(commands.lstsq, _input_options, _sketch_options, _cluster_options)
+    sub.add_argument("right", metavar="B", help=f"the right-hand sides: {_MATRIX}")
+    _output_options(sub, "x, residuals, rank and s; without it they are only printed", optional=True)
+    sub.add_argument("--rcond", type=float, help="drop singular values up to this fraction of the largest")
+    sub.add_argument("--method", choices=["exact", "sketched"], default="exact", help="sketched takes one read")
+
+    sub = command(commands.svd, _input_options, _sketch_options, _cluster_options)
+    _output_options(sub, "U, s and Vh; without it s alone is computed and printed", optional=True)
+    sub.add_argument("-k", type=_positive, help="keep only the leading k")
+
+    sub = command(commands.demo, _qr_options, _cluster_options)
+    sub.add_argument("--rows", type=_positive, default=200_000, help="default: 200000")
+    sub.add_argument("--columns", type=_positive, default=128, help="default: 128")
+    return top

@@ -1,0 +1,47 @@
+"""The cluster that a command runs on."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+
+@contextlib.contextmanager
+def connected(args: argparse.Namespace) -> Iterator[None]:
+    """Inside, progress bars go to standard error, and Dask keeps its own logs to itself."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        if args.scheduler:
+            if args.workers or args.memory_limit:
+                raise ValueError("--workers and --memory-limit set up a local cluster. Drop them, or --scheduler.")
+            client = stack.enter_context(_connect(args.scheduler))
+            if not client.nthreads():
+                print(f"The scheduler at {args.scheduler} has no workers yet. Waiting for one.")
+        else:
+            cluster = LocalCluster(
+                n_workers=args.workers or CPU_COUNT,
+                threads_per_worker=1,
+                memory_limit=args.memory_limit or "auto",
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.WARNING if args.traceback else logging.CRITICAL,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            )
+            stack.enter_context(Client(stack.enter_context(cluster)))
+        yield
+
+
+def _connect(address: str) -> Client:
+    try:
+        return Client(address, timeout="10s")
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address, which looks like "
+            "tcp://host:8786, or drop --scheduler to use a local cluster."
+        ) from None

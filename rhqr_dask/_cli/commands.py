@@ -1,0 +1,149 @@
+"""What each command does. The docstrings are the help texts."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from typing import Any
+
+import dask
+import dask.array as da
+import distributed
+import numpy as np
+
+import rhqr_dask as rq
+
+from .._chunked.block import DEFAULT_BLOCK_SIZE
+from .._chunked.inputs import as_array, split
+from .._kernels.arrays import eps
+from .._solvers.summary import describe, text_table
+from .._store import write_arrays
+from .cluster import connected
+
+
+def _matrix(args: Namespace) -> da.Array:
+    """Opened before the cluster starts, so that a mistake is reported at once."""
+    panel = (args.block_size or DEFAULT_BLOCK_SIZE) if getattr(args, "method", None) == "block" else None
+    W = as_array(args.input, "IN", storage_options=args.storage_options, panel=panel)
+    if args.chunk_rows:
+        rows = split(W.shape[0], args.chunk_rows)
+        W = as_array(args.input, "IN", storage_options=args.storage_options, panel=panel, rows=rows)
+    return W
+
+
+def _options(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in (*names, "sketch", "sketch_size", "seed")}
+
+
+def _qr_options(args: Namespace) -> dict[str, Any]:
+    return _options(args, "method", "basis", "block_size")
+
+
+def _with_progress(*arrays: da.Array) -> tuple[Any, ...]:
+    arrays = dask.persist(*arrays)
+    distributed.progress(*arrays, notebook=False)
+    return dask.compute(*arrays)
+
+
+def qr(args: Namespace) -> None:
+    """Factor IN = Q R and write Q and R to OUT."""
+    W = _matrix(args)
+    with connected(args):
+        start = time.perf_counter()
+        f = rq.qr(W, **_qr_options(args)).to_zarr(
+            args.output,
+            overwrite=args.overwrite,
+            resume=args.resume,
+            chunks=args.out_chunks,
+            shards=args.out_shards,
+            compressor=args.compressor,
+            storage_options=args.storage_options,
+            progress=True,
+        )
+        seconds = time.perf_counter() - start
+    print(text_table({"wrote": args.output, "Q": describe(f.Q), "R": describe(f.R), "time": f"{seconds:.1f} s"}))
+
+
+def plan(args: Namespace) -> None:
+    """Show the reads, tasks and memory per task that qr would take, without running it."""
+    print(rq.plan(_matrix(args), **_qr_options(args)))
+
+
+def verify(args: Namespace) -> int:
+    """Check the result in OUT against its source IN. Exits with 1 if a promise is broken."""
+    W, f = _matrix(args), rq.open_zarr(args.output, storage_options=args.storage_options)
+    with connected(args):
+        found = f.diagnostics(source=W, progress=True)
+    # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
+    unit = eps(f.Q.dtype)
+    rounding = 300 * unit * math.sqrt(max(f.R.shape[1] / 1000, 1))
+    checks = {"cond(Q)": (found.cond, 4.0), "backward error": (found.backward_error, 100 * unit)}
+    if f.basis == "orthonormal":
+        checks["|Q^H Q - I|"] = found.orthogonality_loss, rounding
+    if f.basis == "sketch-orthonormal":
+        checks["the same for Psi Q"] = found.sketch_orthogonality_loss, rounding
+    passed = {name: value is not None and value <= bound for name, (value, bound) in checks.items()}
+    verdict = {True: "ok", False: "FAILED"}
+    print(text_table({name: f"{v:.3g} (at most {b:.3g}) {verdict[passed[name]]}" for name, (v, b) in checks.items()}))
+    return int(not all(passed.values()))
+
+
+def lstsq(args: Namespace) -> None:
+    """Solve the least-squares problem min |IN x - B|."""
+    A = _matrix(args)
+    b = as_array(args.right, "B", storage_options=args.storage_options, ndims=(1, 2), rows=A.chunks[0])
+    with connected(args):
+        result = rq.lstsq(A, b, **_options(args, "rcond", "method"))
+        dimensions = {"x": ("column", "case")[: b.ndim], "residuals": ("case",), "rank": (), "s": ("mode",)}
+        found = _deliver(args, result, dimensions, [A, b], ["x", "residuals", "rank"])
+    print(found)
+
+
+def svd(args: Namespace) -> None:
+    """Compute the thin singular value decomposition of IN."""
+    A = _matrix(args)
+    with connected(args):
+        result = rq.svd(A, **_options(args, "k"))
+        found = _deliver(args, result, {"U": ("row", "mode"), "s": ("mode",), "Vh": ("mode", "column")}, [A], ["s"])
+    print(found)
+
+
+def _deliver(
+    args: Namespace, result: Any, dimensions: dict[str, tuple[str, ...]], sources: list[da.Array], shown: list[str]
+) -> str:
+    """Write the result if there is an OUT; return the text to print."""
+    arrays = result._asdict()
+    if args.output is None:
+        values = _with_progress(*(arrays[name] for name in shown))
+    else:
+        named = {name: (array, dimensions[name]) for name, array in arrays.items()}
+        group: Any = write_arrays(
+            named, sources, args.output, overwrite=args.overwrite, storage_options=args.storage_options
+        )
+        shown = [name for name in shown if arrays[name].size <= 10**6]
+        values = tuple(group[name][...] for name in shown)
+    threshold = sys.maxsize if args.output is None else 100
+    lines = [
+        f"{name} = {np.array2string(np.asarray(value), threshold=threshold, floatmode='unique', prefix=f'{name} = ')}"
+        for name, value in zip(shown, values, strict=True)
+    ]
+    return "\n".join(lines + [f"wrote {args.output}"] * (args.output is not None))
+
+
+def demo(args: Namespace) -> None:
+    """Write the paper's test matrix to a temporary Zarr store, factor it, and measure the result."""
+    x = da.linspace(0, 1, args.rows, chunks=max(2**22 // args.columns, 1))[:, None]
+    mu = np.linspace(0, 1, args.columns)
+    with tempfile.TemporaryDirectory(prefix="rhqr-demo-") as folder, connected(args):
+        source, output = os.path.join(folder, "W.zarr"), os.path.join(folder, "QR.zarr")
+        (da.sin(10 * (mu + x)) / (da.cos(100 * (mu - x)) + 1.1)).to_zarr(source)
+        W, start = da.from_zarr(source), time.perf_counter()
+        f = rq.qr(W, **_qr_options(args)).to_zarr(output, progress=True)
+        seconds = time.perf_counter() - start
+        found = f.diagnostics()
+    quality = {"cond(Q)": f"{found.cond:.3g}", "backward error": f"{found.backward_error:.2e}"}
+    print(text_table({"W": describe(W), "time": f"{seconds:.2f} s", **quality}))

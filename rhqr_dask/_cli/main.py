@@ -1,0 +1,39 @@
+"""Running a command, and turning a user's mistake into a message and an exit code."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from distributed import KilledWorker
+from distributed.client import FutureCancelledError
+
+from .arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0 on success, 1 on an error or a failed verification, 2 on wrong usage, 130 on Ctrl-C."""
+    args = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"rhqr-dask: warning: {message}", file=sys.stderr)
+            return args.run(args) or 0
+    except KeyboardInterrupt:
+        print("\nrhqr-dask: interrupted." + " Add --resume to go on." * (args.command == "qr"), file=sys.stderr)
+        return 130
+    except Exception as error:
+        if args.traceback:
+            raise
+        print(f"\nrhqr-dask: error: {_explain(error)}".lstrip(), file=sys.stderr)
+        return 1
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, KilledWorker):
+        return "Workers kept dying on one task. Give them more memory, or use a smaller --chunk-rows."
+    if isinstance(error, FutureCancelledError):
+        return "The scheduler went away. Start it again and repeat the command (qr takes --resume)."
+    if isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (--traceback shows where)"
