@@ -1,0 +1,47 @@
+"""python -m benchmarks [NAME ...]. Nothing else may run meanwhile."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from importlib.metadata import version
+
+from . import persisted, single, stored
+
+BENCHMARKS = {
+    run.__name__: run
+    for run in (
+        persisted.qr,
+        persisted.solvers,
+        persisted.scaling,
+        persisted.startup,
+        stored.zarr_to_zarr,
+        stored.compressors,
+        stored.stored_solvers,
+        stored.many_columns,
+        stored.tenfold,
+        stored.graphs,
+        single.dense,
+        single.gmres,
+    )
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:15} {run.__doc__}" for name, run in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="which of those below to run (default: all)")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - BENCHMARKS.keys():
+        parser.error(f"unknown benchmarks {sorted(unknown)}; see --help")
+    print(
+        f"{os.cpu_count()} cores;", ", ".join(f"{p} {version(p)}" for p in ("dask", "zarr", "numpy", "scipy", "numba"))
+    )
+    for name in names:
+        BENCHMARKS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Timing, clusters, accuracy and tables."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import os
+import shutil
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client, LocalCluster
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+class Table:
+    """Prints Markdown, a row at a time."""
+
+    def __init__(self, title: str, *columns: str) -> None:
+        print(f"\n### {title}\n")
+        self.row(*columns)
+        self.row(*["---"] * len(columns))
+
+    def row(self, *cells: Any) -> None:
+        print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def seconds(job: Callable[[], Any]) -> float:
+    gc.collect()
+    start = time.perf_counter()
+    result = job()
+    elapsed = time.perf_counter() - start
+    del result
+    return elapsed
+
+
+def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds. The jobs take turns, so that a slow spell of the machine hits them alike."""
+    times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
+    return {name: statistics.median(one[name] for one in times) for name in jobs}
+
+
+def normal(n: int, m: int, chunk_bytes: int = 2**26, dtype: type = np.float64) -> da.Array:
+    """Chunk sizes are counted in float64, so that both precisions get the same chunks."""
+    return da.random.default_rng(0).standard_normal((n, m), chunks=(chunk_bytes // (8 * m), m), dtype=dtype)
+
+
+def accuracy(W: da.Array, Q: da.Array, R: Any) -> tuple[float, float, float]:
+    """cond(Q); the column-wise backward error and |Q^T Q - I|_2, both in eps. Measured without rhqr_dask."""
+    eps, R = float(np.finfo(Q.dtype).eps), np.asarray(R, float)
+
+    def sums(W: Any, Q: Any) -> Any:
+        W, Q = np.asarray(W, float), np.asarray(Q, float)
+        return np.vstack([Q.T @ Q, ((W - Q @ R) ** 2).sum(axis=0), (W**2).sum(axis=0)])
+
+    W, Q = W.rechunk((Q.chunks[0], -1)), Q.rechunk({1: -1})
+    pairs = zip(W.to_delayed().ravel(), Q.to_delayed().ravel(), strict=True)
+    terms = [da.from_delayed(dask.delayed(sums)(*pair), (len(R) + 2, len(R)), float) for pair in pairs]
+    total = da.stack(terms).sum(axis=0).compute(scheduler="threads")
+    values = np.linalg.eigvalsh(total[:-2])
+    loss = np.abs(np.linalg.eigvalsh(total[:-2] - np.eye(len(R)))).max()
+    return float(np.sqrt(values[-1] / values[0])), float(np.sqrt(total[-2] / total[-1]).max() / eps), float(loss / eps)
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="rhqr-benchmark-") as folder:
+        yield Path(folder)
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_mb: int
+    spilled_mb: int
+
+
+def _worker_usage(dask_worker: Any) -> tuple[int, int]:
+    """Peak resident bytes, from Linux, and the bytes spilled."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(status["VmHWM"].split()[0]), dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
+
+
+def _warm_up() -> None:
+    import rhqr_dask as rq
+
+    rq.qr(np.ones((600, 2)), basis="orthonormal").compute(scheduler="synchronous")
+
+
+def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[Path] = ()) -> Usage:
+    """Run on 2 fresh workers of one thread, which have imported the library and loaded its kernels."""
+    for path in outputs:
+        shutil.rmtree(path, ignore_errors=True)
+    os.sync()
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(_warm_up)
+        workers = client.run(os.getpid)
+        elapsed = seconds(job)
+        if client.run(os.getpid) != workers:
+            raise RuntimeError("a worker was killed")
+        peaks, spills = zip(*client.run(_worker_usage).values(), strict=True)
+    return Usage(elapsed, round(max(peaks) / 1e6), round(sum(spills) / 1e6))
