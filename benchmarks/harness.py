@@ -100,7 +100,8 @@ def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[
     for path in outputs:
         shutil.rmtree(path, ignore_errors=True)
     os.sync()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options) as cluster,
         Client(cluster) as client,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import pickle
-import shutil
 import statistics
 from collections.abc import Callable
 from pathlib import Path

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, tile_rows
 from .._kernels.fingerprint import fingerprint
+from .raw import RawRows
 
 # The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
 ROWS, READ, DERIVED = range(3)
@@ -59,6 +60,12 @@ def _as_block(block: Any) -> Any:
     return block if np.ma.isMaskedArray(block) else np.asarray(block)
 
 
+def _cut(block: Any, step: int) -> Iterator[Any]:
+    if isinstance(block, RawRows):
+        return block.tiles(step)
+    return (block[row : row + step] for row in range(0, block.shape[0], step))
+
+
 def _fill(out: Array, block: Any) -> None:
     if hasattr(block, "toarray"):
         block = block.toarray()
@@ -86,7 +93,7 @@ class Chunk:
     def __init__(
         self, blocks: list[Any], columns: Sequence[Columns], dtype: np.dtype, index: int, start: int | None
     ) -> None:
-        self._blocks = [_as_block(block) for block in blocks[: len(columns)]]
+        self._blocks = [block if isinstance(block, RawRows) else _as_block(block) for block in blocks[: len(columns)]]
         self._columns, self._scanned = columns, False
         self.beside = [_as_block(block) for block in blocks[len(columns) :]]
         self.dtype, self.index, self.start = dtype, index, start
@@ -116,11 +123,15 @@ class Chunk:
         return self.record
 
     def tiles(self, start: int | None = None) -> Iterator[tuple[int, Array]]:
-        """Each tile with its first row, counted from `start` (by default, where the chunk starts)."""
+        """Each tile with its first row, counted from `start` (by default, where the chunk starts).
+
+        A tile may overwrite the one before.
+        """
         start = (self.start or 0) if start is None else start
         step, state = tile_rows(self.width, self.dtype), 1
-        for row in range(0, self.rows, step):
-            tile = join_blocks([block[row : row + step] for block in self._blocks], self.dtype)
+        cuts = zip(*(_cut(block, step) for block in self._blocks), strict=True)
+        for row, parts in zip(range(0, self.rows, step), cuts, strict=True):
+            tile = join_blocks(parts, self.dtype)
             if not self._scanned:
                 state, finite = fingerprint(tile, state)
                 if not finite:
@@ -129,7 +140,8 @@ class Chunk:
         if not self._scanned:
             labels = dict.fromkeys(part.label for part in self._columns if part.label)
             self._compare(READ, state, " or ".join(labels) or None)
-            self._scanned = True
+            # Rows that come from a file anew each time must be checked each time.
+            self._scanned = not any(isinstance(block, RawRows) for block in self._blocks)
 
     def derived(self, value: int) -> None:
         """Note the fingerprint of something computed from this chunk that a later read computes again."""

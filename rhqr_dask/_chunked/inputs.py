@@ -119,7 +119,7 @@ def _choose_chunks(value: Any, panel: int | None, rows: tuple[int, ...] | None) 
     return [rows, split(m, width)][: len(value.shape)]
 
 
-def _read(value: Any, index: tuple[slice, ...]) -> Any:
+def read_slice(value: Any, index: tuple[slice, ...]) -> Any:
     return np.asarray(value[index])
 
 
@@ -132,5 +132,5 @@ def _chunk(value: Any, chunks: list[tuple[int, ...]]) -> da.Array:
     slices = [[slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))] for sizes in chunks]
     for index in np.ndindex(*map(len, chunks)):
         key, where = (name, *index), tuple(axis[i] for axis, i in zip(slices, index, strict=True))
-        tasks[key] = DataNode(key, value[where]) if in_memory else Task(key, _read, TaskRef(origin), where)
+        tasks[key] = DataNode(key, value[where]) if in_memory else Task(key, read_slice, TaskRef(origin), where)
     return da.Array(tasks, name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype))

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask._task_spec import convert_legacy_graph
-from dask.task_spec import GraphNode, Task, TaskRef
+from dask.array.core import getter
+from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 
@@ -18,6 +19,13 @@ def as_nodes(graph: Mapping[Key, Any]) -> dict[Key, GraphNode]:
 
 def loads_data(node: GraphNode) -> bool:
     return node.data_producer
+
+
+def slice_arguments(node: GraphNode, given: Mapping[Key, Any], *own: Any) -> Any:
+    """(source, index), if all that this task does is source[index]. `own` are other functions that do that."""
+    if isinstance(node, Task) and any(node.func is f for f in (getter, *own)) and len(node.args) == 2:
+        return None if node.kwargs else List(*node.args)(given)
+    return None
 
 
 def as_loading(task: Task) -> Task:

@@ -13,11 +13,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from . import internals
 from .graph import Graph, Lazy
+from .inputs import read_slice
+from .raw import RawRows, raw_rows
 
 # The keys of the blocks of each chunk that one consumer takes.
 Request = Sequence[Sequence[Key]]
@@ -36,7 +39,7 @@ class Program:
     inputs: Sequence[Key]
 
     def chunks(self, given: list[Any]) -> Iterator[list[Any]]:
-        """The blocks of each chunk. A value is dropped once nothing else needs it."""
+        """The blocks of each chunk, which may be RawRows. A value is dropped once nothing else needs it."""
         values = dict(zip(self.inputs, given, strict=True))
         uses = Counter(key for _, node in self.steps for key in node.dependencies)
         uses.update(key for keys in self.request for key in keys)
@@ -49,8 +52,18 @@ class Program:
         for keys in self.request:
             while not all(key in values for key in keys):
                 key, node = next(steps)
-                values[key] = node({name: take(name) for name in node.dependencies})
+                values[key] = _step(node, {name: _in_memory(take(name)) for name in node.dependencies})
             yield [take(key) for key in keys]
+
+
+def _step(node: GraphNode, given: dict[Key, Any]) -> Any:
+    """The node's value, or RawRows that stand for it."""
+    sliced = internals.slice_arguments(node, given, read_slice)
+    return (raw_rows(*sliced) if sliced else None) or node(given)
+
+
+def _in_memory(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, RawRows) else value
 
 
 class Loader(NamedTuple):
@@ -59,7 +72,7 @@ class Loader(NamedTuple):
 
 
 def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
-    return next(program.chunks(given))[0]
+    return _in_memory(next(program.chunks(given))[0])
 
 
 def loaders(graph: Graph, requests: Sequence[Request], tag: str, gate: Sequence[TaskRef] = ()) -> list[Loader]:

@@ -133,7 +133,7 @@ class ChunkedSpace:
 
 
 def _as_vector(chunk: Chunk) -> Array:
-    return np.concatenate([np.empty(0, chunk.dtype), *(tile[:, 0] for _, tile in chunk.tiles())])
+    return np.concatenate([np.empty(0, chunk.dtype), *(tile[:, 0].copy() for _, tile in chunk.tiles())])
 
 
 def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:

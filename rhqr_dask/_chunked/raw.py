@@ -1,0 +1,102 @@
+"""Reading rows of an uncompressed local Zarr array a tile at a time, into one buffer that stays in cache.
+
+Zarr reads a chunk into a new buffer and copies it to another, which takes longer than sketching and solving it.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from fsspec.implementations.local import LocalFileSystem
+from zarr.codecs import BytesCodec
+from zarr.storage import FsspecStore, LocalStore
+
+from .._kernels.arrays import Array, aligned_empty
+
+
+@dataclass(frozen=True)
+class RawRows:
+    """array[rows], not read yet. It never leaves the task that made it."""
+
+    array: Any
+    folder: Path
+    rows: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.array.shape[1]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        (block,) = self.tiles(len(self.rows))
+        return np.asarray(block, dtype)
+
+    def tiles(self, step: int) -> Iterator[Array]:
+        """Each tile overwrites the one before."""
+        (height, m), row, stop = self.array.chunks, self.rows.start, self.rows.stop
+        buffer, filled = aligned_empty((min(step, len(self.rows)), m), self.array.dtype), 0
+        while row < stop:
+            chunk, skipped = divmod(row, height)
+            end = min(stop, (chunk + 1) * height)
+            with self._open(chunk) as file:
+                file.seek(skipped * buffer[0].nbytes)
+                while row < end:
+                    part = buffer[filled:][: end - row]
+                    if file.readinto(part.data) != part.nbytes:
+                        raise RuntimeError(f"A chunk in {self.folder} changed as it was read. Stop what writes to it.")
+                    row, filled = row + len(part), filled + len(part)
+                    if filled == len(buffer) or row == stop:
+                        yield buffer[:filled]
+                        filled = 0
+
+    def _open(self, chunk: int) -> io.BufferedIOBase:
+        array, (height, m) = self.array, self.array.chunks
+        path = self.folder / array.metadata.encode_chunk_key((chunk, 0))
+        if os.path.isfile(path) and os.path.getsize(path) == height * m * array.dtype.itemsize:
+            return open(path, "rb")
+        # The file is absent or has another size. Zarr knows what that means.
+        return io.BytesIO(array[chunk * height : (chunk + 1) * height].tobytes())
+
+
+def raw_rows(source: Any, index: Any) -> RawRows | None:
+    """source[index], if that is consecutive whole rows of such an array."""
+    folder = _local_folder(source.store) if type(source) is zarr.Array else None
+    if folder is None or not _holds_raw_rows(source):
+        return None
+    if not isinstance(index, tuple) or [type(part) for part in index] != [slice, slice]:
+        return None
+    n, m = source.shape
+    rows, columns = range(n)[index[0]], range(m)[index[1]]
+    return RawRows(source, folder / source.path, rows) if rows and rows.step == 1 and columns == range(m) else None
+
+
+def _local_folder(store: Any) -> Path | None:
+    """A subclass or wrapper may do more than read files, so it is never bypassed."""
+    if type(store) is LocalStore:
+        return store.root
+    # This is how dask.array.from_zarr opens a path.
+    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
+        return Path(store.path)
+    return None
+
+
+def _holds_raw_rows(array: Any) -> bool:
+    """Whether each file is whole rows, laid out as NumPy lays them out here."""
+    try:
+        if array.ndim != 2 or array.chunks[1] != array.shape[1] or not array.shape[1]:
+            return False
+    except NotImplementedError:  # its chunks are irregular
+        return False
+    if array.shards or array.compressors or array.filters or array.dtype.kind not in "fc" or not array.dtype.isnative:
+        return False
+    if array.metadata.zarr_format == 2:
+        return array.metadata.order == "C"
+    codec = array.serializer
+    return type(codec) is BytesCodec and getattr(codec.endian, "value", codec.endian) == sys.byteorder
