@@ -73,7 +73,7 @@ def raw_rows(source: Any, index: Any) -> RawRows | None:
     if not isinstance(index, tuple) or [type(part) for part in index] != [slice, slice]:
         return None
     n, m = source.shape
-    rows, columns = range(n)[index[0]], range(m)[index[1]]
+    rows, columns = range(*index[0].indices(n)), range(*index[1].indices(m))
     return RawRows(source, folder / source.path, rows) if rows and rows.step == 1 and columns == range(m) else None
 
 

@@ -70,6 +70,14 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def fortran_copy(X: Array, dtype: DTypeLike) -> Array:
+    """A copy with contiguous columns. A few rows at a time is several times faster than NumPy's one sweep."""
+    copy = np.empty(X.shape, dtype, order="F")
+    for row in range(0, len(X), 64):
+        copy[row : row + 64] = X[row : row + 64]
+    return copy
+
+
 def column_scale(X: Array, dtype: DTypeLike) -> Array:
     """Powers of two, normal numbers of `dtype`, that bring each column's largest entry near 1."""
     info = np.finfo(np.dtype(dtype))

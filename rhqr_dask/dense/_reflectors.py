@@ -108,10 +108,10 @@ class Reflectors:
     def _update(self, X: Array, Y: Array, span: slice) -> None:
         """Apply the inverse of the reflectors in `span` to X, in place."""
         U, C = self.U[:, span], self._undoing(X, Y, span)
-        if X.ndim == 2 and X.dtype != np.float16:
-            blas.gemm(X.T, np.ascontiguousarray(C.T, X.dtype), U.T, -1, 1)
-        else:
-            X -= product(U, C)
+        # Not SciPy's in-place gemm: it may run on a second BLAS, whose threads fight NumPy's when they take turns.
+        step = max(len(X), 1) if X.ndim == 1 else tile_rows(X.shape[1], X.dtype)
+        for row in range(0, len(X), step):
+            X[row : row + step] -= product(U[row : row + step], C)
 
     def _append(self, j: int, scaling: str) -> None:
         """Turn column j, which all earlier reflectors have updated, into reflector j and column j of R."""

@@ -65,7 +65,7 @@ def rhqr_left(
 def rhqr_block(
     W: Any,
     *,
-    block_size: int = 16,
+    block_size: int = 32,
     scaling: str = "unit",
     storage: DTypeLike | None = None,
     sketch: str = "sparse",

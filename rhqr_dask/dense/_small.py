@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._kernels import blas
-from .._kernels.arrays import Array, adjoint, double
+from .._kernels.arrays import Array, adjoint, double, fortran_copy
 
 _BLOCK = 64
 
@@ -22,7 +22,7 @@ class Compact(NamedTuple):
 
 
 def _factor(Z: Array, block: int) -> tuple[Array, Array]:
-    packed = np.array(Z, double(Z.dtype), order="F")
+    packed = fortran_copy(Z, double(Z.dtype))
     return packed, blas.geqrt(packed, max(min(block, *Z.shape), 1))
 
 

@@ -80,7 +80,7 @@ def trim_rhqr_left(W: Any, *, sketch: str = "sparse", sketch_size: int | None = 
 
 
 def trim_rhqr_block(
-    W: Any, *, block_size: int = 16, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    W: Any, *, block_size: int = 32, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> TrimReflectors:
     """Block trimRHQR on panels of `block_size` columns. `sketch_size` may be less than m."""
     sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
