@@ -1,16 +1,16 @@
-import threading
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from rhqr_dask._kernels import blas, draws, factors, hadamard, scatter
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
-from rhqr_dask._kernels.threads import one_blas_thread
 from tests.checks import backward_error, eps
 from tests.matrices import DTYPES, normal
 
@@ -51,26 +51,30 @@ def test_compiled_loops_release_the_gil_and_are_cached():
         assert loop.stats.cache_path
 
 
+OVERLAPPING_TASKS = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from rhqr_dask._kernels.threads import one_blas_thread
+
+def counts():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+before = counts()
+(a, first), (b, second) = ((ThreadPoolExecutor(1), one_blas_thread()) for _ in range(2))
+a.submit(first.__enter__).result()
+b.submit(second.__enter__).result()
+a.submit(first.__exit__, None, None, None).result()
+assert b.submit(counts).result() == {1}
+b.submit(second.__exit__, None, None, None).result()
+assert counts() == before
+with threadpool_limits(1):  # the user's own limits still work
+    assert counts() == {1}
+"""
+
+
 def test_overlapping_tasks_leave_the_blas_threads_as_they_found_them():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    entered, leave = threading.Event(), threading.Event()
-
-    def other_task():
-        with one_blas_thread():
-            entered.set()
-            leave.wait()
-
-    with threadpool_limits(2):
-        before, thread = counts(), threading.Thread(target=other_task)
-        with one_blas_thread():
-            thread.start()
-            entered.wait()
-        during = counts()
-        leave.set()
-        thread.join()
-        assert (during, counts()) == ({1}, before)
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    assert subprocess.run([sys.executable, "-c", OVERLAPPING_TASKS], env=environment).returncode == 0
 
 
 @pytest.mark.parametrize("rows", [1, 2, 64])
