@@ -1,7 +1,10 @@
+import contextlib
+
 import dask
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from rhqr_dask._chunked import source
 
@@ -17,6 +20,13 @@ def local_cluster(**options):
     return LocalCluster(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet, **defaults | options)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def single_threaded_blas():
+    """Tests run side by side, and idle BLAS threads spin."""
+    with threadpool_limits(1):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def small_groups(monkeypatch):
     """Test matrices are tiny. Without this each would be one task, and no tree would be tested."""
@@ -25,7 +35,8 @@ def small_groups(monkeypatch):
 
 @pytest.fixture(scope="session")
 def shared_client():
-    with local_cluster() as cluster, Client(cluster, set_as_default=False) as client:
+    # `with Client(...)` would make it the current client of every later test.
+    with local_cluster() as cluster, contextlib.closing(Client(cluster, set_as_default=False)) as client:
         yield client
 
 

@@ -21,6 +21,7 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
             if args.workers or args.memory_limit:
                 raise ValueError("--workers and --memory-limit set up a local cluster. Drop them, or --scheduler.")
             client = stack.enter_context(_connect(args.scheduler))
+            stack.enter_context(client.as_current())
             if not client.nthreads():
                 print(f"The scheduler at {args.scheduler} has no workers yet. Waiting for one.")
         else:
@@ -39,7 +40,8 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
 
 def _connect(address: str) -> Client:
     try:
-        return Client(address, timeout="10s")
+        # A default client that fails to connect stays the default, and later computations wait for it forever.
+        return Client(address, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(
             f"No Dask scheduler answers at {address} ({error}). Check the address, which looks like "

@@ -2,6 +2,7 @@ import re
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import pytest
 import zarr
@@ -108,6 +109,7 @@ def test_svd(run):
 def test_mistakes(run, line, message):
     code, out, err = run(line)
     assert (code, out) == (1, "") and message in err and "Traceback" not in err
+    assert dask.base.get_scheduler() is None
 
 
 @pytest.mark.parametrize("name", ["qr", "plan", "verify", "lstsq", "svd", "demo"])
