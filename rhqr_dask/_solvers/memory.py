@@ -52,7 +52,7 @@ def footprint(
         return Footprint(per_row, int(tiles + factoring), 6 * tsqr.tree_width(m, dtype) * triangle)
     small = max((fan_in(column * loaded) + 2) * column * loaded, factoring)
     if method == "block":
-        per_row += 2 * width * dtype.itemsize  # a panel of U, and the updated panel
+        per_row += 3 * width * dtype.itemsize  # a panel of U, and this panel before and after its update
         small = max(small, column * (m + loaded + 2 * width) + 6 * m * m * double(dtype).itemsize)
     return Footprint(per_row, int(tiles + sketching), small)
 
