@@ -41,7 +41,7 @@ def rec_rhqr(
         if not R.diagonal().all():
             raise np.linalg.LinAlgError("W has dependent columns, on which plain recRHQR breaks. Use floor=True.")
         U = np.multiply(W, scale, order="C")
-        blas.trsm(U, np.ascontiguousarray(reconstruction(S, T, Z * scale), W.dtype))
+        blas.trsm(U, np.ascontiguousarray(reconstruction(S, T, R, Z * scale), W.dtype))
         R = R / scale
     U[: psi.top] = S[: psi.top]
     return Reflectors(U, S, T, R, psi)._finish(1, W.dtype)

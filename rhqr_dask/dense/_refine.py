@@ -27,12 +27,13 @@ def orthonormalizer(G: Array, R0: Array) -> tuple[Array, Array]:
         return invert_triangle(R1), R1 @ R0
 
 
-def reconstruction(S: Array, T: Array, Z: Array) -> Array:
+def reconstruction(S: Array, T: Array, R: Array, Z: Array) -> Array:
     """M = ut(T^H S^H Z): below the top rows, the matrix whose sketch is Z equals U M."""
     M = np.triu(adjoint(T) @ (adjoint(S) @ Z))
+    # The diagonal holds the coefficients that scaled the vectors, which the product gives only with cancellation.
     # A reflector with beta = 0 is the identity. Its vector is what remains of its column, unscaled.
-    idle = np.flatnonzero(M.diagonal() == 0)
-    M[idle, idle] = 1
+    scaling = -T.diagonal() * R.diagonal()
+    np.fill_diagonal(M, np.where(scaling == 0, 1, scaling))
     return M
 
 
@@ -42,6 +43,6 @@ def reflectors(basis: Basis, R0: Array, Z: Array, top: int, above: int = 0) -> t
     The top rows of the map's result are not those of U: take them from S. The first `above` rows are zero.
     """
     S, T, R1 = householder_compact(Z[above:])
-    M = reconstruction(S, T, Z[above:]) if top < len(Z) else np.eye(len(T))
+    M = reconstruction(S, T, R1, Z[above:]) if top < len(Z) else np.eye(len(T))
     S = np.concatenate([np.zeros((above, S.shape[1])), S])
     return basis.then(invert_triangle(M)), Compact(S, T, R1 @ R0)

@@ -1,6 +1,7 @@
 """trimRHQR: reflector j sketches only the entries from j on, so Omega may have fewer rows than W has columns.
 
-The sketch of its Q is not orthonormal, and no theorem bounds cond(Q).
+The sketch of its Q is not orthonormal, and no theorem bounds cond(Q). A sketch smaller than the numerical rank
+of W can ruin the factorization, so each result is checked.
 """
 
 from __future__ import annotations
@@ -8,13 +9,14 @@ from __future__ import annotations
 import functools
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from .._kernels.arrays import Array, adjoint
+from .._kernels.arrays import Array, adjoint, eps
 from .._sketch import Psi, SketchSpec, check_integer
 from ._input import as_finite, scaled_copy
 from ._reflectors import Reflectors
@@ -70,19 +72,19 @@ class TrimReflectors(Reflectors):
 
 
 def trim_rhqr_right(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
-    """Right-looking trimRHQR. `sketch_size` may be less than m."""
+    """Right-looking trimRHQR. `sketch_size` may be under m, but should exceed the rank."""
     return _factor(W, right_looking, sketch, sketch_size, seed)
 
 
 def trim_rhqr_left(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
-    """Left-looking trimRHQR. `sketch_size` may be less than m."""
+    """Left-looking trimRHQR. `sketch_size` may be under m, but should exceed the rank."""
     return _factor(W, functools.partial(by_blocks, block_size=sys.maxsize), sketch, sketch_size, seed)
 
 
 def trim_rhqr_block(
     W: Any, *, block_size: int = 32, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> TrimReflectors:
-    """Block trimRHQR on panels of `block_size` columns. `sketch_size` may be less than m."""
+    """Block trimRHQR on panels of `block_size` columns. `sketch_size` may be under m, but should exceed the rank."""
     sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
     return _factor(W, sweep, sketch, sketch_size, seed)
 
@@ -92,6 +94,21 @@ def _factor(W: Any, sweep: Callable[..., None], sketch: str, sketch_size: int | 
     spec = SketchSpec.checked(sketch, sketch_size, seed, W.shape[1], least=1)
     work, scale = scaled_copy(W, W.dtype)
     H = TrimReflectors._blank(work, spec.plain(len(W)).remember(len(W)))
+    size = float(np.linalg.norm(work))
     sweep(H, work, scaling="sqrt2")
     H.T_tilde = H.T_tilde.astype(W.dtype)
-    return H._finish(scale, W.dtype)
+    _warn_if_inaccurate(H._finish(scale, W.dtype), W, scale, size)
+    return H
+
+
+def _warn_if_inaccurate(H: TrimReflectors, W: Array, scale: Array, size: float) -> None:
+    """Try W = Q R on one random combination of the scaled columns, whose Frobenius norm is `size`."""
+    x = scale * np.random.default_rng(0).choice(np.array([-1, 1], scale.dtype), len(scale))
+    error = scipy.linalg.norm(W @ x - H.apply(np.pad(H.R @ x, (0, len(W) - len(H.R)))))
+    if error > 300 * eps(W.dtype) * size:
+        warnings.warn(
+            f"trimRHQR lost accuracy: W - Q R is about {error / size:.0e} of W. The sketch is too small for this "
+            "matrix. Use a sketch_size above its numerical rank.",
+            RuntimeWarning,
+            stacklevel=4,
+        )

@@ -77,3 +77,11 @@ def test_blas2_rgs_reports_a_breakdown():
         dense.blas2_rgs(hard("zero columns", 400, 5))
     with pytest.raises(ValueError, match="at least as many rows"):
         dense.blas2_rgs(np.ones((2, 3)))
+
+
+@pytest.mark.parametrize("variant", TRIM)
+def test_trim_warns_when_its_sketch_is_too_small_for_the_rank(variant):
+    W = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 2000), 99)
+    with pytest.warns(RuntimeWarning, match="lost accuracy.*sketch_size"):
+        H = TRIM[variant](W, sketch_size=16)
+    assert backward_error(W, H.thin_q(), H.R) > 300
