@@ -6,7 +6,7 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import persisted, single, stored
+from . import hard, persisted, single, stored
 
 BENCHMARKS = {
     run.__name__: run
@@ -16,6 +16,7 @@ BENCHMARKS = {
         persisted.scaling,
         persisted.startup,
         stored.zarr_to_zarr,
+        stored.stored_peers,
         stored.compressors,
         stored.stored_solvers,
         stored.many_columns,
@@ -23,6 +24,7 @@ BENCHMARKS = {
         stored.graphs,
         single.dense,
         single.gmres,
+        hard.accuracy,
     )
 }
 

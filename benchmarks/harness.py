@@ -11,6 +11,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +19,11 @@ import dask
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ACCURACY = ("cond(Q)", "backward error, eps", "Q^T Q - I, eps")
+VARIANTS = list(product(("reconstruct", "tsqr", "block"), ("conditioned", "sketch-orthonormal", "orthonormal")))
 
 
 class Table:
@@ -34,18 +38,16 @@ class Table:
         print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
 
 
-def seconds(job: Callable[[], Any]) -> float:
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     gc.collect()
     start = time.perf_counter()
     result = job()
-    elapsed = time.perf_counter() - start
-    del result
-    return elapsed
+    return time.perf_counter() - start, result
 
 
 def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
     """Median seconds. The jobs take turns, so that a slow spell of the machine hits them alike."""
-    times = [{name: seconds(job) for name, job in jobs.items()} for _ in range(rounds)]
+    times = [{name: timed(job)[0] for name, job in jobs.items()} for _ in range(rounds)]
     return {name: statistics.median(one[name] for one in times) for name in jobs}
 
 
@@ -60,12 +62,15 @@ def accuracy(W: da.Array, Q: da.Array, R: Any) -> tuple[float, float, float]:
 
     def sums(W: Any, Q: Any) -> Any:
         W, Q = np.asarray(W, float), np.asarray(Q, float)
-        return np.vstack([Q.T @ Q, ((W - Q @ R) ** 2).sum(axis=0), (W**2).sum(axis=0)])
+        E = Q @ R
+        E -= W
+        return np.vstack([Q.T @ Q, np.einsum("ij,ij->j", E, E), np.einsum("ij,ij->j", W, W)])
 
     W, Q = W.rechunk((Q.chunks[0], -1)), Q.rechunk({1: -1})
     pairs = zip(W.to_delayed().ravel(), Q.to_delayed().ravel(), strict=True)
     terms = [da.from_delayed(dask.delayed(sums)(*pair), (len(R) + 2, len(R)), float) for pair in pairs]
-    total = da.stack(terms).sum(axis=0).compute(scheduler="threads")
+    with threadpool_limits(1):
+        total = da.stack(terms).sum(axis=0).compute(scheduler="threads")
     values = np.linalg.eigvalsh(total[:-2])
     loss = np.abs(np.linalg.eigvalsh(total[:-2] - np.eye(len(R)))).max()
     return float(np.sqrt(values[-1] / values[0])), float(np.sqrt(total[-2] / total[-1]).max() / eps), float(loss / eps)
@@ -95,7 +100,7 @@ def _warm_up() -> None:
     rq.qr(np.ones((600, 2)), basis="orthonormal").compute(scheduler="synchronous")
 
 
-def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[Path] = ()) -> Usage:
+def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[Path] = ()) -> tuple[Usage, Any]:
     """Run on 2 fresh workers of one thread, which have imported the library and loaded its kernels."""
     for path in outputs:
         shutil.rmtree(path, ignore_errors=True)
@@ -108,8 +113,8 @@ def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[
     ):
         client.run(_warm_up)
         workers = client.run(os.getpid)
-        elapsed = seconds(job)
+        elapsed, result = timed(job)
         if client.run(os.getpid) != workers:
             raise RuntimeError("a worker was killed")
         peaks, spills = zip(*client.run(_worker_usage).values(), strict=True)
-    return Usage(elapsed, round(max(peaks) / 1e6), round(sum(spills) / 1e6))
+    return Usage(elapsed, round(max(peaks) / 1e6), round(sum(spills) / 1e6)), result

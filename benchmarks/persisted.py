@@ -16,10 +16,9 @@ from threadpoolctl import threadpool_limits
 import rhqr_dask as rq
 
 from . import peers
-from .harness import Table, accuracy, normal, race
+from .harness import ACCURACY, VARIANTS, Table, accuracy, normal, race
 
 WIDTHS = (32, 128, 512)
-BASES = ("conditioned", "sketch-orthonormal", "orthonormal")
 
 
 def matrix(m: int, **options: Any) -> da.Array:
@@ -44,15 +43,11 @@ def qr() -> None:
     """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one matrix product."""
     for m in WIDTHS:
         W = matrix(m)
-        jobs = {
-            f"{method}, {basis}": _persisted(rq.qr, W, method=method, basis=basis)
-            for method in ("reconstruct", "tsqr", "block")
-            for basis in BASES
-        }
+        jobs = {f"{method}, {basis}": _persisted(rq.qr, W, method=method, basis=basis) for method, basis in VARIANTS}
         jobs |= {"TSQR on geqrt": _persisted(peers.geqrt_tsqr, W), "Dask": _persisted(da.linalg.qr, W)}
         quality = {name: accuracy(W, *job()) for name, job in jobs.items()}
         times = race(jobs | {"one matrix product": _persisted(_product, W)})
-        table = Table(f"m = {m}", "job", "seconds", "times Dask", "cond(Q)", "backward error, eps", "Q^T Q - I, eps")
+        table = Table(f"m = {m}", "job", "seconds", "times Dask", *ACCURACY)
         for name, time in times.items():
             table.row(name, time, times["Dask"] / time, *quality.get(name, [""] * 3))
 
@@ -72,8 +67,9 @@ def solvers() -> None:
 
 
 def scaling() -> None:
-    """The default method in float32, on one thread, and with 1 MB chunks."""
-    table = Table("Scaling", "m", "seconds", "float32 gains", "2 threads gain", "the product gains", "1 MB chunks lose")
+    """The default method in float32, on one thread, with 1 MB chunks, and on a singular matrix."""
+    columns = "float32 gains", "2 threads gain", "the product gains", "1 MB chunks lose", "a singular W loses"
+    table = Table("Scaling", "m", "seconds", *columns)
     for m in WIDTHS:
         W = matrix(m)
         jobs = {
@@ -83,10 +79,11 @@ def scaling() -> None:
             "product": _persisted(_product, W),
             "product, 1 thread": _persisted(_product, W, threads=1),
             "1 MB": _persisted(rq.qr, matrix(m, chunk_bytes=2**20)),
+            "singular": _persisted(rq.qr, W.map_blocks(np.take, [0, *range(m - 1)], axis=1, dtype=W.dtype).persist()),
         }
         t = race(jobs, 9)
         gains = t["base"] / t["float32"], t["1 thread"] / t["base"], t["product, 1 thread"] / t["product"]
-        table.row(m, t["base"], *gains, t["1 MB"] / t["base"])
+        table.row(m, t["base"], *gains, t["1 MB"] / t["base"], t["singular"] / t["base"])
 
 
 _FIRST_CALL = """

@@ -3,33 +3,44 @@
 from __future__ import annotations
 
 import functools
+import os
 import pickle
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dask
 import dask.array as da
 import numpy as np
 import zarr
+from distributed import KilledWorker
 
 import rhqr_dask as rq
 
 from . import peers
-from .harness import Table, Usage, accuracy, normal, on_cluster, scratch, seconds
+from .harness import ACCURACY, VARIANTS, Table, Usage, accuracy, normal, on_cluster, scratch, timed
 
 ROWS, COLUMNS = 2**22, 128
 USAGE = ("seconds", "peak MB per worker", "spilled MB")
 
+# Factors the array at one path, writes Q under the other, and returns R.
+Job = Callable[[Path, Path], Any]
 
-def write(W: da.Array, path: Path) -> Path:
-    da.store(W, zarr.create_array(path, shape=W.shape, chunks=W.chunksize, dtype=W.dtype, compressors=None), lock=False)
+
+def write(W: da.Array, path: Path, compressors: Any = None) -> Path:
+    array = zarr.create_array(path, shape=W.shape, chunks=W.chunksize, dtype=W.dtype, compressors=compressors)
+    da.store(W, array, lock=False)
     return path
 
 
+def _to_zarr(W: da.Array, out: Path, compressor: str | None = None, **options: Any) -> Any:
+    return rq.qr(W, **options).to_zarr(out, compressor=compressor).R.compute()
+
+
 def _ours(path: Path, out: Path, compressor: str | None = None, **options: Any) -> Any:
-    return rq.qr(da.from_zarr(path), **options).to_zarr(out, compressor=compressor).R.compute()
+    return _to_zarr(da.from_zarr(path), out, compressor, **options)
 
 
 def _copy(path: Path, out: Path) -> None:
@@ -38,49 +49,62 @@ def _copy(path: Path, out: Path) -> None:
     ).compute()
 
 
-def _median(runs: list[Usage]) -> Usage:
+def _median(runs: tuple[Usage, ...]) -> Usage:
     times, peaks, spills = zip(*runs, strict=True)
     return Usage(statistics.median(times), max(peaks), max(spills))
 
 
-def _compare(title: str, jobs: dict[str, Callable[[Path, Path], Any]], rounds: dict[str, int]) -> None:
-    """The first job is the plain copy. Accuracy is measured on what each job's first run wrote."""
-    runs: dict[str, list[Usage]] = {name: [] for name in jobs}
-    quality, results = {}, []
-    with scratch() as folder:
-        path, out = write(normal(ROWS, COLUMNS), folder / "W"), folder / "out"
-        for turn in range(max(rounds.values())):
-            for name, job in jobs.items():
-                if turn < rounds.get(name, 1):
-                    runs[name].append(on_cluster(lambda job=job: results.append(job(path, out)), outputs=[out]))
-                    if not turn and results[-1] is not None:
-                        quality[name] = accuracy(da.from_zarr(path), da.from_zarr(out / "Q"), results[-1])
-    table = Table(title, "job", *USAGE, "times the copy", "cond(Q)", "backward error, eps", "Q^T Q - I, eps")
-    for name in jobs:
-        usage, copy = _median(runs[name]), _median(runs["plain copy"])
-        shown = (usage.seconds, "", "") if name == "cubed" else usage
-        table.row(name, *shown, usage.seconds / copy.seconds, *quality.get(name, [""] * 3))
+def _measured(job: Job, path: Path, out: Path, memory: str = "800MB") -> tuple[Usage, tuple[float, ...]]:
+    """One run, and the accuracy of what it wrote."""
+    usage, R = on_cluster(functools.partial(job, path, out), memory, [out])
+    return usage, accuracy(da.from_zarr(path), da.from_zarr(out / "Q"), R)
 
 
 def zarr_to_zarr() -> None:
-    """4.3 GB from Zarr to Zarr on 2 workers of 800 MB, beside a copy, Dask, cubed and TSQR on geqrt."""
-    jobs: dict[str, Any] = {"plain copy": _copy}
-    for method in ("reconstruct", "tsqr", "block"):
-        for basis in ("conditioned", "sketch-orthonormal", "orthonormal"):
-            jobs[f"{method}, {basis}"] = functools.partial(_ours, method=method, basis=basis)
-    jobs |= {"TSQR on geqrt": peers.geqrt_tsqr_to_zarr, "Dask": peers.dask_qr_to_zarr, "cubed": peers.cubed_qr_to_zarr}
-    repeated = ["plain copy", "reconstruct, conditioned", "reconstruct, orthonormal", "tsqr, conditioned"]
-    _compare("4.3 GB, Zarr to Zarr", jobs, dict.fromkeys(repeated, 5))
+    """4.3 GB from Zarr to Zarr on 2 workers of 800 MB: the main jobs beside a plain copy, five times each."""
+    jobs: dict[str, Job] = {"plain copy": _copy, "default": _ours}
+    jobs["orthonormal"] = functools.partial(_ours, basis="orthonormal")
+    with scratch() as folder:
+        path, out = write(normal(ROWS, COLUMNS), folder / "W"), folder / "out"
+        turns = [
+            [on_cluster(functools.partial(job, path, out), outputs=[out])[0] for job in jobs.values()] for _ in range(5)
+        ]
+    usages = [_median(runs) for runs in zip(*turns, strict=True)]
+    table = Table("4.3 GB, Zarr to Zarr", "job", *USAGE, "times the copy")
+    for name, usage in zip(jobs, usages, strict=True):
+        table.row(name, *usage, usage.seconds / usages[0].seconds)
+
+
+def stored_peers() -> None:
+    """The same job by every method and basis, by Dask, by cubed and by TSQR on geqrt, once each."""
+    jobs: dict[str, Job] = {"Dask": peers.dask_qr_to_zarr, "cubed": peers.cubed_qr_to_zarr}
+    jobs["TSQR on geqrt"] = peers.geqrt_tsqr_to_zarr
+    for method, basis in VARIANTS:
+        jobs[f"{method}, {basis}"] = functools.partial(_ours, method=method, basis=basis)
+    table = Table("4.3 GB beside the peers", "job", *USAGE, "times Dask", *ACCURACY)
+    with scratch() as folder:
+        path, times = write(normal(ROWS, COLUMNS), folder / "W"), []
+        for name, job in jobs.items():
+            usage, quality = _measured(job, path, folder / "out")
+            times.append(usage.seconds)
+            # cubed runs in processes of its own, whose memory is not seen here.
+            table.row(name, *((usage.seconds, "", "") if name == "cubed" else usage), times[0] / times[-1], *quality)
 
 
 def compressors() -> None:
-    """The default job with each compressor for Q."""
-    table = Table("Compressors", "compressor", *USAGE, "size of Q / raw size")
+    """The default job with each compressor for Q, and from a compressed W with and without zarrs."""
+    table = Table("Compression", "W", "Q", "codecs run by", *USAGE, "size of Q / raw size")
+    cases = [(None, name, "zarr") for name in (None, "zstd", "blosc")] + [("zstd", None, p) for p in ("zarr", "zarrs")]
     with scratch() as folder:
-        path, out = write(normal(ROWS, COLUMNS), folder / "W"), folder / "out"
-        for name in (None, "zstd", "blosc"):
-            usage = on_cluster(functools.partial(_ours, path, out, name), outputs=[out])
-            table.row(name, *usage, zarr.open_array(out / "Q").nbytes_stored() / (8 * ROWS * COLUMNS))
+        W, out = normal(ROWS, COLUMNS), folder / "out"
+        paths = {None: write(W, folder / "raw"), "zstd": write(W, folder / "zstd", "auto")}
+        for source, target, pipeline in cases:
+            # Workers read Zarr's settings from the environment.
+            setting = {"ZARR_CODEC_PIPELINE__PATH": "zarrs.ZarrsCodecPipeline"} if pipeline == "zarrs" else {}
+            with mock.patch.dict(os.environ, setting):
+                usage, _ = on_cluster(functools.partial(_ours, paths[source], out, target), outputs=[out])
+            size = zarr.open_array(out / "Q").nbytes_stored() / W.nbytes
+            table.row(source or "raw", target or "raw", pipeline, *usage, size)
 
 
 def stored_solvers() -> None:
@@ -89,35 +113,30 @@ def stored_solvers() -> None:
     with scratch() as folder:
         A = da.from_zarr(path := write(normal(ROWS, COLUMNS), folder / "W"))
         b = da.random.default_rng(1).standard_normal(ROWS, chunks=A.chunks[:1])
-        table.row("lstsq", *on_cluster(lambda: rq.lstsq(A, b).compute()))
+        table.row("lstsq", *on_cluster(lambda: rq.lstsq(A, b).compute())[0])
 
         def svd() -> None:
             U, s, Vh = rq.svd(A)
             dask.compute(s, Vh, peers.store(U, path, folder / "out"))
 
-        table.row("svd, U to Zarr", *on_cluster(svd))
+        table.row("svd, U to Zarr", *on_cluster(svd)[0])
 
 
 def many_columns() -> None:
     """200,000 x 2,000 (3.2 GB) on 2 workers of 1.5 GB: block RHQR, and Dask's QR."""
-    table = Table("200,000 x 2,000", "job", *USAGE, "cond(Q)", "backward error, eps", "Q^T Q - I, eps")
+    table = Table("200,000 x 2,000", "job", *USAGE, *ACCURACY)
     with scratch() as folder:
         W = da.random.default_rng(0).standard_normal((200_000, 2000), chunks=(20_000, 250))
         path, out = write(W, folder / "W"), folder / "out"
         rows = write(da.from_zarr(path).rechunk((5000, -1)), folder / "rows")
-        for name, job, source in [
-            ("block", functools.partial(_ours, method="block"), path),
-            ("Dask", peers.dask_qr_to_zarr, rows),
-        ]:
-            results: list[Any] = []
-            try:
-                usage = on_cluster(
-                    lambda job=job, source=source, results=results: results.append(job(source, out)), "1.5GB", [out]
-                )
-            except Exception as error:
-                table.row(name, f"failed: {type(error).__name__}", *[""] * 5)
-            else:
-                table.row(name, *usage, *accuracy(da.from_zarr(source), da.from_zarr(out / "Q"), results[0]))
+        usage, quality = _measured(functools.partial(_ours, method="block"), path, out, "1.5GB")
+        table.row("block", *usage, *quality)
+        try:
+            usage, quality = _measured(peers.dask_qr_to_zarr, rows, out, "1.5GB")
+        except (KilledWorker, RuntimeError) as error:
+            table.row("Dask", f"failed: {type(error).__name__}", *[""] * 5)
+        else:
+            table.row("Dask", *usage, *quality)
 
 
 def tenfold() -> None:
@@ -127,7 +146,7 @@ def tenfold() -> None:
         first = None
         for rows in (ROWS, 10 * ROWS):
             W = da.random.default_rng(0).random((rows, COLUMNS), chunks=(2**16, COLUMNS))
-            usage = on_cluster(lambda W=W: rq.qr(W).to_zarr(folder / "out"), outputs=[folder / "out"])
+            usage, _ = on_cluster(functools.partial(_to_zarr, W, folder / "out"), outputs=[folder / "out"])
             first = first or usage
             table.row(W.nbytes / 1e9, *usage, usage.seconds / first.seconds)
 
@@ -142,8 +161,6 @@ def graphs() -> None:
             with scratch() as folder:
                 shape = (terabytes * 10**12 // (8 * COLUMNS), COLUMNS)
                 W = da.from_zarr(zarr.create_array(folder, shape=shape, chunks=(125_000, COLUMNS), dtype="f8"))
-                built: list[rq.Factorization] = []
-                time = seconds(lambda W=W, built=built, options=options: built.append(rq.qr(W, **options)))
-                graph, count = dict(built[0].__dask_graph__()), W.npartitions
-                name = f"{built[0].method}, {built[0].basis}"
+                time, f = timed(functools.partial(rq.qr, W, **options))
+                graph, count, name = dict(f.__dask_graph__()), W.npartitions, f"{f.method}, {f.basis}"
                 table.row(terabytes, name, count, len(graph) / count, time, len(pickle.dumps(graph)) // count)
