@@ -24,7 +24,9 @@ from tests.matrices import normal
 from tests.probes import stored
 
 ROOT = Path(__file__).resolve().parents[2]
-DOCKERFILE = [line.split(" ", 1) for line in (ROOT / "docker/Dockerfile").read_text().splitlines() if line]
+DOCKERFILE = [
+    line.split(" ", 1) for line in (ROOT / "docker/Dockerfile").read_text().splitlines() if line[:1].isalpha()
+]
 SERVICES = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
 PATH = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
 
