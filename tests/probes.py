@@ -12,7 +12,7 @@ class Log:
     """Appends to a file, so that it counts across threads and processes."""
 
     def __init__(self, path):
-        self.path = str(path)
+        self.path = os.fsencode(path)  # as text, resuming would take it for a file that the source reads
         self.clear()
 
     def clear(self):

@@ -12,8 +12,12 @@ import cloudpickle
 import dask.array as da
 import fsspec
 import numpy as np
+import scipy.sparse
 import zarr
+from dask.task_spec import DataNode
+from dask.utils import key_split
 from distributed import Future
+from zarr.storage import ZipStore
 
 from .._chunked.files import MappedFile, RemoteFile
 from .._chunked.inputs import OWN_PREFIX
@@ -29,19 +33,28 @@ class Sources(cloudpickle.Pickler):
         self.files: dict[str, tuple[Any, str]] = {}  # by a description of what is read there
         self.stores: list[Any] = []
         self.strings: set[str] = set()
-        for node in array.__dask_graph__().values():
+        self._unstamped = False
+        for key, node in array.__dask_graph__().items():
+            # A persisted chunk keeps its name when its source changes. from_array names by the contents.
+            value = node.value if isinstance(node, DataNode) else node
+            in_memory = isinstance(value, np.ndarray | Future) or scipy.sparse.issparse(value)
+            self._unstamped |= in_memory and key_split(key) != "array"
             # The threaded scheduler runs tasks that cannot be pickled.
             with contextlib.suppress(Exception):
                 self.dump(node)
 
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, str | os.PathLike):
-            self.strings.add(os.fsdecode(value))
+            self.strings.add(os.fsdecode(value).removeprefix("file://"))
         elif isinstance(value, zarr.Array):
             self.stores.append(value.store)
             if place := location(value.store):
                 path = f"{place[1]}/{value.path}".rstrip("/")
                 self.files[path] = place[0], path
+            else:
+                self._unstamped = True
+                if isinstance(value.store, ZipStore):
+                    self.strings.add(os.fspath(value.store.path))
         elif isinstance(value, MappedFile):
             self.files[repr(value)] = fsspec.filesystem("file"), os.path.realpath(value.path)
         elif isinstance(value, RemoteFile):
@@ -53,7 +66,7 @@ class Sources(cloudpickle.Pickler):
         return "seen"
 
     def identity(self) -> dict[str, str | None]:
-        """Equal identities mean the same source, unless both entries are None."""
+        """Equal identities mean the same source, if `files` is not None."""
         digest = hashlib.sha256()
         for description, (filesystem, path) in sorted(self.files.items()):
             filesystem.invalidate_cache()
@@ -61,7 +74,9 @@ class Sources(cloudpickle.Pickler):
             stamps = sorted((name, info["size"], str(info.get("mtime") or info.get("ETag"))) for name, info in listing)
             digest.update(repr((description, stamps)).encode())
         name = self.name and hashlib.sha256(self.name.encode()).hexdigest()
-        return {"graph": name, "files": digest.hexdigest() if self.files else None}
+        others = (text for text in self.strings if "://" in text or os.path.isfile(text))
+        stamped = self.files and not self._unstamped and not any(others)
+        return {"graph": name, "files": digest.hexdigest() if stamped else None}
 
     def refuse_overlap(self, output: Objects) -> None:
         clash = any(store is output.store for store in self.stores)
@@ -70,13 +85,16 @@ class Sources(cloudpickle.Pickler):
             paths = [path for other, path in self.files.values() if other.protocol == filesystem.protocol]
             clash |= any(_inside(path, root) or _inside(root, path) for path in paths)
             if "file" in filesystem.protocol:
-                named = (text for text in self.strings if os.sep in text and os.path.exists(text))
-                clash |= any(_inside(os.path.realpath(text), root) for text in named)
+                clash |= any(self._names(os.path.realpath(text), root) for text in self.strings if os.path.exists(text))
         if clash:
             raise ValueError(
                 f"The output {output.name} overlaps the input, which is never written to. "
                 "Choose a path that is neither the input, nor inside it, nor a folder above it."
             )
+
+    def _names(self, path: str, root: str) -> bool:
+        """Whether a task that is given `path` may read under `root`: there, or in a member that it is also given."""
+        return _inside(path, root) or (_inside(root, path) and os.path.relpath(root, path) in self.strings)
 
 
 def _inside(path: str, folder: str) -> bool:

@@ -102,8 +102,8 @@ def _earlier_run(objects: Objects, wanted: dict[str, Any], contents: Contents) -
                 raise _refusal(objects, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
     work = Work(objects, earlier["run"])
     usable = complete or earlier["checkpoints"] == checkpoints.VERSION
-    if usable and (earlier["source"] != wanted["source"] or not any(wanted["source"].values())):
-        # The source was moved or touched, or has no lasting name. Only its contents can tell.
+    if usable and (earlier["source"] != wanted["source"] or not wanted["source"]["files"]):
+        # The source was moved or touched, or is not all in files that we know. Only its contents can tell.
         if complete or (usable := "record.0.0" in work.names("checkpoints")):
             ledger = format.read_ledger(objects) if complete else checkpoints.decode(work.get("checkpoints/record.0.0"))
             if not np.array_equal(ledger[:, :DERIVED], contents.ledger.compute()[:, :DERIVED]):

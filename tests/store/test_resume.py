@@ -1,9 +1,11 @@
 import errno
+import gc
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask
@@ -174,6 +176,36 @@ def test_an_array_in_memory_is_recognized_by_its_contents(until, tmp_path):
     assert_same(rq.qr(W.copy()).to_zarr(tmp_path, resume=True), rq.qr(W).compute())
     with pytest.raises(ValueError, match="other values"):
         rq.qr(2 * W).to_zarr(tmp_path, resume=True)
+
+
+def _own_loader(folder):
+    return da.from_delayed(dask.delayed(np.load, pure=True)(f"{folder}/W.npy"), W.shape, W.dtype)
+
+
+SAME_NAME = {
+    "persisted": lambda folder: da.from_zarr(folder / "W").persist(),
+    "own loader": _own_loader,
+    "Zarr and own loader": lambda folder: da.from_zarr(folder / "fixed") + _own_loader(folder),
+    "Zarr and persisted": lambda folder: da.from_zarr(folder / "fixed") + da.from_zarr(folder / "W").persist(),
+}
+
+
+@pytest.mark.parametrize("kind", SAME_NAME)
+@pytest.mark.parametrize("cluster", [False, True])
+def test_a_source_that_keeps_its_dask_name_is_recognized_by_its_contents(kind, cluster, tmp_path, request):
+    def resume(values):
+        stored(values, tmp_path / "W", (400, W.shape[1]), overwrite=True)
+        np.save(tmp_path / "W.npy", values)
+        return rq.qr(SAME_NAME[kind](tmp_path)).to_zarr(tmp_path / "out", resume=True).R.compute()
+
+    client = request.getfixturevalue("client") if cluster else None
+    stored(W, tmp_path / "fixed", (400, W.shape[1]))
+    assert np.array_equal(resume(W), resume(W))
+    gc.collect()
+    while client and any(client.who_has().values()):  # or the cluster would serve the old chunks
+        time.sleep(0.05)
+    with pytest.raises(ValueError, match="other values"):
+        resume(2 * W)
 
 
 def _die_on(block, log, count):

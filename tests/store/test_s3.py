@@ -13,6 +13,7 @@ import rhqr_dask as rq
 from rhqr_dask._chunked import inputs
 from tests.checks import assert_promises
 from tests.matrices import normal
+from tests.probes import Log
 
 W = normal(1200, 6)
 
@@ -47,23 +48,23 @@ def test_in_and_out_on_a_cluster(client, bucket, options):
     assert_promises(W, rq.open_zarr(f"{bucket}/out-2", storage_options=options))
 
 
-def _fail_once(block, flag, block_id=None):
+def _fail_once(block, log, block_id=None):
     if block_id == (2, 0):
-        flag.write_text(reads := flag.read_text() + "x")
-        if reads == "xx":
+        log.add("load")
+        if log.counts()["load"] == 2:
             raise ConnectionError("lost")
     return block
 
 
 def test_resuming(bucket, options, tmp_path):
-    (flag := tmp_path / "flag").touch()
-    X = inputs.as_array(f"{bucket}/data/W", storage_options=options).map_blocks(_fail_once, flag, meta=W[:0])
+    log = Log(tmp_path / "log")
+    X = inputs.as_array(f"{bucket}/data/W", storage_options=options).map_blocks(_fail_once, log, meta=W[:0])
     with pytest.raises(ConnectionError):
         rq.qr(X).to_zarr(f"{bucket}/out", storage_options=options)
     with pytest.raises(ValueError, match="unfinished"):
         rq.open_zarr(f"{bucket}/out", storage_options=options)
     assert_promises(W, rq.qr(X).to_zarr(f"{bucket}/out", storage_options=options, resume=True))
-    assert flag.read_text() == "xxx"
+    assert log.counts()["load"] == 3
 
 
 def test_a_npy_object_and_mistakes(bucket, options):

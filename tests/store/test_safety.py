@@ -1,10 +1,13 @@
 """Nothing of the user's is lost."""
 
+from pathlib import Path
+
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray
+import zarr
 
 import rhqr_dask as rq
 from tests.checks import assert_promises
@@ -76,6 +79,25 @@ def test_the_input_is_never_touched(source, output, tmp_path):
     with pytest.raises(ValueError, match="overlaps the input"):
         rq.qr(SOURCES[source](tmp_path / "data")).to_zarr(f"{tmp_path}/{output}", overwrite=True, resume=True)
     assert snapshot(tmp_path) == before
+
+
+def _member(group, name):
+    return zarr.open_group(group)[name][...]
+
+
+@pytest.mark.parametrize(
+    ("load", "arguments", "output"),
+    [(zarr.load, ["W"], "W"), (zarr.load, [Path("W")], "W"), (_member, ["group", "W"], "group/W")],
+)
+def test_nor_is_an_input_that_a_task_opens_by_a_bare_name(load, arguments, output, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored(W, "W", (300, 6))
+    zarr.create_group("group").create_array("W", data=W)
+    f, before = rq.qr(da.from_delayed(dask.delayed(load)(*arguments), W.shape, float)), snapshot(tmp_path)
+    with pytest.raises(ValueError, match="overlaps the input"):
+        f.to_zarr(output, overwrite=True)
+    assert snapshot(tmp_path) == before
+    assert_promises(W, f.to_zarr("group/QR"))
 
 
 def test_nor_is_anything_written_inside_it_or_over_an_opened_result(tmp_path):
