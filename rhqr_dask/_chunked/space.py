@@ -6,14 +6,18 @@ forgets the graph, so every iteration submits the same number of tasks.
 
 from __future__ import annotations
 
+import functools
 import itertools
+import pickle
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import cloudpickle
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
 from dask.task_spec import DataNode, List, TaskRef
 from dask.typing import Key
 from scipy.sparse.linalg import aslinearoperator
@@ -78,6 +82,8 @@ class ChunkedSpace:
     def operator(self, A: Any) -> Callable[[Chunks], Chunks]:
         if not hasattr(A, "matvec"):
             return self._matrix(aligned(as_array(A, "M", rows=self._sizes), self._sizes, "M", "A"))
+        if get_scheduler() is not None and not _can_travel(A):
+            return functools.partial(self._apply_here, A)
         # A LinearOperator takes whole vectors, so one worker gathers them.
         key = f"rhqr-operator-{uuid.uuid4().hex}"
         self._operators.tasks.update(persist({key: DataNode(key, A)}, [key]))
@@ -89,6 +95,11 @@ class ChunkedSpace:
             return self._new("split", np.copy, [(lazily(splice, List(whole), [cut]),) for cut in cuts])
 
         return apply
+
+    def _apply_here(self, A: Any, x: Chunks) -> Chunks:
+        """For an operator that cannot leave this process, such as SciPy's ILU."""
+        product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
+        return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
 
     def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
         self._operators.include(A.__dask_graph__())
@@ -134,6 +145,18 @@ class ChunkedSpace:
 
 def _as_vector(chunk: Chunk) -> Array:
     return np.concatenate([np.empty(0, chunk.dtype), *(tile[:, 0].copy() for _, tile in chunk.tiles())])
+
+
+def _can_travel(A: Any) -> bool:
+    try:
+        cloudpickle.dumps(A)
+    except (TypeError, ValueError, pickle.PicklingError):
+        return False
+    return True
+
+
+def _itself(first: int, x: Array) -> Array:
+    return x
 
 
 def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:

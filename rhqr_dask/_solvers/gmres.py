@@ -101,8 +101,8 @@ def gmres(
             reached = estimate * _margin(psi, process.steps) <= target
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
-        system.move(process.combine(_least_residual(process, eps(system.space.dtype))))
-        previous, residual = residual, system.update_residual()
+        steps = [process.combine(y) for y in _least_residual(process, eps(system.space.dtype))]
+        previous, residual = residual, system.move(*steps)
         if callback and reporting == "x":
             callback(system.space.result(system.x))
         stuck = (broke_down or not process.steps) and residual > previous / 2
@@ -152,8 +152,17 @@ class _System:
     def preconditioned(self, x: Long) -> Long:
         return self.M(self.A(x))
 
-    def move(self, step: Long) -> None:
-        self.x, self._at_zero = self.space.each(_add, self.x, step), False
+    def move(self, step: Long, bolder: Long | None = None) -> float:
+        """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""
+        start, self._at_zero = self.x, False
+        self.x = self.space.each(_add, start, step)
+        residual = self.update_residual()
+        if bolder is not None:
+            x = self.space.each(_add, start, bolder)
+            r = self.space.each(_difference, self.b, self.A(x))
+            if (other := self.space.total(_hypot, _chunk_norm, r)) < 0.75 * residual:
+                self.x, self.r, residual = x, r, other
+        return residual
 
     def update_residual(self) -> float:
         self.r = self.b if self._at_zero else self.space.each(_difference, self.b, self.A(self.x))
@@ -179,17 +188,20 @@ def _margin(psi: Psi, steps: int) -> float:
     return (1 + math.sqrt(2 / psi.omega.size)) / math.sqrt(1 - steps / psi.omega.size)
 
 
-def _least_residual(process: Arnoldi, eps: float) -> Array:
-    """The y of least true residual |Q (beta e_1 - H y)|.
+def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
+    """The y of least true residual |Q (beta e_1 - H y)|: without, and then with, the singular values of H under eps.
+
+    Those are noise if A is singular, but matter if it is only badly scaled.
 
     The sketched minimizer is worse by a constant factor in every cycle, which is enough to stall a slowly
     converging run. The Gram matrix of Q takes one matrix product per cycle.
     """
     if not process.steps:
-        return np.zeros(1)
+        return [np.zeros(1)]
     weight = cholesky(process.gram())
     R = weight @ process.R[: len(weight), : process.steps + 1]
-    return R[0, 0] * scipy.linalg.lstsq(R[:, 1:], np.eye(len(R))[0], cond=eps)[0]
+    (y, _, rank, _), (bolder, _, more, _) = (scipy.linalg.lstsq(R[:, 1:], np.eye(len(R))[0], c) for c in (eps, eps**2))
+    return [R[0, 0] * y, R[0, 0] * bolder] if more > rank else [R[0, 0] * y]
 
 
 def _norm(space: Space, x: Long) -> float:

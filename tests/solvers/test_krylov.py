@@ -182,6 +182,22 @@ def test_on_a_cluster_only_sketches_come_back(client, monkeypatch):
     assert len(distributed.futures_of(x)) == 4 and residual(A, x, np.ones(n)) <= 1e-8
 
 
+@pytest.mark.parametrize("kind", ["ilu", "closure"])
+def test_a_linear_operator_beside_a_dask_array_on_a_cluster(client, kind):
+    A = banded()
+    M = spla.LinearOperator(A.shape, spla.spilu(A.tocsc()).solve if kind == "ilu" else lambda x: x / A.diagonal())
+    x, info = rq.gmres(FORMS["dask sparse"](A), np.ones(600), M=M)
+    assert info == 0 and residual(A, x, np.ones(600)) <= 1e-5
+
+
+@pytest.mark.parametrize(("dtype", "penalty"), [("f4", 1e7), ("f8", 1e15), ("f8", 4e15)])
+def test_penalty_rows_that_make_a_numerically_singular(dtype, penalty):
+    A, b = banded(dtype=dtype).tolil(), normal(600, 1, dtype)[:, 0]
+    A[0, 0] = A[-1, -1] = penalty
+    x, info = rq.gmres(A.tocsr(), b, maxiter=200)
+    assert info == 0 and residual(A.tocsr(), x, b) <= 1e-5
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
