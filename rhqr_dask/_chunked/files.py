@@ -12,6 +12,7 @@ import fsspec
 import numpy as np
 import zarr
 from numpy.lib import format as npy
+from zarr.storage import LocalStore
 
 from .._kernels.arrays import Array
 
@@ -65,6 +66,14 @@ def locate(path: str | os.PathLike[str]) -> str:
     """A URL as it is; a local path made absolute, because workers have other working directories."""
     path = os.fspath(path).removeprefix("file://")
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def anchored(array: zarr.Array) -> zarr.Array:
+    """The same array, wherever the working directory is."""
+    store = array.store
+    if type(store) is not LocalStore or store.root.is_absolute():
+        return array
+    return zarr.open_array(store.root.absolute(), path=array.path, mode="r", zarr_format=array.metadata.zarr_format)
 
 
 def open_path(path: Any, storage_options: Mapping[str, Any] | None) -> Any:

@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse
 import zarr
 from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Future
 
 from .._kernels.arrays import working_dtype
-from .files import MappedFile, group_error, open_path
+from .files import MappedFile, anchored, group_error, open_path
 
 CHUNK_BYTES = 2**26
 OWN_PREFIX = "rhqr-input"
@@ -67,9 +68,11 @@ def _unwrap(value: Any, label: str) -> Any:
         return value.data if value.chunks is not None or not on_file else getattr(value, "variable", value)
     if isinstance(value, zarr.Group):
         raise group_error(value, label)
+    if isinstance(value, zarr.Array):
+        return anchored(value)
     if isinstance(value, da.Array):
         return value
-    if dask.is_dask_collection(value):
+    if dask.is_dask_collection(value) or isinstance(value, Future):
         raise TypeError(
             f"{label} is a {type(value).__name__}, not a Dask array. Convert it first, for example with "
             ".to_dask_array() or dask.array.from_delayed."

@@ -6,7 +6,6 @@ Zarr reads a chunk into a new buffer and copies it to another, which takes longe
 from __future__ import annotations
 
 import io
-import os
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -59,10 +58,11 @@ class RawRows:
     def _open(self, chunk: int) -> io.BufferedIOBase:
         array, (height, m) = self.array, self.array.chunks
         path = self.folder / array.metadata.encode_chunk_key((chunk, 0))
-        if os.path.isfile(path) and os.path.getsize(path) == height * m * array.dtype.itemsize:
-            return open(path, "rb")
-        # The file is absent or has another size. Zarr knows what that means.
-        return io.BytesIO(array[chunk * height : (chunk + 1) * height].tobytes())
+        if not path.is_file():  # Zarr knows the fill value
+            return io.BytesIO(array[chunk * height : (chunk + 1) * height].tobytes())
+        if (size := path.stat().st_size) != (expected := height * m * array.dtype.itemsize):
+            raise ValueError(f"The chunk {path} is damaged: it has {size} bytes, not {expected}. Write it again.")
+        return path.open("rb")
 
 
 def raw_rows(source: Any, index: Any) -> RawRows | None:

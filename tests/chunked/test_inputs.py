@@ -105,6 +105,12 @@ def test_chunks_are_made_of_whole_stored_chunks(tmp_path):
 def test_a_relative_path_works_on_workers(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert_promises(W, rq.qr(_zarr("W.zarr")).to_zarr("out.zarr"))
+    assert_promises(W, rq.qr(zarr.open_array("W.zarr")))
+
+
+def test_a_future_is_refused_with_the_way_to_wrap_it(client):
+    with pytest.raises(TypeError, match=r"is a Future.*from_delayed"):
+        rq.qr(client.scatter(W))
 
 
 def test_an_array_changed_in_place_is_factored_anew(client):

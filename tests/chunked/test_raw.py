@@ -106,5 +106,5 @@ def test_an_absent_chunk_is_the_fill_value(tmp_path):
 def test_a_damaged_chunk_is_an_error(size, tmp_path):
     written(tmp_path)
     (tmp_path / "c/1/0").write_bytes(bytes(size))
-    with pytest.raises(ValueError, match="reshape"):
+    with pytest.raises(ValueError, match="c/1/0 is damaged"):
         rq.qr(tmp_path).compute()

@@ -128,8 +128,9 @@ class _Peak(Callback):
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("step", ["plain", "sliced", "rechunked"])
 @pytest.mark.parametrize("method", ["reconstruct", "tsqr"])
-def test_w_is_not_held_between_reads(source, step, method, tmp_path):
-    X = STEPS[step](SOURCES[source](tmp_path)[0])
+def test_w_is_not_held_between_reads(source, step, method, tmp_path_factory):
+    # Under a rechunk Dask's order holds up to about 15 chunks, however many there are. So there are 120.
+    X = STEPS[step](da.concatenate([SOURCES[source](tmp_path_factory.mktemp("part"))[0] for _ in range(3)]))
     with _Peak() as peak:
         rq.qr(X, method=method, basis="orthonormal").Q.sum().compute(scheduler="synchronous")
     assert peak.rows <= len(X) / 4
