@@ -197,3 +197,11 @@ def problems(draw):
 def test_promises_hold_for_any_chunks_rank_and_scale(method, problem, basis, block_size):
     W, chunks, seed = problem
     assert_promises(W, qr(da.from_array(W, chunks=chunks), method, block_size, basis=basis, seed=seed))
+
+
+@pytest.mark.parametrize("method", ["reconstruct", "tsqr"])
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("correlation", [0.5, 0.9, 0.95, 0.99])
+def test_correlated_columns_on_both_sides_of_the_limit_for_inverting_r(method, dtype, correlation):
+    W = (normal(6000, 40, dtype) @ np.linalg.cholesky((1 - correlation) * np.eye(40) + correlation).T).astype(dtype)
+    assert_promises(W, rq.qr(da.from_array(W, chunks=(3000, 40)), method=method, basis="orthonormal"))
