@@ -143,6 +143,13 @@ class Chunk:
             # Rows that come from a file anew each time must be checked each time.
             self._scanned = not any(isinstance(block, RawRows) for block in self._blocks)
 
+    def whole(self) -> Array:
+        """All rows, checked, in a new array."""
+        X = np.empty((self.rows, self.width), self.dtype)
+        for row, tile in self.tiles(0):
+            X[row : row + len(tile)] = tile
+        return X
+
     def derived(self, value: int) -> None:
         """Note the fingerprint of something computed from this chunk that a later read computes again."""
         self._compare(DERIVED, value, None)

@@ -144,7 +144,7 @@ class ChunkedSpace:
 
 
 def _as_vector(chunk: Chunk) -> Array:
-    return np.concatenate([np.empty(0, chunk.dtype), *(tile[:, 0].copy() for _, tile in chunk.tiles())])
+    return chunk.whole()[:, 0]
 
 
 def _can_travel(A: Any) -> bool:

@@ -71,7 +71,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def fortran_copy(X: Array, dtype: DTypeLike) -> Array:
-    """A copy with contiguous columns. A few rows at a time is several times faster than NumPy's one sweep."""
+    """A copy with contiguous columns. A few rows at a time is faster than NumPy's one sweep."""
     copy = np.empty(X.shape, dtype, order="F")
     for row in range(0, len(X), 64):
         copy[row : row + 64] = X[row : row + 64]

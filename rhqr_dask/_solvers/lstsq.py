@@ -116,7 +116,7 @@ def _wide(
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:
-    return np.concatenate([np.empty((0, columns)), *(tile.copy() for chunk in chunks for _, tile in chunk.tiles())])
+    return np.concatenate([np.empty((0, columns)), *(chunk.whole() for chunk in chunks)])
 
 
 def _solve_tall(projection: Projection, dtype: np.dtype, rcond: float | None) -> LstsqResult:
