@@ -10,14 +10,14 @@ from tests.matrices import HARD, hard
 
 from .harness import ACCURACY, Table
 
-# The columns of these share their rounding errors, which strains the floor most.
-WORST = ("paper", "all equal", "vandermonde", "rank 5", "scaled and dependent")
+# Enough for the widest size, where each matrix takes long.
+SINGULAR = ("paper", "all equal", "vandermonde", "rank 5", "scaled and dependent")
 
 
 def accuracy() -> None:
     """The worst cond(Q), backward error and loss of orthogonality on hard matrices, up to m = 2000."""
     table = Table("Hard matrices", "n", "m", "dtype", "matrices", *ACCURACY)
-    for n, m, names in [(100_000, 128, HARD), (20_000, 1000, HARD), (20_000, 2000, WORST)]:
+    for n, m, names in [(100_000, 128, HARD), (20_000, 1000, HARD), (20_000, 2000, SINGULAR)]:
         for dtype in (np.float64, np.float32):
             eps, found = float(np.finfo(dtype).eps), []
             for name in names:

@@ -87,7 +87,7 @@ def dask_qr_to_zarr(path: Path, out: Path) -> Any:
 
 
 def cubed_qr_to_zarr(path: Path, out: Path) -> Any:
-    """On cubed's own executor with 2 processes of 800 MB. Q stays in cubed's work folder."""
+    """On cubed's own executor with 2 processes of 800 MB."""
     import cubed
     from cubed.array_api.linalg import qr
 

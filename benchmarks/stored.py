@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import functools
-import os
 import pickle
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import dask
 import dask.array as da
@@ -92,19 +90,15 @@ def stored_peers() -> None:
 
 
 def compressors() -> None:
-    """The default job with each compressor for Q, and from a compressed W with and without zarrs."""
-    table = Table("Compression", "W", "Q", "codecs run by", *USAGE, "size of Q / raw size")
-    cases = [(None, name, "zarr") for name in (None, "zstd", "blosc")] + [("zstd", None, p) for p in ("zarr", "zarrs")]
+    """The default job with each compressor for Q, and from a compressed W."""
+    table = Table("Compression", "W", "Q", *USAGE, "size of Q / raw size")
     with scratch() as folder:
         W, out = normal(ROWS, COLUMNS), folder / "out"
         paths = {None: write(W, folder / "raw"), "zstd": write(W, folder / "zstd", "auto")}
-        for source, target, pipeline in cases:
-            # Workers read Zarr's settings from the environment.
-            setting = {"ZARR_CODEC_PIPELINE__PATH": "zarrs.ZarrsCodecPipeline"} if pipeline == "zarrs" else {}
-            with mock.patch.dict(os.environ, setting):
-                usage, _ = on_cluster(functools.partial(_ours, paths[source], out, target), outputs=[out])
-            size = zarr.open_array(out / "Q").nbytes_stored() / W.nbytes
-            table.row(source or "raw", target or "raw", pipeline, *usage, size)
+        for source, target in [(None, None), (None, "zstd"), (None, "blosc"), ("zstd", None)]:
+            opened = da.from_zarr(zarr.open_array(paths[source], mode="r"))
+            usage, _ = on_cluster(functools.partial(_to_zarr, opened, out, target), outputs=[out])
+            table.row(source or "raw", target or "raw", *usage, zarr.open_array(out / "Q").nbytes_stored() / W.nbytes)
 
 
 def stored_solvers() -> None:
