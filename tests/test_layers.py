@@ -5,27 +5,35 @@ from pathlib import Path
 
 import rhqr_dask
 
-LAYERS = ["_cli", "_solvers", "_store", "_chunked", "dense", "_sketch", "_kernels"]
+LAYERS = ["_cli", "_solvers", "_store", "_methods", "_reads", "_inputs", "dense", "_core", "_sketch", "_kernels"]
 ROOT = Path(rhqr_dask.__file__).parent
 
 
 def imports():
-    for layer in LAYERS:
-        for path in (ROOT / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom):
-                    yield layer, path.name, "." * node.level + (node.module or "")
-                elif isinstance(node, ast.Import):
-                    yield from ((layer, path.name, alias.name) for alias in node.names)
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield path, "." * node.level + (node.module or "")
+            elif isinstance(node, ast.Import):
+                yield from ((path, alias.name) for alias in node.names)
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
 
 
 def test_imports_point_down():
-    for layer, file, module in imports():
-        target = module.removeprefix("..").split(".")[0]
-        assert target not in LAYERS[: LAYERS.index(layer)], (file, module)
-        assert LAYERS.index(layer) < LAYERS.index("dense") or target not in ("dask", "distributed"), (file, module)
+    for path, module in imports():
+        if path.parent != ROOT:
+            level, target = LAYERS.index(path.parent.name), module.removeprefix("..").split(".")[0]
+            assert target not in LAYERS[:level], (path, module)
+            assert level < LAYERS.index("dense") or target not in ("dask", "distributed"), (path, module)
+
+
+def test_no_layer_reaches_into_the_dense_algorithms():
+    assert not [path for path, module in imports() if module.startswith("..dense")]
 
 
 def test_private_apis_are_kept_apart():
-    users = {file for _, file, module in imports() if module.startswith(("dask._", "distributed._", "zarr.core"))}
-    assert users == {"internals.py", "objects.py"}
+    users = {path.name for path, module in imports() if module.startswith(("dask._", "distributed._", "zarr.core"))}
+    assert users == {"_dask_internals.py", "keys.py"}

@@ -17,10 +17,10 @@ import numpy as np
 
 import rhqr_dask as rq
 
-from .._chunked.block import DEFAULT_BLOCK_SIZE
-from .._chunked.inputs import as_array, split
+from .._inputs.arrays import as_array, split
 from .._kernels.arrays import eps
-from .._solvers.summary import describe, text_table
+from .._methods.block import DEFAULT_BLOCK_SIZE
+from .._solvers.tables import describe, text_table
 from .._store import write_arrays
 from .cluster import connected
 

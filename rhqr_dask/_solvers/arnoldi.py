@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._chunked.embedding import Embedding
+from .._core.factorizations import diagonal_signs
+from .._core.krylov import Arnoldi
 from .._kernels.arrays import Array, narrow
+from .._methods.embedding import Embedding
 from .._sketch import SketchSpec, check_integer
-from ..dense._krylov import Arnoldi
-from ..dense._small import diagonal_signs
-from .operators import as_operator, as_vector, choose_space
+from .operators import as_operator, as_vector, choose_vectors
 
 
 class _Pair(NamedTuple):
@@ -68,10 +68,10 @@ def arnoldi(
     if check_integer("steps", steps, 0) > n:
         raise ValueError(f"steps={steps} is too many: A is {n} x {n}. Use {n} or less.")
     k = min(steps + 1, n)
-    spec, space = SketchSpec.promising(sketch, sketch_size, seed, k), choose_space({"A": A}, {"v": v})
-    process = Arnoldi(space, space.operator(A), space.prepared(spec.psi(n)), steps)
+    spec, vectors = SketchSpec.promising(sketch, sketch_size, seed, k), choose_vectors({"A": A}, {"v": v})
+    process = Arnoldi(vectors, vectors.operator(A), vectors.prepared(spec.psi(n)), steps)
     if n:
-        process.start(space.vector(v, "v"))
+        process.start(vectors.vector(v, "v"))
     if not process.R[0, 0]:
         raise ValueError("v is zero, so its Krylov space is empty. Pass a nonzero vector.")
     for _ in range(steps):
@@ -79,6 +79,6 @@ def arnoldi(
     # Flip the vectors so that v and the entries below H's diagonal come out positive.
     signs = np.cumprod(diagonal_signs(process.R))[:k]
     H = signs[:, None] * process.R[:k, 1:] * signs[:steps]
-    result = ArnoldiResult(space.result(process.combine(np.diag(signs)), k), narrow(H, space.dtype, "H"))
+    result = ArnoldiResult(vectors.result(process.combine(np.diag(signs)), k), narrow(H, vectors.dtype, "H"))
     result._spec = spec
     return result

@@ -11,7 +11,7 @@ from dask.base import DaskMethodsMixin
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
-from .._chunked.graph import ancestors
+from .._reads.graph import ancestors
 
 
 def _finish(results: list[Any], build: Callable[..., Any], finishers: list[tuple[Any, Any]]) -> Any:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._chunked.chunk import Chunk, join_blocks
-from .._chunked.embedding import Embedding
-from .._chunked.execute import fetch, persist
-from .._chunked.graph import Graph, whole
-from .._chunked.source import Source, add_up
 from .._kernels.arrays import Array, adjoint, column_scale, double
 from .._kernels.sums import Gram
+from .._methods.embedding import Embedding
+from .._reads.chunk import Chunk, join_blocks
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph, whole
+from .._reads.reader import Reader, add_up
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -43,7 +43,7 @@ def diagnose(
 ) -> Diagnostics:
     beside = [] if W is None else [W]
     graph = Graph(uuid.uuid4().hex, inputs=[Q, R, ledger, *beside])
-    source, spec = Source(graph, Q=Q), embedding.spec
+    source, spec = Reader(graph, Q=Q), embedding.spec
     if not source.known:
         source.count_from(whole(ledger))
     psi = None if embedding.per_chunk else source.psi(spec)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
-from .._chunked.embedding import Embedding
-from .._chunked.inputs import as_array
-from .._chunked.shapes import aligned
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array
+from .._methods.embedding import Embedding
+from .._reads.shapes import aligned
 from .._sketch import SketchSpec
 from .._store import Contents, Layout, read, write
 from .collection import Arrays
 from .diagnostics import Diagnostics, diagnose
 from .memory import Footprint, refuse_if_too_large
-from .summary import describe, html_table
+from .tables import describe, html_table
 
 PROMISES = {
     "conditioned": 'cond(Q) <= 4. Q is not orthonormal; basis="orthonormal" makes it so.',

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._core.factorizations import cholesky
+from .._core.krylov import Arnoldi, KrylovVectors, Long
 from .._kernels.arrays import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
-from ..dense._krylov import Arnoldi, Long, Space
-from ..dense._small import cholesky
-from .operators import as_operator, as_vector, choose_space
+from .operators import as_operator, as_vector, choose_vectors
 
 
 def gmres(
@@ -77,15 +77,15 @@ def gmres(
         if not isinstance(value, Real) or not float(value) >= 0:
             raise ValueError(f"{name} must be a real number >= 0, not {value!r}.")
     system = _System(A, b, x0, M)
-    n = system.space.n
+    n = system.vectors.n
     restart = min(20 if restart is None else check_integer("restart", restart, 1), n)
     maxiter = 10 * n if maxiter is None else check_integer("maxiter", maxiter, 1)
-    psi = system.space.prepared(SketchSpec.promising(sketch, sketch_size, seed, restart + 1).psi(n))
-    size = _norm(system.space, system.b)
+    psi = system.vectors.prepared(SketchSpec.promising(sketch, sketch_size, seed, restart + 1).psi(n))
+    size = _norm(system.vectors, system.b)
     if size == 0:
-        return system.space.result(system.b), 0
+        return system.vectors.result(system.b), 0
     tolerance = max(float(atol), float(rtol) * size)
-    process = Arnoldi(system.space, system.preconditioned, psi, restart)
+    process = Arnoldi(system.vectors, system.preconditioned, psi, restart)
     residual, iterations, caution = system.update_residual(), 0, 1.0
     for _ in range(maxiter):
         if residual <= tolerance:
@@ -94,22 +94,22 @@ def gmres(
         # The cycle sees M r, so it aims for the reduction that r itself still needs.
         target = abs(process.R[0, 0]) * min(tolerance / residual, 1) * caution
         reached = broke_down = False
-        for estimate, broke_down in _iterate(process, restart, eps(system.space.dtype)):
+        for estimate, broke_down in _iterate(process, restart, eps(system.vectors.dtype)):
             iterations += 1
             if callback and reporting != "x":
                 callback(estimate / size)
             reached = estimate * _margin(psi, process.steps) <= target
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
-        steps = [process.combine(y) for y in _least_residual(process, eps(system.space.dtype))]
+        steps = [process.combine(y) for y in _least_residual(process, eps(system.vectors.dtype))]
         previous, residual = residual, system.move(*steps)
         if callback and reporting == "x":
-            callback(system.space.result(system.x))
+            callback(system.vectors.result(system.x))
         stuck = (broke_down or not process.steps) and residual > previous / 2
         if stuck or (reporting == "legacy" and iterations == maxiter):
             break
-        caution = max(caution / 4, eps(system.space.dtype)) if reached else min(2 * caution, 1)
-    return system.space.result(system.x), 0 if residual <= tolerance else maxiter
+        caution = max(caution / 4, eps(system.vectors.dtype)) if reached else min(2 * caution, 1)
+    return system.vectors.result(system.x), 0 if residual <= tolerance else maxiter
 
 
 def _callback_type(callback: Any, callback_type: str | None) -> str | None:
@@ -127,7 +127,7 @@ def _callback_type(callback: Any, callback_type: str | None) -> str | None:
 
 
 class _System:
-    """A, M, b, the iterate x and its true residual r, all in one space."""
+    """A, M, b, the iterate x and its true residual r, all kept in one way."""
 
     def __init__(self, A: Any, b: Any, x0: Any, M: Any) -> None:
         operators = {"A": as_operator(A, "A")}
@@ -139,15 +139,15 @@ class _System:
             check_choice("x0", x0, ["Mb"])
         elif x0 is not None:
             vectors["x0"] = as_vector(x0, "x0", n)
-        self.space = choose_space(operators, vectors)
-        self.A = self.space.operator(operators["A"])
-        self.M = self.space.operator(operators["M"]) if M is not None else lambda x: x
-        self.b = self.space.vector(vectors["b"], "b")
+        self.vectors = choose_vectors(operators, vectors)
+        self.A = self.vectors.operator(operators["A"])
+        self.M = self.vectors.operator(operators["M"]) if M is not None else lambda x: x
+        self.b = self.vectors.vector(vectors["b"], "b")
         self._at_zero = x0 is None
         if "x0" in vectors:
-            self.x = self.space.vector(vectors["x0"], "x0")
+            self.x = self.vectors.vector(vectors["x0"], "x0")
         else:
-            self.x = self.space.each(_zeros, self.b) if x0 is None else self.M(self.b)
+            self.x = self.vectors.each(_zeros, self.b) if x0 is None else self.M(self.b)
 
     def preconditioned(self, x: Long) -> Long:
         return self.M(self.A(x))
@@ -155,18 +155,18 @@ class _System:
     def move(self, step: Long, bolder: Long | None = None) -> float:
         """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""
         start, self._at_zero = self.x, False
-        self.x = self.space.each(_add, start, step)
+        self.x = self.vectors.each(_add, start, step)
         residual = self.update_residual()
         if bolder is not None:
-            x = self.space.each(_add, start, bolder)
-            r = self.space.each(_difference, self.b, self.A(x))
-            if (other := self.space.total(_hypot, _chunk_norm, r)) < 0.75 * residual:
+            x = self.vectors.each(_add, start, bolder)
+            r = self.vectors.each(_difference, self.b, self.A(x))
+            if (other := self.vectors.total(_hypot, _chunk_norm, r)) < 0.75 * residual:
                 self.x, self.r, residual = x, r, other
         return residual
 
     def update_residual(self) -> float:
-        self.r = self.b if self._at_zero else self.space.each(_difference, self.b, self.A(self.x))
-        return _norm(self.space, self.r)
+        self.r = self.b if self._at_zero else self.vectors.each(_difference, self.b, self.A(self.x))
+        return _norm(self.vectors, self.r)
 
 
 def _iterate(process: Arnoldi, restart: int, eps: float) -> Iterator[tuple[float, bool]]:
@@ -204,8 +204,8 @@ def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
     return [R[0, 0] * y, R[0, 0] * bolder] if more > rank else [R[0, 0] * y]
 
 
-def _norm(space: Space, x: Long) -> float:
-    norm = space.total(_hypot, _chunk_norm, x)
+def _norm(vectors: KrylovVectors, x: Long) -> float:
+    norm = vectors.total(_hypot, _chunk_norm, x)
     if not math.isfinite(norm):
         raise ValueError("The residual holds NaN or infinity. Check A and M for such entries, or scale them down.")
     return norm

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._chunked import reconstruct
-from .._chunked.chunk import Chunk
-from .._chunked.graph import Graph, field, whole
-from .._chunked.inputs import as_array
-from .._chunked.shapes import aligned, as_columns
-from .._chunked.source import Source
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array, adjoint, narrow
+from .._methods import reconstruct
+from .._reads.chunk import Chunk
+from .._reads.graph import Graph, field, whole
+from .._reads.reader import Reader
+from .._reads.shapes import aligned, as_columns
 from .._sketch import SketchSpec
 from .collection import Arrays
 from .memory import footprint, refuse_if_too_large
-from .summary import describe, html_table
+from .tables import describe, html_table
 
 
 class HouseholderResult(NamedTuple):
@@ -54,7 +54,7 @@ class Householder(Arrays):
         given = as_array(X, "X", ndims=(1, 2), rows=sizes)
         X = aligned(as_columns(given), sizes, "X", "U")
         graph = Graph("apply", self.U.name, X.name, inverse, inputs=[X, self.U, self.S, self.T])
-        source = Source(graph, X=X)
+        source = Reader(graph, X=X)
         source.dtype = np.result_type(source.dtype, self.U.dtype)
         Y = source.sketch(self._spec)
         C = graph.add("coefficients", _coefficients, Y, whole(self.S), whole(self.T), inverse, small=True)
@@ -109,7 +109,7 @@ def householder(
     spec = SketchSpec.promising(sketch, sketch_size, seed, m)
     refuse_if_too_large(W, footprint(W, spec))
     graph = Graph("householder", W.name, W.chunks, spec, inputs=[W])
-    source = Source(graph, W=W)
+    source = Reader(graph, W=W)
     _, compact = reconstruct.reflect(source, spec)
     k, height = source.k, spec.psi(n).size if source.known else math.nan
     S, T, R = (

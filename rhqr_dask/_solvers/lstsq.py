@@ -10,16 +10,16 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._chunked import reconstruct
-from .._chunked.chunk import Chunk
-from .._chunked.graph import Graph, Lazy, field
-from .._chunked.inputs import as_array
-from .._chunked.projection import Projection, project
-from .._chunked.shapes import adjoint_of, aligned, as_columns, check_rows
-from .._chunked.source import Source
+from .._core.rank import Pseudoinverse, squares_outside
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array, narrow, working_dtype
+from .._methods import reconstruct
+from .._methods.projection import Projection, project
+from .._reads.chunk import Chunk
+from .._reads.graph import Graph, Lazy, field
+from .._reads.reader import Reader
+from .._reads.shapes import adjoint_of, aligned, as_columns, check_rows
 from .._sketch import SketchSpec, check_choice
-from ..dense._rank import Pseudoinverse, squares_outside
 from .memory import footprint, refuse_if_too_large
 from .results import LstsqResult
 
@@ -85,7 +85,7 @@ def lstsq(
         refuse_if_too_large(A, footprint(A, spec, beside=count), "A")
         graph.include(A.__dask_graph__())
         graph.include(b.__dask_graph__())
-        projection = project(Source(graph, A=A, b=b), spec, sketched=method == "sketched")
+        projection = project(Reader(graph, A=A, b=b), spec, sketched=method == "sketched")
         small = graph.add("solve", _solve_tall, projection, dtype, rcond, small=True)
         x = graph.small_array("x", field(small, "x"), (m, count), dtype)
     real = np.finfo(dtype).dtype
@@ -106,7 +106,7 @@ def _wide(
     tall = adjoint_of(A)
     refuse_if_too_large(tall, footprint(tall, spec), "A.T")
     graph.include(b.__dask_graph__())
-    source, right = Source.of_adjoint(graph, A, "A"), Source(graph, b=b)
+    source, right = Reader.of_adjoint(graph, A, "A"), Reader(graph, b=b)
     source.dtype = right.dtype = dtype
     right.count()
     whole_b = right.reduce("gather", _gather, b.shape[1], join=np.concatenate, nbytes=0)

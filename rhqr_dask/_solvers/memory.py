@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 from dask.utils import format_bytes
 
-from .._chunked import block, tsqr
-from .._chunked.execute import current_client
-from .._chunked.graph import fan_in
 from .._kernels.arrays import double, tile_rows, working_dtype
+from .._methods import block, tsqr
+from .._reads.execute import current_client
+from .._reads.graph import fan_in
 from .._sketch import SketchSpec
 
 # What a worker needs before it holds any data, and the share of its limit at which the nanny kills it.

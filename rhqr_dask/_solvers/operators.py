@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 import zarr
 
-from .._chunked.inputs import as_array
-from .._chunked.space import ChunkedSpace
+from .._core.krylov import KrylovVectors
+from .._core.krylov_vectors import MemoryVectors
+from .._inputs.arrays import as_array
 from .._kernels.arrays import working_dtype
-from ..dense._krylov import Space
-from ..dense._memory_space import MemorySpace
+from .._methods.krylov_vectors import ChunkedVectors
 
 
 def as_operator(A: Any, label: str, n: int | None = None) -> Any:
@@ -41,7 +41,7 @@ def as_vector(x: Any, label: str, n: int) -> Any:
     return x[:, 0] if x.ndim == 2 else x
 
 
-def choose_space(operators: dict[str, Any], vectors: dict[str, Any]) -> Space:
+def choose_vectors(operators: dict[str, Any], vectors: dict[str, Any]) -> KrylovVectors:
     """Chunked like the first operator that is a Dask array; in memory if none is."""
     typed = {label: getattr(value, "dtype", None) for label, value in (operators | vectors).items()}
     dtypes = {label: working_dtype(kind, label) for label, kind in typed.items() if kind is not None}
@@ -51,5 +51,5 @@ def choose_space(operators: dict[str, Any], vectors: dict[str, Any]) -> Space:
         dtype = np.promote_types(dtype, np.complex64)
     for A in operators.values():
         if isinstance(A, da.Array):
-            return ChunkedSpace(A.chunks[0], dtype)
-    return MemorySpace(operators["A"].shape[0], dtype)
+            return ChunkedVectors(A.chunks[0], dtype)
+    return MemoryVectors(operators["A"].shape[0], dtype)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._chunked import reconstruct
-from .._chunked.graph import Graph, field, item
-from .._chunked.inputs import as_array
-from .._chunked.source import Source
+from .._core.rank import pivot
+from .._inputs.arrays import as_array
+from .._methods import reconstruct
+from .._reads.graph import Graph, field, item
+from .._reads.reader import Reader
 from .._sketch import SketchSpec, check_choice
-from ..dense._rank import pivot
 from .factorization import PROMISES
 from .memory import footprint, refuse_if_too_large
 from .results import PivotedQRResult
@@ -55,7 +55,7 @@ def pivoted_qr(
     spec = SketchSpec.promising(sketch, sketch_size, seed, m)
     refuse_if_too_large(W, footprint(W, spec))
     graph = Graph("pivoted", W.name, W.chunks, basis, spec, inputs=[W])
-    source = Source(graph, W=W)
+    source = Reader(graph, W=W)
     factored = reconstruct.factor(source, spec, basis)
     pivoted = graph.add("pivot", pivot, field(factored, "R"), source.dtype, small=True)
     return PivotedQRResult(

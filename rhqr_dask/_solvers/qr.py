@@ -11,15 +11,15 @@ from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._chunked import block, reconstruct, tsqr
-from .._chunked.embedding import Embedding
-from .._chunked.graph import Graph
-from .._chunked.inputs import as_array
-from .._chunked.source import Source
+from .._inputs.arrays import as_array
+from .._methods import block, reconstruct, tsqr
+from .._methods.embedding import Embedding
+from .._reads.graph import Graph
+from .._reads.reader import Reader
 from .._sketch import SketchSpec, check_choice, check_integer
 from .factorization import PROMISES, Factorization
 from .memory import footprint, peak_memory
-from .summary import describe, html_table, text_table
+from .tables import describe, html_table, text_table
 
 METHODS = ("reconstruct", "tsqr", "block")
 
@@ -158,7 +158,7 @@ def _build(
     width = block.block_size_for(W.chunks[1], block_size) if used == "block" else 0
 
     graph = Graph("qr", W.name, W.chunks, used, basis, spec, width, inputs=[W])
-    source = Source(graph, W=W)
+    source = Reader(graph, W=W)
     if used == "block":
         Q, R = block.qr(source, spec, basis, width)
     else:

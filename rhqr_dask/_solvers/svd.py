@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._chunked import reconstruct
-from .._chunked.graph import Graph, field, item
-from .._chunked.inputs import as_array
-from .._chunked.shapes import adjoint_of
-from .._chunked.source import Source
+from .._core import factorizations
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array, narrow
+from .._methods import reconstruct
+from .._reads.graph import Graph, field, item
+from .._reads.reader import Reader
+from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
-from ..dense import _small
 from .memory import footprint, refuse_if_too_large
 from .results import SVDResult
 
@@ -64,7 +64,7 @@ def svd(
     spec = SketchSpec.promising(sketch, sketch_size, seed, m)
     refuse_if_too_large(tall, footprint(tall, spec), "A.T" if wide else "A")
     graph = Graph("svd", A.name, A.chunks, k, spec, inputs=[A])
-    source = Source.of_adjoint(graph, A, "A") if wide else Source(graph, A=A)
+    source = Reader.of_adjoint(graph, A, "A") if wide else Reader(graph, A=A)
     factored = reconstruct.factor(source, spec, "orthonormal")
     small = graph.add("svd", _leading, field(factored, "R"), k, small=True)
     U = reconstruct.form_q(source, factored, k, times=item(small, 0), step="U")
@@ -74,7 +74,7 @@ def svd(
 
 
 def _leading(R: Array, k: int) -> tuple[Array, Array, Array]:
-    U, s, Vh = _small.svd(narrow(R, R.dtype))
+    U, s, Vh = factorizations.svd(narrow(R, R.dtype))
     U, s, Vh = U[:, :k], s[:k], Vh[:k]
     if not k:
         return U, s, Vh

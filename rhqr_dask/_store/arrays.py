@@ -12,11 +12,11 @@ from dask.array.core import slices_from_chunks
 from dask.core import flatten
 from dask.task_spec import TaskRef
 
-from .._chunked.execute import fetch, persist
-from .._chunked.graph import Graph, ancestors
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph, ancestors
 from . import format
-from .objects import Objects
-from .sources import Sources
+from .input_files import InputFiles
+from .keys import StoreKeys
 from .write import refuse_existing
 
 
@@ -29,20 +29,20 @@ def write_arrays(
     storage_options: Mapping[str, Any] | None,
 ) -> zarr.Group:
     """Each array with its dimension names. The reductions run first, so bad input costs no earlier result."""
-    objects = Objects.open(store, storage_options)
+    output = StoreKeys.open(store, storage_options)
     for source in sources:
-        Sources(source).refuse_overlap(objects)
-    refuse_existing(objects, overwrite)
+        InputFiles(source).refuse_overlap(output)
+    refuse_existing(output, overwrite)
     graph = Graph(uuid.uuid4().hex, inputs=[array for array, _ in arrays.values()])
     outputs = [key for array, _ in arrays.values() for key in flatten(array.__dask_keys__())]
     reached = ancestors(graph.tasks | dict.fromkeys(graph.small), outputs)
     graph.tasks.update(reduced := persist(graph.tasks, reached.keys() & graph.small, progress=True))
     fetch(reduced.values())
-    group = zarr.create_group(objects.store, overwrite=True, attributes={"complete": False})
+    group = zarr.create_group(output.store, overwrite=True, attributes={"complete": False})
     writes: list[TaskRef] = []
     for name, (array, dimensions) in arrays.items():
         chunks = [max(*sizes, 1) for sizes in array.chunks]
-        stored = format.create_array(objects, name, dimensions, shape=array.shape, dtype=array.dtype, chunks=chunks)
+        stored = format.create_array(output, name, dimensions, shape=array.shape, dtype=array.dtype, chunks=chunks)
         # The command line's own chunks are regular, so each block is one stored chunk.
         for index, where in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True):
             writes.append(graph.add("write", _write, stored, where, TaskRef(index), at=(len(writes),)))

@@ -12,36 +12,35 @@ from typing import Any
 
 import numpy as np
 
-from .._chunked.block_tasks import QPanel, Sketched, Update
-from .._chunked.chunk import BadEntry
-from .._chunked.reconstruct import Factored, Reflected
-from .._chunked.source import Tally
-from .._chunked.tsqr import Merged
+from .._core.factorizations import Compact
+from .._core.floor import RowMap
 from .._kernels.factors import RightFactor
+from .._methods.block_tasks import QPanel, Sketched, Update
+from .._methods.reconstruct import Factored, Reflected
+from .._methods.tsqr import Merged
+from .._reads.chunk import BadEntry
+from .._reads.reader import Subtotal
 from .._sketch import Part
-from ..dense._floor import Basis
-from ..dense._small import Compact
 
 # Raise this when the steps of a method, or the values they save, change. Older checkpoints are then ignored.
 VERSION = 1
 
+# The names that checkpoints use. They stay as they are when a class is renamed.
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        BadEntry,
-        Basis,
-        Compact,
-        Factored,
-        Merged,
-        Part,
-        QPanel,
-        Reflected,
-        RightFactor,
-        Sketched,
-        Tally,
-        Update,
-    )
+    "BadEntry": BadEntry,
+    "Basis": RowMap,
+    "Compact": Compact,
+    "Factored": Factored,
+    "Merged": Merged,
+    "Part": Part,
+    "QPanel": QPanel,
+    "Reflected": Reflected,
+    "RightFactor": RightFactor,
+    "Sketched": Sketched,
+    "Tally": Subtotal,
+    "Update": Update,
 }
+_NAMES = {kind: name for name, kind in _TYPES.items()}
 
 
 def encode(value: Any) -> bytes:
@@ -52,7 +51,7 @@ def encode(value: Any) -> bytes:
             arrays[name := f"a{len(arrays)}"] = value
             return {"array": name}
         if isinstance(value, tuple | list):
-            return {"type": type(value).__name__, "items": [outline(part) for part in value]}
+            return {"type": _NAMES.get(type(value), type(value).__name__), "items": [outline(part) for part in value]}
         return value
 
     text, file = json.dumps(outline(value)), io.BytesIO()

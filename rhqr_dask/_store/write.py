@@ -14,16 +14,16 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._chunked.chunk import DERIVED
-from .._chunked.inputs import OWN_PREFIX
+from .._inputs.arrays import OWN_PREFIX
 from .._kernels.arrays import Array
+from .._reads.chunk import DERIVED
 from . import checkpoints, format
 from .format import WORK, Contents
-from .job import Job, row_chunks
+from .input_files import InputFiles
+from .keys import StoreKeys
 from .layout import Layout
-from .objects import Objects
-from .sources import Sources
-from .work import Work
+from .run_folder import RunFolder
+from .stages import Stages, row_chunks
 
 _ZARR_FILES = {"zarr.json", ".zgroup", ".zarray", WORK}
 
@@ -43,38 +43,38 @@ def write(
     storage_options: Mapping[str, Any] | None,
     progress: bool,
 ) -> None:
-    objects = Objects.open(store, storage_options)
+    keys = StoreKeys.open(store, storage_options)
     layout.shapes((1,), contents.Q.chunks[1])
-    sources = Sources(contents.Q if source is None else source)
-    sources.refuse_overlap(objects)
+    sources = InputFiles(contents.Q if source is None else source)
+    sources.refuse_overlap(keys)
     if contents.Q.name.startswith(OWN_PREFIX):  # it is read from an earlier result
-        Sources(contents.Q).refuse_overlap(objects)
+        InputFiles(contents.Q).refuse_overlap(keys)
     description = _describe(contents, layout, sources)
     try:
-        work = None
+        folder = None
         if resume:
             try:
-                finished, work = _earlier_run(objects, description, contents)
+                finished, folder = _earlier_run(keys, description, contents)
                 if finished:
-                    return Work.remove(objects)
+                    return RunFolder.remove(keys)
             except _OtherRun as error:
                 if not overwrite:
                     raise ValueError(str(error)) from None
-        if work is None:
-            refuse_existing(objects, overwrite)
-            work = Work.begin(objects, description)
-        _run(contents, layout, work, description, progress)
+        if folder is None:
+            refuse_existing(keys, overwrite)
+            folder = RunFolder.begin(keys, description)
+        _run(contents, layout, folder, description, progress)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise OSError(
             error.errno,
-            f"The disk ran out of space while {objects.name} was being written. Finished work is kept: free some "
+            f"The disk ran out of space while {keys.name} was being written. Finished work is kept: free some "
             "space, then repeat the call with resume=True (--resume).",
         ) from error
 
 
-def _describe(contents: Contents, layout: Layout, sources: Sources) -> dict[str, Any]:
+def _describe(contents: Contents, layout: Layout, sources: InputFiles) -> dict[str, Any]:
     Q, R, ledger, options = contents
     n = None if math.isnan(Q.shape[0]) else Q.shape[0]
     chunks = f"{len(ledger)}, checksum {zlib.crc32(repr(Q.chunks).encode())}"
@@ -88,99 +88,98 @@ def _describe(contents: Contents, layout: Layout, sources: Sources) -> dict[str,
     return json.loads(json.dumps(description))
 
 
-def _earlier_run(objects: Objects, wanted: dict[str, Any], contents: Contents) -> tuple[bool, Work | None]:
+def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) -> tuple[bool, RunFolder | None]:
     """Whether the store is finished already, and if not, the work to go on from."""
-    header, found = format.header(objects), Work.find(objects)
+    header, found = format.header(keys), RunFolder.find(keys)
     complete = header is not None and header.get("complete") and (found is None or found["run"] == header["run"])
     earlier = header if complete else found
     if earlier is None:
         return False, None
-    format.check_version(earlier, objects.name)
+    format.check_version(earlier, keys.name)
     for part in ("options", "matrix", "layout"):
         for name, value in wanted[part].items():
             if earlier[part].get(name) != value:
-                raise _refusal(objects, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
-    work = Work(objects, earlier["run"])
+                raise _refusal(keys, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
+    folder = RunFolder(keys, earlier["run"])
     usable = complete or earlier["checkpoints"] == checkpoints.VERSION
     if usable and (earlier["source"] != wanted["source"] or not wanted["source"]["files"]):
         # The source was moved or touched, or is not all in files that we know. Only its contents can tell.
-        if complete or (usable := "record.0.0" in work.names("checkpoints")):
-            ledger = format.read_ledger(objects) if complete else checkpoints.decode(work.get("checkpoints/record.0.0"))
+        if complete or (usable := "record.0.0" in folder.names("checkpoints")):
+            ledger = format.read_ledger(keys) if complete else checkpoints.decode(folder.get("checkpoints/record.0.0"))
             if not np.array_equal(ledger[:, :DERIVED], contents.ledger.compute()[:, :DERIVED]):
-                raise _refusal(objects, "its source had other values or row chunks")
+                raise _refusal(keys, "its source had other values or row chunks")
         elif earlier["source"]["files"] != wanted["source"]["files"]:
-            raise _refusal(objects, "its source was other files, or they have changed")
+            raise _refusal(keys, "its source was other files, or they have changed")
     if not usable:
-        return False, Work.begin(objects, wanted)
-    return bool(complete), work
+        return False, RunFolder.begin(keys, wanted)
+    return bool(complete), folder
 
 
-def _refusal(objects: Objects, reason: str) -> _OtherRun:
+def _refusal(keys: StoreKeys, reason: str) -> _OtherRun:
     return _OtherRun(
-        f"Cannot resume the run in {objects.name}: {reason}. Resume with the same source and options, or "
+        f"Cannot resume the run in {keys.name}: {reason}. Resume with the same source and options, or "
         "replace it with overwrite=True (--overwrite)."
     )
 
 
-def _holdings(objects: Objects) -> set[str]:
+def _holdings(keys: StoreKeys) -> set[str]:
     """What the store holds, but for the traces of a run that was killed as it began."""
-    names = {name for name in objects.children() if not name.endswith(".partial")}
-    return names if Work.find(objects) else names - {WORK}
+    names = {name for name in keys.children() if not name.endswith(".partial")}
+    return names if RunFolder.find(keys) else names - {WORK}
 
 
-def refuse_existing(objects: Objects, overwrite: bool) -> None:
-    names = _holdings(objects)
-    if (names and names.isdisjoint(_ZARR_FILES)) or (WORK in objects.children() and not _is_ours(objects)):
+def refuse_existing(keys: StoreKeys, overwrite: bool) -> None:
+    names = _holdings(keys)
+    if (names and names.isdisjoint(_ZARR_FILES)) or (WORK in keys.children() and not _is_ours(keys)):
         raise FileExistsError(
-            f"{objects.name} holds files that are not a Zarr store, and will not be replaced. Choose another path."
+            f"{keys.name} holds files that are not a Zarr store, and will not be replaced. Choose another path."
         )
     if names and not overwrite:
         hint = "finish its run with resume=True (--resume), " if WORK in names else ""
         raise FileExistsError(
-            f"{objects.name} already exists. Choose another path, {hint}or replace it with overwrite=True "
-            "(--overwrite)."
+            f"{keys.name} already exists. Choose another path, {hint}or replace it with overwrite=True (--overwrite)."
         )
 
 
-def _is_ours(objects: Objects) -> bool:
+def _is_ours(keys: StoreKeys) -> bool:
     """Whether the work folder is one of ours, rather than a user's folder of the same name."""
-    return all(re.fullmatch(r"run\..*|[0-9a-f]{32}", name) for name in objects.children(WORK))
+    return all(re.fullmatch(r"run\..*|[0-9a-f]{32}", name) for name in keys.children(WORK))
 
 
-def _run(contents: Contents, layout: Layout, work: Work, description: dict[str, Any], progress: bool) -> None:
-    objects, job = work.objects, Job(contents, work, progress)
+def _run(contents: Contents, layout: Layout, folder: RunFolder, description: dict[str, Any], progress: bool) -> None:
+    keys, stages = folder.keys, Stages(contents, folder, progress)
     try:
-        R, ledger = job.reduce()
+        R, ledger = stages.reduce()
     except ValueError:
         # Bad input: the next run will have another source, so nothing here could be resumed.
-        if "arrays" not in work.names("stages"):
-            Work.remove(objects)
+        if "arrays" not in folder.names("stages"):
+            RunFolder.remove(keys)
         raise
-    if "arrays" not in work.names("stages"):
-        _create_arrays(contents.Q, R, ledger, layout, objects, {**description, "run": work.run})
-        work.put("stages/arrays", b"")
-    elif not np.array_equal(format.open_array(objects, "R")[...], R):
-        raise ValueError(str(_refusal(objects, "its R differs from the one computed now")))
-    for key in objects.below("Q"):
+    if "arrays" not in folder.names("stages"):
+        _create_arrays(contents.Q, R, ledger, layout, keys, {**description, "run": folder.run})
+        folder.put("stages/arrays", b"")
+    elif not np.array_equal(format.open_array(keys, "R")[...], R):
+        raise ValueError(str(_refusal(keys, "its R differs from the one computed now")))
+    for key in keys.below("Q"):
         if key.endswith(".partial"):
-            objects.delete(key)
-    stored = zarr.open_array(objects.store, path="Q", mode="r+", zarr_format=3)
-    job.write_q(stored.with_config({"write_empty_chunks": True}), ledger)
-    format.mark_complete(objects)
-    Work.remove(objects)
+            keys.delete(key)
+    stored = zarr.open_array(keys.store, path="Q", mode="r+", zarr_format=3)
+    stages.write_q(stored.with_config({"write_empty_chunks": True}), ledger)
+    format.mark_complete(keys)
+    RunFolder.remove(keys)
 
 
 def _create_arrays(
-    Q: da.Array, R: Array, ledger: Array, layout: Layout, objects: Objects, description: dict[str, Any]
+    Q: da.Array, R: Array, ledger: Array, layout: Layout, keys: StoreKeys, description: dict[str, Any]
 ) -> None:
-    format.write_header(objects, description)
-    for name in set(objects.children()) - {WORK, "zarr.json"}:
-        objects.delete(name)
-    format.write_small(objects, R, ledger)
+    format.write_header(keys, description)
+    for name in set(keys.children()) - {WORK, "zarr.json"}:
+        keys.delete(name)
+    format.write_small(keys, R, ledger)
     rows = row_chunks(Q, ledger)
     chunks, shards = layout.shapes(rows, Q.chunks[1])
     format.create_array(
-        objects,
+        keys,
         "Q",
         ("row", "basis"),
         shape=(sum(rows), Q.shape[1]),

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._core.factorizations import householder_compact
+from .._core.finite import as_finite
+from .._core.floor import RowMap, Solver, whiten
+from .._core.refine import reconstruction, reflectors
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, column_scale, eps, narrow, tile_rows
 from .._sketch import Psi
-from ._floor import Basis, Solver, whiten
-from ._input import as_finite, psi_for
-from ._refine import reconstruction, reflectors
+from ._input import psi_for
 from ._reflectors import Reflectors
-from ._small import householder_compact
 
 
 def rec_rhqr(
@@ -47,7 +48,7 @@ def rec_rhqr(
     return Reflectors(U, S, T, R, psi)._finish(1, W.dtype)
 
 
-def _solve(basis: Basis, W: Array) -> Array:
+def _solve(basis: RowMap, W: Array) -> Array:
     step = tile_rows(W.shape[1], W.dtype)
     return Solver(basis).whole(((row, W[row : row + step]) for row in range(0, len(W), step)), len(W))
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._core.finite import as_finite
+from .._core.reflector import extend_t, long_vector, sketched_vector
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, double, narrow, tile_rows, working_dtype
 from .._sketch import Psi
-from ._input import as_finite
-from ._vector import extend_t, long_vector, sketched_vector
 
 ALL = slice(None)
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._core.finite import as_finite
+from .._core.reflector import extend_t
 from .._kernels.arrays import Array, adjoint, double, narrow
 from .._sketch import Psi, SketchSpec
-from ._input import as_finite, scaled_copy
+from ._input import scaled_copy
 from ._reflectors import product
-from ._vector import extend_t
 
 
 @dataclass(frozen=True, eq=False)

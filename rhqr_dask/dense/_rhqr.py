@@ -9,9 +9,10 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from .._core.finite import as_finite
 from .._kernels.arrays import double
 from .._sketch import check_choice, check_integer
-from ._input import as_finite, psi_for, scaled_copy, storage_dtype
+from ._input import psi_for, scaled_copy, storage_dtype
 from ._reflectors import Reflectors
 from ._sweeps import by_blocks, right_looking
 from ._vector import SCALINGS

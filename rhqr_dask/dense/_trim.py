@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._core.finite import as_finite
+from .._core.reflector import extend_t
 from .._kernels.arrays import Array, adjoint, eps
 from .._sketch import Psi, SketchSpec, check_integer
-from ._input import as_finite, scaled_copy
+from ._input import scaled_copy
 from ._reflectors import Reflectors
 from ._sweeps import by_blocks, right_looking
-from ._vector import extend_t
 
 
 class TrimReflectors(Reflectors):

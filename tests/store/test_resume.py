@@ -16,7 +16,7 @@ import zarr
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
-from rhqr_dask._chunked import source
+from rhqr_dask._reads import reader
 from tests.checks import assert_promises
 from tests.matrices import hard
 from tests.probes import Log, counted, stored
@@ -217,7 +217,7 @@ def _die_on(block, log, count):
 
 def run_until_killed(folder, count):
     """The body of a child process."""
-    log, source.GROUP_BYTES = Log(f"{folder}/log"), 2**14
+    log, reader.GROUP_BYTES = Log(f"{folder}/log"), 2**14
     X = da.from_zarr(f"{folder}/W").map_blocks(_die_on, log, int(count), meta=W[:0], name="loaded")
     rq.qr(X, basis="orthonormal").to_zarr(f"{folder}/out", resume=True)
 

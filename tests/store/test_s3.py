@@ -10,7 +10,7 @@ import zarr
 from moto.server import ThreadedMotoServer
 
 import rhqr_dask as rq
-from rhqr_dask._chunked import inputs
+from rhqr_dask._inputs import arrays as inputs
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import Log

@@ -14,11 +14,11 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._kernels.arrays import double
+from .._reads.graph import Graph, Lazy, field, item, lazily
+from .._reads.reader import Reader, add_up
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
 from . import reconstruct
-from .graph import Graph, Lazy, field, item, lazily
-from .source import Source, add_up
 
 DEFAULT_BLOCK_SIZE = 256
 
@@ -48,7 +48,7 @@ def strips(widths: Sequence[int], block_size: int) -> list[tuple[slice, list[int
     return runs
 
 
-def qr(source: Source, spec: SketchSpec, basis: str, block_size: int) -> tuple[da.Array, Lazy]:
+def qr(source: Reader, spec: SketchSpec, basis: str, block_size: int) -> tuple[da.Array, Lazy]:
     """Q as an array, and R, in two reads."""
     graph = source.graph
     panels = _factor_panels(source, spec, block_size)
@@ -59,7 +59,7 @@ def qr(source: Source, spec: SketchSpec, basis: str, block_size: int) -> tuple[d
     return graph.array("Q", (source.sizes, [panel.width for panel in panels]), source.dtype), R
 
 
-def _factor_panels(source: Source, spec: SketchSpec, block_size: int) -> list[Panel]:
+def _factor_panels(source: Reader, spec: SketchSpec, block_size: int) -> list[Panel]:
     graph = source.graph
     source.count()
     runs = strips([part.width for part in source.columns], block_size)
@@ -94,7 +94,7 @@ def _factor_panels(source: Source, spec: SketchSpec, block_size: int) -> list[Pa
     return panels
 
 
-def _form_q(source: Source, panels: list[Panel], step: str) -> list[list[TaskRef]]:
+def _form_q(source: Reader, panels: list[Panel], step: str) -> list[list[TaskRef]]:
     """Panel j of Q is E_j less the sum of U_k C[k] over k <= j, with E_j the columns of the identity."""
     graph = source.graph
     Q: list[list[TaskRef]] = []
@@ -111,7 +111,7 @@ def _form_q(source: Source, panels: list[Panel], step: str) -> list[list[TaskRef
     return Q
 
 
-def _orthonormalize(source: Source, panels: list[Panel], Q: list[list[TaskRef]], R: Lazy) -> Lazy:
+def _orthonormalize(source: Reader, panels: list[Panel], Q: list[list[TaskRef]], R: Lazy) -> Lazy:
     """Cholesky QR of the well-conditioned Q, by pairs of panels. Adds the blocks of "Q" and returns R."""
     graph, columns = source.graph, []
     for j, panel in enumerate(panels):

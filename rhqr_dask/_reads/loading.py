@@ -3,7 +3,7 @@
 If two reads shared those tasks, the scheduler would hold all of W between them. So the tasks that serve
 one consumer alone run inside it, and their results never reach the scheduler. Tasks that serve several
 (under a rechunk, say) are copied under new keys, and wait until the read may start. Data that is already in
-memory, and Small results, are used as they are.
+memory, and ReducedTask results, are used as they are.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ import numpy as np
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
-from . import internals
+from .. import _dask_internals as internals
+from .._inputs.arrays import read_slice
+from .._inputs.raw import RawRows, raw_rows
 from .graph import Graph, Lazy
-from .inputs import read_slice
-from .raw import RawRows, raw_rows
 
 # The keys of the blocks of each chunk that one consumer takes.
 Request = Sequence[Sequence[Key]]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._inputs.raw import RawRows
 from .._kernels.arrays import Array, tile_rows
 from .._kernels.fingerprint import fingerprint
-from .raw import RawRows
 
 # The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
 ROWS, READ, DERIVED = range(3)

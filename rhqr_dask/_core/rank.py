@@ -7,8 +7,8 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 
 from .._kernels.arrays import Array, adjoint, column_norms, eps
-from ._floor import floor
-from ._small import householder_qr, svd
+from .factorizations import householder_qr, svd
+from .floor import floor
 
 
 def _unit_columns(R: Array) -> tuple[Array, Array]:

@@ -9,8 +9,8 @@ import numpy as np
 from .._kernels.arrays import Array, adjoint
 from .._kernels.factors import invert_triangle
 from .._kernels.sums import Gram
-from ._floor import Basis
-from ._small import Compact, cholesky, householder_compact
+from .factorizations import Compact, cholesky, householder_compact
+from .floor import RowMap
 
 
 def gram(tiles: Iterable[tuple[int, Array]], columns: int, dtype: np.dtype) -> Array:
@@ -37,7 +37,7 @@ def reconstruction(S: Array, T: Array, R: Array, Z: Array) -> Array:
     return M
 
 
-def reflectors(basis: Basis, R0: Array, Z: Array, top: int, above: int = 0) -> tuple[Basis, Compact]:
+def reflectors(basis: RowMap, R0: Array, Z: Array, top: int, above: int = 0) -> tuple[RowMap, Compact]:
     """recRHQR of Q0 from its sketch Z: the map from W to U, and S, T and R of W = Q0 R0.
 
     The top rows of the map's result are not those of U: take them from S. The first `above` rows are zero.

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._core.floor import RowMap, Solver, whiten
+from .._core.refine import orthonormalizer
 from .._kernels.arrays import Array, adjoint, column_scale, double, narrow
 from .._kernels.sums import Gram, PairwiseSum
+from .._reads.chunk import Chunk
+from .._reads.graph import Lazy, field
+from .._reads.reader import Reader, add_up
 from .._sketch import Psi, SketchSpec
-from ..dense._floor import Basis, Solver, whiten
-from ..dense._refine import orthonormalizer
-from .chunk import Chunk
-from .graph import Lazy, field
-from .source import Source, add_up
 
 
 class Projection(NamedTuple):
@@ -34,7 +34,7 @@ class Projection(NamedTuple):
 class Guess(NamedTuple):
     """b diag(scale) is close to Q0 y, where A = Q0 R."""
 
-    basis: Basis
+    basis: RowMap
     R: Array
     y: Array
     scale: Array
@@ -51,7 +51,7 @@ class Sketched(NamedTuple):
     projection: Projection
 
 
-def project(source: Source, spec: SketchSpec, *, sketched: bool) -> Lazy:
+def project(source: Reader, spec: SketchSpec, *, sketched: bool) -> Lazy:
     """A Projection, for a source of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
     Z = source.sketch(spec)
     first = source.graph.add("factor", _solve_sketched, Z, source.psi(spec), spec.m, source.dtype, small=True)

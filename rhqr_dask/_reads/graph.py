@@ -15,9 +15,9 @@ from dask.typing import Key
 from distributed import futures_of
 from numpy.typing import DTypeLike
 
+from .._dask_internals import as_nodes
 from .._kernels.arrays import narrow
 from .._kernels.threads import one_blas_thread
-from .internals import as_nodes
 
 # A graph argument: a plain value, or a reference or nested task that stands for one.
 Lazy = Any
@@ -26,7 +26,7 @@ _JOIN_BYTES = 2**26
 _LEAVES_PER_CHECKPOINT = 64
 
 
-class Small(Task):
+class ReducedTask(Task):
     """A task whose result is small and took a reduction to get. Later reads share it; checkpoints save it."""
 
     __slots__ = ()
@@ -82,7 +82,7 @@ class Graph:
     def include(self, graph: Mapping[Key, Any]) -> None:
         graph = dict(graph.items())
         nodes = as_nodes(graph)
-        self.small.update(key for key, node in nodes.items() if isinstance(node, Small))
+        self.small.update(key for key, node in nodes.items() if isinstance(node, ReducedTask))
         # A future keeps its data on the cluster only while some graph holds the object itself.
         self.tasks.update({future.key: future for future in futures_of(graph)} | nodes)
 
@@ -100,7 +100,7 @@ class Graph:
     ) -> TaskRef:
         index = (*self.scope, *at)
         key: Any = (self.name(step), *index) if index else self.name(step)
-        self.tasks[key] = (Small if small else Task)(key, run, function, *args)
+        self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
         if small:
             self.small.add(key)
         return TaskRef(key)
@@ -128,7 +128,7 @@ class Graph:
         """A one-chunk array, rounded to `dtype`. Overflow is an error."""
         name = self.name(step)
         key: Any = (name, *[0] * len(shape))
-        self.tasks[key] = Small(key, narrow, value, dtype, step)
+        self.tasks[key] = ReducedTask(key, narrow, value, dtype, step)
         self.small.add(key)
         return self.array(step, [(size,) for size in shape], dtype)
 

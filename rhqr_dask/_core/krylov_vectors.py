@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._kernels.arrays import Array
 from .._sketch import Psi
-from ._input import as_finite
+from .finite import as_finite
 
 
 def applied(result: Any, dtype: np.dtype) -> Array:
@@ -21,7 +21,7 @@ def applied(result: Any, dtype: np.dtype) -> Array:
     return result.astype(dtype, copy=False)
 
 
-class MemorySpace:
+class MemoryVectors:
     def __init__(self, n: int, dtype: np.dtype) -> None:
         self.n, self.dtype = n, dtype
         self._rows = np.empty((0, n), dtype)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from zarr.codecs import BytesCodec, TransposeCodec
 
 import rhqr_dask as rq
-from rhqr_dask._chunked import chunk
-from rhqr_dask._chunked.raw import raw_rows
+from rhqr_dask._inputs.raw import raw_rows
+from rhqr_dask._reads import chunk
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import stored

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.factorizations import Compact, diagonal_signs
+from .._core.refine import orthonormalizer
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, column_scale, narrow
 from .._kernels.sums import PairwiseSum
-from ..dense._refine import orthonormalizer
-from ..dense._small import Compact, diagonal_signs
-from .chunk import ROWS, Chunk
+from .._reads.chunk import ROWS, Chunk
 
 _GRAM_ROWS = 4096
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._kernels.arrays import Array, adjoint, double
 from .._sketch import Part, Psi, join_parts
-from ._vector import extend_t, sketched_vector
+from .reflector import extend_t, sketched_vector
 
-# A vector of length n, or a stack of such vectors (one per row), in the form that its Space keeps.
+# A vector of length n, or a stack of such vectors (one per row), in the form that its KrylovVectors keeps.
 Long = Any
 
 
-class Space(Protocol):
+class KrylovVectors(Protocol):
     """Functions get the first row of a chunk, then their arguments, with each Long replaced by that chunk."""
 
     n: int
@@ -46,9 +46,9 @@ class Space(Protocol):
 class Arnoldi:
     """A Q_j = Q_(j+1) H_j, with Q kept as reflectors. Column 0 of R is the start vector; the others are H."""
 
-    def __init__(self, space: Space, operator: Callable[[Long], Long], psi: Psi, steps: int) -> None:
-        self._space, self._operator, self._psi = space, operator, psi
-        self._most, dtype = min(steps + 1, space.n), double(space.dtype)
+    def __init__(self, vectors: KrylovVectors, operator: Callable[[Long], Long], psi: Psi, steps: int) -> None:
+        self._vectors, self._operator, self._psi = vectors, operator, psi
+        self._most, dtype = min(steps + 1, vectors.n), double(vectors.dtype)
         self._S = np.zeros((psi.size, self._most), dtype, order="F")
         self._T = np.zeros((self._most, self._most), dtype)
         self.R = np.zeros((steps + 1, steps + 1), dtype)
@@ -65,7 +65,7 @@ class Arnoldi:
         q = self.combine(np.eye(self._count)[-1])
         w = self._operator(q)
         del q
-        w = self._space.each(_subtract, w, adjoint(T) @ (adjoint(S) @ self._sketch(w)), self._U)
+        w = self._vectors.each(_subtract, w, adjoint(T) @ (adjoint(S) @ self._sketch(w)), self._U)
         self.steps += 1
         self._append(w, self._sketch(w))
         return self.R[: self.steps + 1, self.steps]
@@ -73,7 +73,7 @@ class Arnoldi:
     def combine(self, Y: Array) -> Long:
         """Q Y for a vector or matrix Y, transposed: [Y; 0] - U T S^H [Y; 0]."""
         S, T = self._factors()
-        return self._space.each(_expand, Y, T @ (adjoint(S[: len(Y)]) @ Y), self._U)
+        return self._vectors.each(_expand, Y, T @ (adjoint(S[: len(Y)]) @ Y), self._U)
 
     def gram(self) -> Array:
         """Q^H Q, in one synchronization."""
@@ -82,13 +82,13 @@ class Arnoldi:
             return np.eye(k)
         M = T @ adjoint(S[:k])
         cross = S[:k] @ M
-        return np.eye(k) - cross - adjoint(cross) + adjoint(M) @ self._space.total(sum, _gram, self._U) @ M
+        return np.eye(k) - cross - adjoint(cross) + adjoint(M) @ self._vectors.total(sum, _gram, self._U) @ M
 
     def _factors(self) -> tuple[Array, Array]:
         return self._S[:, : self._count], self._T[: self._count, : self._count]
 
     def _sketch(self, w: Long) -> Array:
-        y = self._psi.finish(self._space.total(join_parts, _sketch_part, w, self._psi))[:, 0]
+        y = self._psi.finish(self._vectors.total(join_parts, _sketch_part, w, self._psi))[:, 0]
         if not np.isfinite(y).all():
             raise ValueError(
                 "A product with A or M gave NaN or infinity. Check them for such entries, or scale them down."
@@ -101,11 +101,11 @@ class Arnoldi:
         self.R[:j, j] = y[:j]
         if j == self._most:  # the basis spans the whole space
             return
-        pivot = sketched_vector(y, j, negligible=float(np.finfo(self._space.dtype).tiny))
+        pivot = sketched_vector(y, j, negligible=float(np.finfo(self._vectors.dtype).tiny))
         self.R[j, j], self._S[:, j] = -pivot.sigma * pivot.rho, pivot.s
         extend_t(self._T, self._S, j, pivot.beta)
-        u = self._space.each(_reflector, w, pivot.gamma if pivot.beta else None, pivot.s[: j + 1])
-        self._U, self._count = self._space.stack(self._U, u, self._most), j + 1
+        u = self._vectors.each(_reflector, w, pivot.gamma if pivot.beta else None, pivot.s[: j + 1])
+        self._U, self._count = self._vectors.stack(self._U, u, self._most), j + 1
 
 
 def _sketch_part(first: int, w: Array, psi: Psi) -> Part:

@@ -13,7 +13,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from .._chunked.files import locate
+from .._inputs.files import locate
 
 
 def location(store: Any) -> tuple[Any, str] | None:
@@ -39,12 +39,12 @@ async def _listed(names: AsyncIterator[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Objects:
+class StoreKeys:
     store: Store
     name: str
 
     @classmethod
-    def open(cls, store: Any, storage_options: Mapping[str, Any] | None) -> Objects:
+    def open(cls, store: Any, storage_options: Mapping[str, Any] | None) -> StoreKeys:
         """Nothing is created yet."""
         if isinstance(store, LocalStore) and not store.root.is_absolute():
             return cls(type(store)(store.root.absolute(), read_only=store.read_only), str(store.root))

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array, narrow
+from .._reads.chunk import ROWS, Chunk
+from .._reads.graph import Graph, lazily, whole
+from .._reads.reader import Reader, total_rows
+from .._reads.shapes import aligned, as_columns, check_rows
 from .._sketch import SketchSpec
-from .chunk import ROWS, Chunk
-from .graph import Graph, lazily, whole
-from .inputs import as_array
-from .shapes import aligned, as_columns, check_rows
-from .source import Source, total_rows
 
 
 class Embedding(NamedTuple):
@@ -35,7 +35,7 @@ class Embedding(NamedTuple):
             X = aligned(X, self.sizes, "X", "the factored matrix")
         counted = [ledger] if ledger is not None and math.isnan(n) else []
         graph = Graph("sketch", self, X.name, [array.name for array in counted], inputs=[X, *counted])
-        source, counts = Source(graph, X=X), whole(counted[0]) if counted else None
+        source, counts = Reader(graph, X=X), whole(counted[0]) if counted else None
         if self.per_chunk:
             source.map("sketched", _sketch_chunk, self.spec, counts)
             result = graph.array("sketched", (list(map(self.rows, self.sizes)), X.shape[1:]), source.dtype)

@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow
 from .._kernels.factors import RightFactor, divided_by, invert_triangle, times
 from .._kernels.fingerprint import fingerprint
-from ._small import householder_qr, householder_r, svd
+from .factorizations import householder_qr, householder_r, svd
 
 
 def floor(m: int, dtype: DTypeLike) -> float:
@@ -26,7 +26,7 @@ def floor(m: int, dtype: DTypeLike) -> float:
     return float(np.clip(32 * np.sqrt(m / 128), 32, 64)) * eps(dtype)
 
 
-class Basis(NamedTuple):
+class RowMap(NamedTuple):
     """Turns rows of W into rows of Q: scale, apply `first`, replace the `top` rows, then apply `second`."""
 
     scale: Array
@@ -43,15 +43,15 @@ class Basis(NamedTuple):
         """Whether other rounding errors in the first step would give an altogether different Q0."""
         return self.first.substitute
 
-    def then(self, M: Array) -> Basis:
+    def then(self, M: Array) -> RowMap:
         """The basis Q0 M. The two steps are merged only if the first is well conditioned."""
         dtype = self.top.dtype
         if self.fragile:
             return self._replace(second=times(M, dtype))
-        return Basis(self.scale, times(self.first.matrix @ M, dtype), (self.top @ M).astype(dtype))
+        return RowMap(self.scale, times(self.first.matrix @ M, dtype), (self.top @ M).astype(dtype))
 
 
-def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -> tuple[Basis, Array]:
+def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -> tuple[RowMap, Array]:
     """Q0, and R with diag(R) >= 0.
 
     With `exact`, Z is W itself and this is Householder QR. The first `above` rows of W count as zero.
@@ -69,7 +69,7 @@ def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -
     top = np.concatenate([np.zeros((above, top.shape[1]), dtype), top], dtype=dtype)
     with np.errstate(over="ignore"):
         R = narrow(np.where(norms > 0, R / scale, 0), R.dtype)
-    return Basis(scale, first, top), R
+    return RowMap(scale, first, top), R
 
 
 def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array, RightFactor]:
@@ -95,9 +95,9 @@ def _has_singular_value_under(R: Array, delta: float) -> bool:
 
 
 class Solver:
-    """Applies a Basis to the tiles of one chunk, and fingerprints a fragile Q0 on the way."""
+    """Applies a RowMap to the tiles of one chunk, and fingerprints a fragile Q0 on the way."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: RowMap) -> None:
         self._basis = basis
         self._scratch: dict[str, Array] = {}
         self.fingerprint = 0

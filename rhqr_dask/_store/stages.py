@@ -13,50 +13,52 @@ import zarr
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from .._chunked.chunk import ROWS, join_blocks
-from .._chunked.execute import fetch, persist
-from .._chunked.graph import Graph, ancestors, whole
-from .._chunked.internals import as_loading
-from .._chunked.loading import loaders
-from .._chunked.shapes import with_rows
-from .._chunked.source import block_keys
+from .._dask_internals import as_loading
 from .._kernels.arrays import Array
+from .._reads.chunk import ROWS, join_blocks
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph, ancestors, whole
+from .._reads.loading import loaders
+from .._reads.reader import block_keys
+from .._reads.shapes import with_rows
 from . import checkpoints
 from .format import Contents
 from .layout import pieces
-from .work import Work
+from .run_folder import RunFolder
 
 
-def _saving(work: Work, label: str, value: Any) -> Any:
-    work.check_current()
-    work.put(f"checkpoints/{label}", checkpoints.encode(value))
+def _saving(folder: RunFolder, label: str, value: Any) -> Any:
+    folder.check_current()
+    folder.put(f"checkpoints/{label}", checkpoints.encode(value))
     return value
 
 
-def _loading(work: Work, label: str) -> Any:
-    return checkpoints.decode(work.get(f"checkpoints/{label}"))
+def _loading(folder: RunFolder, label: str) -> Any:
+    return checkpoints.decode(folder.get(f"checkpoints/{label}"))
 
 
-def _write_piece(work: Work, label: str, stored: zarr.Array, corner: tuple[int, int], loaded: Iterator[Any]) -> int:
+def _write_piece(
+    folder: RunFolder, label: str, stored: zarr.Array, corner: tuple[int, int], loaded: Iterator[Any]
+) -> int:
     piece = join_blocks(next(loaded), stored.dtype)
-    work.check_current()
+    folder.check_current()
     (row, column), (rows, columns) = corner, piece.shape
     if piece.size:
         stored[row : row + rows, column : column + columns] = piece
-    work.put(f"pieces/{label}", b"")
+    folder.put(f"pieces/{label}", b"")
     return 1
 
 
-class Job:
-    def __init__(self, contents: Contents, work: Work, progress: bool) -> None:
-        self._contents, self._work, self._progress = contents, work, progress
+class Stages:
+    def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
+        self._contents, self._folder, self._progress = contents, folder, progress
         self._graph = Graph(uuid.uuid4().hex, inputs=contents[:3])
         self._own: dict[Key, Key] = {}
         self._add_checkpoints()
 
     def _add_checkpoints(self) -> None:
         """The factorization's tasks get new keys, since the scheduler may remember the old ones as failed."""
-        graph, saved = self._graph, self._work.names("checkpoints")
+        graph, saved = self._graph, self._folder.names("checkpoints")
         suffix = "-" + self._contents.R.name.rsplit("-", 1)[-1]
         labels = {}
         for key, node in graph.tasks.items():
@@ -72,9 +74,9 @@ class Job:
                 if key in labels and key in graph.small:
                     graph.small.add(new)
                     if labels[key] in saved:
-                        node = Task(new, _loading, self._work, labels[key])
+                        node = Task(new, _loading, self._folder, labels[key])
                     else:
-                        node = Task(new, _saving, self._work, labels[key], node)
+                        node = Task(new, _saving, self._folder, labels[key], node)
                 graph.tasks[new] = node
 
     def _key(self, key: Key) -> Key:
@@ -107,21 +109,21 @@ class Job:
             for i, keys in enumerate(block_keys([Q]))
             for j, run in enumerate(runs)
         }
-        done = self._work.names("pieces")
+        done = self._folder.names("pieces")
         missing = {label: piece for label, piece in everything.items() if label not in done}
         writes: list[TaskRef] = []
         readers = loaders(graph, [[keys] for _, keys in missing.values()], "")
         for (label, (corner, _)), (loaded, loads) in zip(missing.items(), readers, strict=True):
             writes.append(
-                graph.add("write", _write_piece, self._work, label, stored, corner, loaded, at=(len(writes),))
+                graph.add("write", _write_piece, self._folder, label, stored, corner, loaded, at=(len(writes),))
             )
             if loads:
                 as_loading(graph.tasks[writes[-1].key])
         if writes:
             # One result to wait for, so that the first failure stops the other writes.
             fetch(persist(graph.tasks, [graph.tree("written", sum, writes, 0).key], progress=self._progress).values())
-        if not everything.keys() <= self._work.names("pieces"):
-            raise self._work.unreachable()
+        if not everything.keys() <= self._folder.names("pieces"):
+            raise self._folder.unreachable()
 
 
 def row_chunks(Q: da.Array, ledger: Array) -> tuple[int, ...]:

@@ -9,36 +9,36 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from .._core.factorizations import householder_qr
+from .._core.floor import RowMap, Solver, whiten
+from .._core.refine import gram, orthonormalizer
 from .._kernels.arrays import Array, adjoint, double, narrow
+from .._reads.chunk import BadEntry, BadEntryError, Chunk
+from .._reads.graph import Lazy, fan_in, field, lazily
+from .._reads.reader import Reader, Subtotal, require_tall, total_rows
 from .._sketch import SketchSpec
-from ..dense._floor import Basis, Solver, whiten
-from ..dense._refine import gram, orthonormalizer
-from ..dense._small import householder_qr
-from .chunk import BadEntry, BadEntryError, Chunk
-from .graph import Lazy, fan_in, field, lazily
 from .reconstruct import solve_chunk
-from .source import Source, Tally, require_tall, total_rows
 
 
 class Merged(NamedTuple):
-    """The children's R factors, stacked, equal the stacked `blocks` times the R in `tally`."""
+    """The children's R factors, stacked, equal the stacked `blocks` times the R in `subtotal`."""
 
-    tally: Tally
+    subtotal: Subtotal
     blocks: list[Array]
 
 
-def qr(source: Source, spec: SketchSpec, basis: str) -> tuple[da.Array, Lazy]:
+def qr(source: Reader, spec: SketchSpec, basis: str) -> tuple[da.Array, Lazy]:
     """Q as an array, and R: one read for R and another for Q."""
     graph, orthonormal = source.graph, basis == "orthonormal"
     width = tree_width(source.width, source.dtype)
-    tallies = source.leaves("local", _local_r, source.singles(), (spec, orthonormal))
+    subtotals = source.leaves("local", _local_r, source.singles(), (spec, orthonormal))
     levels: list[list[TaskRef]] = []
-    while len(tallies) > 1 or not levels:
-        at = [(len(levels), i // width) for i in range(0, len(tallies), width)]
-        children = [List(*tallies[i : i + width]) for i in range(0, len(tallies), width)]
+    while len(subtotals) > 1 or not levels:
+        at = [(len(levels), i // width) for i in range(0, len(subtotals), width)]
+        children = [List(*subtotals[i : i + width]) for i in range(0, len(subtotals), width)]
         levels.append([graph.add("merge", _merge, c, at=a, small=True) for c, a in zip(children, at, strict=True)])
-        tallies = [graph.add("up", getattr, m, "tally", at=a) for m, a in zip(levels[-1], at, strict=True)]
-    root = graph.add("root", _check_root, tallies[0], source.k, small=True)
+        subtotals = [graph.add("up", getattr, m, "subtotal", at=a) for m, a in zip(levels[-1], at, strict=True)]
+    root = graph.add("root", _check_root, subtotals[0], source.k, small=True)
     source.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
 
     # Down the tree: a node's share of the tree's Q is its block in its parent times the parent's share.
@@ -62,7 +62,7 @@ def tree_width(m: int, dtype: np.dtype) -> int:
     return fan_in(2 * m * m * double(dtype).itemsize)
 
 
-def _local(chunk: Chunk, spec: SketchSpec, orthonormal: bool) -> tuple[Basis, Array, Array]:
+def _local(chunk: Chunk, spec: SketchSpec, orthonormal: bool) -> tuple[RowMap, Array, Array]:
     """chunk = (Q0 M) R, with Q0 M orthonormal or sketch-orthonormal to rounding."""
     psi = spec.psi(chunk.rows, chunk.index)
     Z = psi.finish(psi.part(chunk.tiles(0), chunk.width, chunk.dtype))
@@ -91,20 +91,20 @@ def _local_r(chunks: Iterator[Chunk], spec: SketchSpec, orthonormal: bool) -> Ar
     return result
 
 
-def _merge(children: list[Tally]) -> Merged:
+def _merge(children: list[Subtotal]) -> Merged:
     ledger, before = np.concatenate([child.ledger for child in children]), 0
     for value, rows in children:
         if isinstance(value, BadEntry):
-            return Merged(Tally(value._replace(row=before + value.row), ledger), [])
+            return Merged(Subtotal(value._replace(row=before + value.row), ledger), [])
         before += total_rows(rows)
     stacked = np.concatenate([child.value for child in children])
     with np.errstate(over="ignore", invalid="ignore"):
         Q, R = householder_qr(stacked)
     narrow(R, R.dtype)
-    return Merged(Tally(R, ledger), np.split(Q, np.cumsum([len(child.value) for child in children[:-1]])))
+    return Merged(Subtotal(R, ledger), np.split(Q, np.cumsum([len(child.value) for child in children[:-1]])))
 
 
-def _check_root(root: Tally, k: int) -> Tally:
+def _check_root(root: Subtotal, k: int) -> Subtotal:
     if isinstance(root.value, BadEntry):
         raise BadEntryError(root.value)
     require_tall(total_rows(root.ledger), k)

@@ -22,16 +22,16 @@ from dask.task_spec import DataNode, List, TaskRef
 from dask.typing import Key
 from scipy.sparse.linalg import aslinearoperator
 
+from .._core.krylov_vectors import applied
+from .._inputs.arrays import as_array
 from .._kernels.arrays import Array
+from .._reads.chunk import Chunk
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph, Lazy, lazily
+from .._reads.loading import loaders
+from .._reads.reader import Reader, block_keys
+from .._reads.shapes import aligned, as_columns, overlaps, splice
 from .._sketch import Psi
-from ..dense._memory_space import applied
-from .chunk import Chunk
-from .execute import fetch, persist
-from .graph import Graph, Lazy, lazily
-from .inputs import as_array
-from .loading import loaders
-from .shapes import aligned, as_columns, overlaps, splice
-from .source import Source, block_keys
 
 
 class Chunks:
@@ -40,7 +40,7 @@ class Chunks:
         self.held: dict[Key, Any] = {}
 
 
-class ChunkedSpace:
+class ChunkedVectors:
     def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
         self.n, self.dtype, self._sizes = sum(sizes), dtype, sizes
         self._starts = [0, *itertools.accumulate(sizes)][:-1]
@@ -75,7 +75,7 @@ class ChunkedSpace:
     def vector(self, x: Any, label: str) -> Chunks:
         x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
         self._graph.include(x.__dask_graph__())
-        source = Source(self._graph.scoped(next(self._steps)), **{label: x})
+        source = Reader(self._graph.scoped(next(self._steps)), **{label: x})
         source.dtype = self.dtype
         return self._track(source.map("vector", _as_vector))
 

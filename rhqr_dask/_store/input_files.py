@@ -19,12 +19,12 @@ from dask.utils import key_split
 from distributed import Future
 from zarr.storage import ZipStore
 
-from .._chunked.files import MappedFile, RemoteFile
-from .._chunked.inputs import OWN_PREFIX
-from .objects import Objects, location
+from .._inputs.arrays import OWN_PREFIX
+from .._inputs.files import MappedFile, RemoteFile
+from .keys import StoreKeys, location
 
 
-class Sources(cloudpickle.Pickler):
+class InputFiles(cloudpickle.Pickler):
     """Pickling a graph is the one way to visit all it refers to, inside closures and xarray's wrappers too."""
 
     def __init__(self, array: da.Array) -> None:
@@ -78,7 +78,7 @@ class Sources(cloudpickle.Pickler):
         stamped = self.files and not self._unstamped and not any(others)
         return {"graph": name, "files": digest.hexdigest() if stamped else None}
 
-    def refuse_overlap(self, output: Objects) -> None:
+    def refuse_overlap(self, output: StoreKeys) -> None:
         clash = any(store is output.store for store in self.stores)
         if place := location(output.store):
             filesystem, root = place

@@ -16,11 +16,11 @@ from dask.task_spec import List, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
 
+from .._dask_internals import as_loading
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Part, Psi, SketchSpec, join_parts
 from .chunk import ROWS, Chunk, Columns
 from .graph import Graph, Lazy, field, lazily
-from .internals import as_loading
 from .loading import loaders
 from .shapes import adjoint_of
 
@@ -28,7 +28,7 @@ from .shapes import adjoint_of
 GROUP_BYTES = 2**25
 
 
-class Tally(NamedTuple):
+class Subtotal(NamedTuple):
     value: Any
     ledger: Array
 
@@ -55,18 +55,20 @@ class _Place:
             start = None if start is None else start + chunk.rows
 
 
-def _reduce(leaf: Callable[..., Any], place: _Place, loaded: Any, ledger: Array | None, *args: Any) -> Tally:
+def _reduce(leaf: Callable[..., Any], place: _Place, loaded: Any, ledger: Array | None, *args: Any) -> Subtotal:
     records: list[Any] = []
     value = leaf(place.open(loaded, ledger, records), *args)
-    return Tally(value, np.array(records, np.uint64).reshape(len(place.sizes), 3))
+    return Subtotal(value, np.array(records, np.uint64).reshape(len(place.sizes), 3))
 
 
 def _map(function: Callable[..., Any], place: _Place, loaded: Any, ledger: Array | None, *args: Any) -> Any:
     return function(next(place.open(loaded, ledger, [])), *args)
 
 
-def _join(join: Callable[[list[Any]], Any], tallies: list[Tally]) -> Tally:
-    return Tally(join([tally.value for tally in tallies]), np.concatenate([tally.ledger for tally in tallies]))
+def _join(join: Callable[[list[Any]], Any], subtotals: list[Subtotal]) -> Subtotal:
+    return Subtotal(
+        join([subtotal.value for subtotal in subtotals]), np.concatenate([subtotal.ledger for subtotal in subtotals])
+    )
 
 
 def add_up(values: list[Any]) -> Any:
@@ -111,7 +113,7 @@ def block_keys(arrays: Sequence[da.Array]) -> list[list[Key]]:
     ]
 
 
-class Source:
+class Reader:
     """Matrices with the same row chunks, read side by side in one dtype. The graph must include them."""
 
     def __init__(self, graph: Graph, **arrays: da.Array) -> None:
@@ -130,7 +132,7 @@ class Source:
         self._held = False
 
     @classmethod
-    def of_adjoint(cls, graph: Graph, A: da.Array, label: str) -> Source:
+    def of_adjoint(cls, graph: Graph, A: da.Array, label: str) -> Reader:
         """A^H, for a wide A. Bad entries are reported where they stand in A."""
         flipped = adjoint_of(A)
         graph.include(flipped.__dask_graph__())
@@ -151,14 +153,14 @@ class Source:
         """The number of columns of Q."""
         return min(self.n, self.width) if self.known else self.width
 
-    def strip(self, graph: Graph, blocks: slice) -> Source:
+    def strip(self, graph: Graph, blocks: slice) -> Reader:
         """Some of the column chunks."""
         strip = copy.copy(self)
         strip.graph, strip.columns = graph, self.columns[blocks]
         strip.keys = [keys[blocks] for keys in self.keys]
         return strip
 
-    def held(self, graph: Graph, chunks: Sequence[TaskRef], width: int) -> Source:
+    def held(self, graph: Graph, chunks: Sequence[TaskRef], width: int) -> Reader:
         """An intermediate matrix with the same row chunks, which the scheduler holds between its reads."""
         held = copy.copy(self)
         held.graph, held.columns, held._held = graph, [Columns(None, 0, width)], True
@@ -214,7 +216,7 @@ class Source:
         args: Sequence[Lazy],
         beside: Sequence[da.Array] = (),
     ) -> list[TaskRef]:
-        """A Tally of leaf(chunks, *args) for each group."""
+        """A Subtotal of leaf(chunks, *args) for each group."""
         return self._read(step, (_reduce, leaf), groups, args, beside=beside)
 
     def map(

@@ -11,7 +11,7 @@ import xarray
 import zarr
 
 import rhqr_dask as rq
-from rhqr_dask._chunked import inputs
+from rhqr_dask._inputs import arrays as inputs
 from tests.checks import assert_promises
 from tests.matrices import normal
 

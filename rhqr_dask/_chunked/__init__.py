@@ -1,1 +1,0 @@
-"""Row-chunked matrices: taking input, reading it again, tree reductions, and the three methods."""

@@ -1,0 +1,1 @@
+"""The algorithms on row chunks: recRHQR, TSQR, block RHQR, projection, and Krylov vectors."""
