@@ -17,7 +17,7 @@ import numpy as np
 
 import rhqr_dask as rq
 
-from .._inputs.arrays import as_array, split
+from .._inputs import as_array, split
 from .._kernels.arrays import eps
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._solvers.tables import describe, text_table

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array, narrow
 from .._reads.chunk import ROWS, Chunk
 from .._reads.graph import Graph, lazily, whole

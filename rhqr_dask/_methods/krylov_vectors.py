@@ -23,7 +23,7 @@ from dask.typing import Key
 from scipy.sparse.linalg import aslinearoperator
 
 from .._core.krylov_vectors import applied
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array
 from .._reads.chunk import Chunk
 from .._reads.execute import fetch, persist

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs.raw import RawRows
+from .._inputs.local_zarr import RawRows
 from .._kernels.arrays import Array, tile_rows
 from .._kernels.fingerprint import fingerprint
 

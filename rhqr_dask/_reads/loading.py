@@ -18,8 +18,8 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from .. import _dask_internals as internals
-from .._inputs.arrays import read_slice
-from .._inputs.raw import RawRows, raw_rows
+from .._inputs.chunking import read_slice
+from .._inputs.local_zarr import RawRows, raw_rows
 from .graph import Graph, Lazy
 
 # The keys of the blocks of each chunk that one consumer takes.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
 from .._reads.shapes import aligned

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array, adjoint, narrow
 from .._methods import reconstruct
 from .._reads.chunk import Chunk

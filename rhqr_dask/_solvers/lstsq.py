@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._core.rank import Pseudoinverse, squares_outside
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array, narrow, working_dtype
 from .._methods import reconstruct
 from .._methods.projection import Projection, project

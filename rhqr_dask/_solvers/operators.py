@@ -13,7 +13,7 @@ import zarr
 
 from .._core.krylov import KrylovVectors
 from .._core.krylov_vectors import MemoryVectors
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import working_dtype
 from .._methods.krylov_vectors import ChunkedVectors
 

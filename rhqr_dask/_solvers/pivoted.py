@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.rank import pivot
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._methods import reconstruct
 from .._reads.graph import Graph, field, item
 from .._reads.reader import Reader

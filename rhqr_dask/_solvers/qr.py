@@ -11,7 +11,7 @@ from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._methods import block, reconstruct, tsqr
 from .._methods.embedding import Embedding
 from .._reads.graph import Graph

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core import factorizations
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array, narrow
 from .._methods import reconstruct
 from .._reads.graph import Graph, field, item

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._inputs.arrays import as_array
+from .._inputs import as_array
 from .._kernels.arrays import Array
 from .._reads.chunk import READ, ROWS
 from .keys import StoreKeys

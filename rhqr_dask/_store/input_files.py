@@ -10,7 +10,6 @@ from typing import Any
 
 import cloudpickle
 import dask.array as da
-import fsspec
 import numpy as np
 import scipy.sparse
 import zarr
@@ -19,9 +18,10 @@ from dask.utils import key_split
 from distributed import Future
 from zarr.storage import ZipStore
 
-from .._inputs.arrays import OWN_PREFIX
-from .._inputs.files import MappedFile, RemoteFile
-from .keys import StoreKeys, location
+from .._inputs import Input, input_of
+from .._inputs.paths import location
+from .._inputs.zarr_array import ZarrArray
+from .keys import StoreKeys
 
 
 class InputFiles(cloudpickle.Pickler):
@@ -29,7 +29,7 @@ class InputFiles(cloudpickle.Pickler):
 
     def __init__(self, array: da.Array) -> None:
         super().__init__(io.BytesIO())
-        self.name = None if array.name.startswith(OWN_PREFIX) else array.name
+        self.name = None if input_of(array) else array.name
         self.files: dict[str, tuple[Any, str]] = {}  # by a description of what is read there
         self.stores: list[Any] = []
         self.strings: set[str] = set()
@@ -55,10 +55,8 @@ class InputFiles(cloudpickle.Pickler):
                 self._unstamped = True
                 if isinstance(value.store, ZipStore):
                     self.strings.add(os.fspath(value.store.path))
-        elif isinstance(value, MappedFile):
-            self.files[repr(value)] = fsspec.filesystem("file"), os.path.realpath(value.path)
-        elif isinstance(value, RemoteFile):
-            self.files[value.path] = value.filesystem, value.path
+        elif isinstance(value, Input) and not isinstance(value, ZarrArray) and (files := value.files()):
+            self.files[files.view] = files.filesystem, files.path
         elif isinstance(value, np.memmap) and value.filename:
             self.strings.add(os.fspath(value.filename))
         elif not isinstance(value, np.ndarray | Future):

@@ -7,28 +7,12 @@ from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import fsspec
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
 
-from .._inputs.files import locate
-
-
-def location(store: Any) -> tuple[Any, str] | None:
-    """The fsspec filesystem and path behind a store, if it has them."""
-    while isinstance(store, WrapperStore):
-        store = store._store
-    if isinstance(store, LocalStore):
-        return fsspec.filesystem("file"), os.path.realpath(store.root)
-    if not isinstance(store, FsspecStore):
-        return None
-    inner = getattr(store.fs, "sync_fs", store.fs)
-    if "file" in inner.protocol:
-        return fsspec.filesystem("file"), os.path.realpath(store.path)
-    options = {name: value for name, value in inner.storage_options.items() if name != "asynchronous"}
-    return type(inner)(**options), store.path.rstrip("/")
+from .._inputs import locate
 
 
 async def _listed(names: AsyncIterator[str]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 
-from .._inputs.arrays import split
+from .._inputs import split
 from .._sketch import check_choice, check_integer
 
 COMPRESSORS = {"zstd": ZstdCodec, "blosc": BloscCodec, "gzip": GzipCodec}

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._inputs.arrays import OWN_PREFIX
+from .._inputs import input_of
 from .._kernels.arrays import Array
 from .._reads.chunk import DERIVED
 from . import checkpoints, format
@@ -47,7 +47,7 @@ def write(
     layout.shapes((1,), contents.Q.chunks[1])
     sources = InputFiles(contents.Q if source is None else source)
     sources.refuse_overlap(keys)
-    if contents.Q.name.startswith(OWN_PREFIX):  # it is read from an earlier result
+    if input_of(contents.Q):  # it is read from an earlier result
         InputFiles(contents.Q).refuse_overlap(keys)
     description = _describe(contents, layout, sources)
     try:

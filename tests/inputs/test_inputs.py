@@ -11,7 +11,7 @@ import xarray
 import zarr
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import arrays as inputs
+from rhqr_dask._inputs import chunking
 from tests.checks import assert_promises
 from tests.matrices import normal
 
@@ -65,7 +65,7 @@ KINDS = {
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(inputs, "CHUNK_BYTES", 25_000)
+    monkeypatch.setattr(chunking, "CHUNK_BYTES", 25_000)
 
 
 @pytest.mark.parametrize("kind", KINDS)

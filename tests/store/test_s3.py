@@ -10,7 +10,7 @@ import zarr
 from moto.server import ThreadedMotoServer
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import arrays as inputs
+from rhqr_dask._inputs import as_array, chunking
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import Log
@@ -29,7 +29,7 @@ def options():
 
 @pytest.fixture
 def bucket(options, monkeypatch):
-    monkeypatch.setattr(inputs, "CHUNK_BYTES", 20_000)
+    monkeypatch.setattr(chunking, "CHUNK_BYTES", 20_000)
     s3fs.S3FileSystem(**options).mkdir(name := uuid.uuid4().hex)
     zarr.create_array(f"s3://{name}/data/W", data=W, chunks=(400, 6), storage_options=options)
     return f"s3://{name}"
@@ -58,7 +58,7 @@ def _fail_once(block, log, block_id=None):
 
 def test_resuming(bucket, options, tmp_path):
     log = Log(tmp_path / "log")
-    X = inputs.as_array(f"{bucket}/data/W", storage_options=options).map_blocks(_fail_once, log, meta=W[:0])
+    X = as_array(f"{bucket}/data/W", storage_options=options).map_blocks(_fail_once, log, meta=W[:0])
     with pytest.raises(ConnectionError):
         rq.qr(X).to_zarr(f"{bucket}/out", storage_options=options)
     with pytest.raises(ValueError, match="unfinished"):

@@ -19,6 +19,7 @@ from zarr.codecs import BytesCodec
 from zarr.storage import FsspecStore, LocalStore
 
 from .._kernels.arrays import Array, aligned_empty
+from .zarr_array import ZarrArray
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class RawRows:
 
 def raw_rows(source: Any, index: Any) -> RawRows | None:
     """source[index], if that is consecutive whole rows of such an array."""
+    source = source.array if isinstance(source, ZarrArray) else source
     folder = _local_folder(source.store) if type(source) is zarr.Array else None
     if folder is None or not _holds_raw_rows(source):
         return None

@@ -1,0 +1,39 @@
+"""The interface of an input."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+Index = tuple[slice, ...]
+
+
+class Files(NamedTuple):
+    """A file or folder on an fsspec filesystem. `view` tells apart the arrays that the same bytes can hold."""
+
+    filesystem: Any
+    path: str
+    view: str
+
+
+class Input(ABC):
+    """An array that can be read a block at a time. Unless it is in memory it travels to the workers."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    in_memory: ClassVar[bool] = False
+
+    @property
+    def stored_chunks(self) -> tuple[int, ...]:
+        """The shape of the pieces that can only be read whole."""
+        return (1, 1)
+
+    @abstractmethod
+    def __getitem__(self, index: Index) -> Any:
+        """A NumPy, masked or SciPy sparse block."""
+
+    def files(self) -> Files | None:
+        """Where all of the data lies, or None if that is not known."""
+        return None

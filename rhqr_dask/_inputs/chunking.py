@@ -1,0 +1,68 @@
+"""Cutting an input into the chunks of a Dask array, and finding the input behind such an array."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from itertools import accumulate, pairwise, product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from .._kernels.arrays import working_dtype
+from .base import Index, Input
+
+CHUNK_BYTES = 2**26
+
+# A stored row chunk up to this size is read whole; a larger one is cut, and decoded once for each piece.
+_LARGEST_STORED_BYTES = 2**28
+
+
+def split(length: int, step: int) -> tuple[int, ...]:
+    return tuple(min(step, length - start) for start in range(0, length, step)) or (0,)
+
+
+def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | None) -> list[tuple[int, ...]]:
+    """Chunks of about CHUNK_BYTES, made of whole stored chunks."""
+    n, m = (*value.shape, 1)[:2]
+    stored_rows, stored_columns = (max(size, 1) for size in (*value.stored_chunks, 1)[:2])
+    itemsize = working_dtype(value.dtype).itemsize
+    width = max(m, 1)
+    if m > n:
+        width = max(CHUNK_BYTES // (itemsize * max(n, 1)) // stored_columns, 1) * stored_columns
+    elif panel:
+        width = max(panel // stored_columns, 1) * stored_columns
+    row_bytes = max(min(width, m), 1) * itemsize
+    if stored_rows * row_bytes > _LARGEST_STORED_BYTES:
+        stored_rows = 1
+    if rows is None or sum(rows) != n:
+        rows = split(n, max(CHUNK_BYTES // (row_bytes * stored_rows), 1) * stored_rows)
+    return [rows, split(m, width)][: len(value.shape)]
+
+
+def read_slice(value: Input, index: Index) -> Any:
+    return value[index]
+
+
+def _origin(name: str) -> str:
+    return f"rhqr-origin-{name}"
+
+
+def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None = None) -> da.Array:
+    """Unlike dask.array.from_array this neither copies nor hashes. By default the name is new, as the data may be."""
+    name = f"rhqr-input-{token or uuid.uuid4().hex}"
+    origin = _origin(name)
+    tasks: dict[Any, Any] = {} if value.in_memory else {origin: DataNode(origin, value)}
+    slices = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
+    for index, where in zip(np.ndindex(*map(len, chunks)), product(*slices), strict=True):
+        key = (name, *index)
+        tasks[key] = DataNode(key, value[where]) if value.in_memory else Task(key, read_slice, TaskRef(origin), where)
+    return da.Array(tasks, name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype))
+
+
+def input_of(array: da.Array) -> Input | None:
+    """The stored input that `array` is made of. Of data in memory and of a user's Dask graph nothing is known."""
+    node = array.dask.layers.get(array.name, {}).get(_origin(array.name))
+    return node.value if isinstance(node, DataNode) else None

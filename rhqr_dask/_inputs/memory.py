@@ -1,0 +1,17 @@
+"""NumPy, masked and SciPy sparse arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .base import Index, Input
+
+
+class MemoryArray(Input):
+    in_memory = True
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, index: Index) -> Any:
+        return self._array[index]

@@ -1,0 +1,58 @@
+"""Zarr arrays, in any store."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from .._kernels.arrays import Array
+from .base import Files, Index, Input
+from .paths import location
+
+
+class ZarrArray(Input):
+    def __init__(self, array: zarr.Array) -> None:
+        self.array, self.shape, self.dtype = _anchored(array), array.shape, array.dtype
+
+    @property
+    def stored_chunks(self) -> tuple[int, ...]:
+        return self.array.chunks
+
+    def __getitem__(self, index: Index) -> Array:
+        return np.asarray(self.array[index])
+
+    def files(self) -> Files | None:
+        if (place := location(self.array.store)) is None:
+            return None
+        path = f"{place[1]}/{self.array.path}".rstrip("/")
+        return Files(place[0], path, path)
+
+
+def _anchored(array: zarr.Array) -> zarr.Array:
+    """The same array, wherever the working directory is."""
+    store = array.store
+    if type(store) is not LocalStore or store.root.is_absolute():
+        return array
+    return zarr.open_array(store.root.absolute(), path=array.path, mode="r", zarr_format=array.metadata.zarr_format)
+
+
+def open_node(path: str, options: dict[str, Any]) -> zarr.Array | zarr.Group:
+    try:
+        return zarr.open(path, mode="r", storage_options=options if options and "://" in path else None)
+    except FileNotFoundError:
+        raise FileNotFoundError(
+            f"There is no Zarr array at {path}. Give the path of a Zarr array or a .npy file."
+        ) from None
+
+
+def group_error(group: zarr.Group, label: str) -> ValueError:
+    names = sorted(name for name, node in group.members(max_depth=None) if isinstance(node, zarr.Array))
+    if not names:
+        return ValueError(f"{label} is a Zarr group without arrays. Pass a Zarr array.")
+    return ValueError(
+        f"{label} is a Zarr group, not an array. Pass one of its arrays ({', '.join(names)}), "
+        f"for example by adding /{names[0]} to the path."
+    )
