@@ -8,7 +8,8 @@ from ._solvers.gmres import gmres
 from ._solvers.householder import Householder, householder
 from ._solvers.lstsq import lstsq
 from ._solvers.pivoted import pivoted_qr
-from ._solvers.qr import Plan, plan, qr
+from ._solvers.plan import Plan, plan
+from ._solvers.qr import qr
 from ._solvers.svd import svd
 from ._version import __version__
 

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask._task_spec import convert_legacy_graph
 from dask.array.core import getter
-from dask.task_spec import GraphNode, List, Task, TaskRef
+from dask.blockwise import Blockwise
+from dask.layers import ArraySliceDep
+from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
+from distributed.threadpoolexecutor import thread_state as pool_state
+from distributed.worker import thread_state
 
 
 def as_nodes(graph: Mapping[Key, Any]) -> dict[Key, GraphNode]:
@@ -58,3 +63,33 @@ def rename_shuffle(node: Any, names: Mapping[str, str]) -> Task:
 def copy_barrier(node: Any, key: Key, name: str, inputs: list[Key]) -> Task:
     spec = dataclasses.replace(node.spec, id=name)
     return type(node)(key, node.func, name, *map(TaskRef, inputs), spec=spec)
+
+
+def sliced_whole(array: Any) -> Any:
+    """The object that this Dask array is, cut into blocks by dask.array.from_array or from_zarr and no more."""
+    layers, original = array.dask.layers, f"original-{array.name}"
+    layer = layers.get(array.name)
+    if not isinstance(layer, Blockwise) or layers.keys() - {array.name, original} or layer.annotations:
+        return None
+    if layer.task.func is not getter or layer.task.kwargs or len(layer.indices) != 2:
+        return None
+    slices = [dep for dep in layer.io_deps.values() if type(dep) is ArraySliceDep and dep.chunks == array.chunks]
+    source = layers[original][original] if original in layers else layer.indices[0][0]
+    source = source.value if isinstance(source, DataNode) else source
+    return source if slices and getattr(source, "shape", None) == array.shape else None
+
+
+class Pool(NamedTuple):
+    address: str
+    threads: int
+    memory_limit: float
+
+
+def pooled_worker() -> Pool | None:
+    """The worker in whose thread pool this task runs, unless it runs elsewhere or has ever left the pool."""
+    worker = getattr(thread_state, "execution_state", {}).get("worker")
+    if worker is None or not getattr(pool_state, "proceed", False):
+        return None
+    if getattr(worker.state.tasks.get(thread_state.key), "state", None) == "long-running":
+        return None
+    return Pool(worker.address, worker.state.nthreads, worker.memory_manager.memory_limit or math.inf)

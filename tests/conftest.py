@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from rhqr_dask._reads import reader
+from rhqr_dask._reads import groups
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -30,7 +30,7 @@ def single_threaded_blas():
 @pytest.fixture(autouse=True)
 def small_groups(monkeypatch):
     """Test matrices are tiny. Without this each would be one task, and no tree would be tested."""
-    monkeypatch.setattr(reader, "GROUP_BYTES", 2**14)
+    monkeypatch.setattr(groups, "GROUP_BYTES", 2**14)
 
 
 @pytest.fixture(scope="session")

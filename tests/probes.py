@@ -5,6 +5,7 @@ from collections import Counter
 
 import dask
 import dask.array as da
+import numpy as np
 import zarr
 
 
@@ -43,6 +44,11 @@ def _note(block, log, block_id=None):
 def stored(W, path, chunks, **options):
     zarr.create_array(path, shape=W.shape, dtype=W.dtype, chunks=chunks, **options)[...] = W
     return da.from_zarr(path)
+
+
+def lazy(W, chunks):
+    """A Dask array that counts as not being in memory."""
+    return da.from_array(W, chunks=chunks).map_blocks(np.copy, dtype=W.dtype)
 
 
 def counted(array, folder):

@@ -36,4 +36,4 @@ def test_no_layer_reaches_into_the_dense_algorithms():
 
 def test_private_apis_are_kept_apart():
     users = {path.name for path, module in imports() if module.startswith(("dask._", "distributed._", "zarr.core"))}
-    assert users == {"_dask_internals.py", "keys.py"}
+    assert users == {"_dask_internals.py", "_zarr_internals.py"}

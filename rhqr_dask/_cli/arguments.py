@@ -7,8 +7,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from .._solvers.factorization import PROMISES
-from .._solvers.qr import METHODS
+from .._solvers.recipe import METHODS, PROMISES
 from .._store.layout import COMPRESSORS
 from .._version import __version__
 from . import commands
@@ -44,7 +43,7 @@ def _sketch_options(parser: argparse.ArgumentParser) -> None:
 
 def _qr_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("factorization")
-    group.add_argument("--method", choices=METHODS, default="reconstruct", help="block suits thousands of columns")
+    group.add_argument("--method", choices=METHODS, help="default: the fewest reads; block suits thousands of columns")
     group.add_argument(
         "--basis",
         choices=list(PROMISES),
@@ -91,7 +90,10 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--out-shards", type=_positive, metavar="ROWS", help="rows per shard of Q")
     sub.add_argument("--compressor", choices=list(COMPRESSORS), help="default: none")
 
-    command(commands.plan, _input_options, _qr_options)
+    sub = command(commands.plan, _input_options, _qr_options)
+    sub.add_argument("--solver", choices=["qr", "lstsq", "svd"], default="qr", help="default: qr")
+    sub.add_argument("-b", metavar="B", help="the right-hand sides of lstsq")
+    sub.add_argument("-k", type=_positive, help="the leading triplets that svd keeps")
 
     sub = command(commands.verify, _input_options, _cluster_options)
     sub.add_argument("output", metavar="OUT", help="what `rhqr-dask qr` wrote")
@@ -100,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("right", metavar="B", help=f"the right-hand sides: {_MATRIX}")
     _output_options(sub, "x, residuals, rank and s; without it they are only printed", optional=True)
     sub.add_argument("--rcond", type=float, help="drop singular values up to this fraction of the largest")
-    sub.add_argument("--method", choices=["exact", "sketched"], default="exact", help="sketched takes one read")
+    sub.add_argument("--method", choices=["exact", "sketched"], default="exact", help="sketched is approximate")
 
     sub = command(commands.svd, _input_options, _sketch_options, _cluster_options)
     _output_options(sub, "U, s and Vh; without it s alone is computed and printed", optional=True)

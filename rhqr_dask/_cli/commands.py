@@ -69,8 +69,10 @@ def qr(args: Namespace) -> None:
 
 
 def plan(args: Namespace) -> None:
-    """Show the reads, tasks and memory per task that qr would take, without running it."""
-    print(rq.plan(_matrix(args), **_qr_options(args)))
+    """Show the route, reads, tasks and memory per task of a solver, without running it."""
+    print(
+        rq.plan(_matrix(args), **_options(args, "method", "basis", "block_size", "solver", "b", "k", "storage_options"))
+    )
 
 
 def verify(args: Namespace) -> int:

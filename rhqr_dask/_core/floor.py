@@ -107,9 +107,10 @@ class Solver:
         for row, tile in tiles:
             yield row, self.solve(row, tile)
 
-    def whole(self, tiles: Iterable[tuple[int, Array]], rows: int) -> Array:
-        """The chunk of Q."""
-        Q, done = aligned_empty((rows, self._basis.columns), self._basis.top.dtype), 0
+    def whole(self, tiles: Iterable[tuple[int, Array]], rows: int, spare: Array | None = None) -> Array:
+        """The chunk of Q. It is written to `spare` if that has its shape, even if the tiles are cut from there."""
+        shape, dtype, done = (rows, self._basis.columns), self._basis.top.dtype, 0
+        Q = spare if spare is not None and spare.shape == shape else aligned_empty(shape, dtype)
         for row, tile in tiles:
             self.solve(row, tile, Q[done : done + len(tile)])
             done += len(tile)

@@ -92,9 +92,9 @@ class Pseudoinverse:
         return self.left @ X
 
 
-def squares_outside(basis: Array, B: Array) -> Array:
-    """For each column of B, the squared norm of its part outside the range of an orthonormal basis."""
+def norms_outside(basis: Array, B: Array) -> Array:
+    """For each column of B, the norm of its part outside the range of an orthonormal basis."""
     if basis.shape[0] == basis.shape[1]:
         return np.zeros(B.shape[1])
     with np.errstate(over="ignore"):
-        return column_norms(B - basis @ (adjoint(basis) @ B)) ** 2
+        return column_norms(B - basis @ (adjoint(basis) @ B))

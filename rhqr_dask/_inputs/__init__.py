@@ -1,8 +1,8 @@
 """What users pass as a matrix: one file for each kind of input, behind the interface in `base`."""
 
 from .base import Files, Input
-from .chunking import input_of, split
+from .chunking import input_of, is_in_memory, split
 from .paths import locate
 from .recognize import as_array
 
-__all__ = ["Files", "Input", "as_array", "input_of", "locate", "split"]
+__all__ = ["Files", "Input", "as_array", "input_of", "is_in_memory", "locate", "split"]

@@ -9,7 +9,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
+from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Future
 
 from .._kernels.arrays import working_dtype
 from .base import Index, Input
@@ -64,5 +67,15 @@ def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None =
 
 def input_of(array: da.Array) -> Input | None:
     """The stored input that `array` is made of. Of data in memory and of a user's Dask graph nothing is known."""
-    node = array.dask.layers.get(array.name, {}).get(_origin(array.name))
+    layer = array.dask.layers.get(array.name)
+    node = layer.get(_origin(array.name)) if isinstance(layer, MaterializedLayer) else None
     return node.value if isinstance(node, DataNode) else None
+
+
+def is_in_memory(array: da.Array) -> bool:
+    """Whether all blocks are there already, in this process or on the workers."""
+    layer = array.dask.layers.get(array.name)
+    if not isinstance(layer, MaterializedLayer):
+        return False
+    blocks = (layer.get((array.name, *index)) for index in np.ndindex(*array.numblocks))
+    return all(isinstance(block, DataNode | Future | np.ndarray) or scipy.sparse.issparse(block) for block in blocks)

@@ -6,7 +6,9 @@ import os
 from typing import Any
 
 import fsspec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
+
+from .._zarr_internals import unwrapped
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -17,8 +19,7 @@ def locate(path: str | os.PathLike[str]) -> str:
 
 def location(store: Any) -> tuple[Any, str] | None:
     """The fsspec filesystem and path behind a store, if it has them."""
-    while isinstance(store, WrapperStore):
-        store = store._store
+    store = unwrapped(store)
     if isinstance(store, LocalStore):
         return fsspec.filesystem("file"), os.path.realpath(store.root)
     if not isinstance(store, FsspecStore):

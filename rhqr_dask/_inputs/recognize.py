@@ -13,8 +13,10 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 import zarr
+from dask.tokenize import tokenize
 from distributed import Future
 
+from .._dask_internals import sliced_whole
 from .._kernels.arrays import working_dtype
 from .base import Input
 from .chunking import choose_chunks, chunked
@@ -37,6 +39,7 @@ def as_array(
     """`value` as a Dask array, without reading or copying it.
 
     Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
+    With a `panel`, the column chunks of a Dask array stay as they are.
     """
     if isinstance(value, str | os.PathLike):
         value = _open_path(value, storage_options)
@@ -50,6 +53,10 @@ def as_array(
         return chunked(value, choose_chunks(value, panel, rows))
     if any(map(math.isnan, value.shape[1:])):
         raise ValueError(f"The number of columns of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
+    if type(stored := sliced_whole(value)) is zarr.Array:
+        # dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results.
+        chunks = value.chunks if panel or value.shape[0] < value.shape[-1] else [value.chunks[0], *zip(value.shape[1:])]
+        return chunked(ZarrArray(stored), chunks, tokenize(value.name, chunks))
     return value
 
 

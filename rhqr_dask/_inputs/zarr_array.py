@@ -11,6 +11,7 @@ from zarr.storage import LocalStore
 from .._kernels.arrays import Array
 from .base import Files, Index, Input
 from .paths import location
+from .zarr_chunks import StoredChunks
 
 
 class ZarrArray(Input):
@@ -22,7 +23,8 @@ class ZarrArray(Input):
         return self.array.chunks
 
     def __getitem__(self, index: Index) -> Array:
-        return np.asarray(self.array[index])
+        chunks = StoredChunks.of(self.array)
+        return chunks.read(index) if chunks else np.asarray(self.array[index])
 
     def files(self) -> Files | None:
         if (place := location(self.array.store)) is None:

@@ -78,6 +78,15 @@ def fortran_copy(X: Array, dtype: DTypeLike) -> Array:
     return copy
 
 
+def place(out: Array, block: Array) -> None:
+    """out[...] = block. Short rows are copied as single items, which spares NumPy a loop for each."""
+    rows = out.ndim == 2 and out.dtype == block.dtype and out.strides[1] == block.strides[1] == out.itemsize
+    if rows and out.size:
+        row = np.dtype((np.void, out.shape[1] * out.itemsize))
+        out, block = out.view(row), block.view(row)
+    np.copyto(out, block, casting="same_kind")
+
+
 def column_scale(X: Array, dtype: DTypeLike) -> Array:
     """Powers of two, normal numbers of `dtype`, that bring each column's largest entry near 1."""
     info = np.finfo(np.dtype(dtype))

@@ -91,3 +91,13 @@ def geqrt(A: Array, block: int) -> Array:
         work, info = np.empty(block * m, dtype), np.zeros(1, np.intc)
         _call("geqrt", dtype, n, m, block, *_matrix(A.T, (m, n), dtype), T, block, work, info)
     return T
+
+
+def apply_q_adjoint(V: Array, T: Array, C: Array) -> None:
+    """C <- Q^H C, for the Q that `geqrt` left in V and T. C is in Fortran order."""
+    (n, m), p, dtype = V.shape, C.shape[1], V.dtype
+    if T.size and p:
+        block, k = T.shape
+        work, info = np.empty(block * p, dtype), np.zeros(1, np.intc)
+        operands = *_matrix(V.T, (m, n), dtype), T, block, *_matrix(C.T, (p, n), dtype)
+        _call("gemqrt", dtype, b"L", b"C" if dtype.kind == "c" else b"T", n, p, k, block, *operands, work, info)

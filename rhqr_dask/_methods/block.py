@@ -15,7 +15,8 @@ from dask.task_spec import List, TaskRef
 
 from .._kernels.arrays import double
 from .._reads.graph import Graph, Lazy, field, item, lazily
-from .._reads.reader import Reader, add_up
+from .._reads.reader import Reader
+from .._reads.tasks import add_up
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
 from . import reconstruct
@@ -48,27 +49,26 @@ def strips(widths: Sequence[int], block_size: int) -> list[tuple[slice, list[int
     return runs
 
 
-def qr(source: Reader, spec: SketchSpec, basis: str, block_size: int) -> tuple[da.Array, Lazy]:
-    """Q as an array, and R, in two reads."""
-    graph = source.graph
-    panels = _factor_panels(source, spec, block_size)
+def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int) -> tuple[da.Array, Lazy, Reader]:
+    """Q as an array, R, and the Reader that has the ledger, in two reads."""
+    graph = reader.graph
+    panels, reader = _factor_panels(reader, spec, block_size)
     R: Lazy = graph.add("assemble", tasks.assemble, List(*(List(p.update, p.compact) for p in panels)), small=True)
-    Q = _form_q(source, panels, "basis" if basis == "orthonormal" else "Q")
+    Q = _form_q(reader, panels, "basis" if basis == "orthonormal" else "Q")
     if basis == "orthonormal":
-        R = _orthonormalize(source, panels, Q, R)
-    return graph.array("Q", (source.sizes, [panel.width for panel in panels]), source.dtype), R
+        R = _orthonormalize(reader, panels, Q, R)
+    return graph.array("Q", (reader.sizes, [panel.width for panel in panels]), reader.dtype), R, reader
 
 
-def _factor_panels(source: Reader, spec: SketchSpec, block_size: int) -> list[Panel]:
-    graph = source.graph
-    source.count()
-    runs = strips([part.width for part in source.columns], block_size)
-    parts = [source.strip(graph.scoped(0, c), blocks) for c, (blocks, _) in enumerate(runs)]
-    sketches = [
-        part.graph.add("scale", tasks.scaled_sketch, part.sketch(spec), source.dtype, small=True) for part in parts
-    ]
-    source.ledger = graph.add("ledger", tasks.join_ledgers, List(*(part.ledger for part in parts)), small=True)
-    source.reads += 2
+def _factor_panels(reader: Reader, spec: SketchSpec, block_size: int) -> tuple[list[Panel], Reader]:
+    graph, reader = reader.graph, reader.counted()
+    runs = strips([part.width for part in reader.columns], block_size)
+    sketches, parts = [], []
+    for c, (blocks, _) in enumerate(runs):
+        Y, part = reader.strip(graph.scoped(0, c), blocks).sketch(spec)
+        sketches.append(part.graph.add("scale", tasks.scaled_sketch, Y, reader.dtype, small=True))
+        parts.append(part)
+    reader = reader.after(graph.add("ledger", tasks.join_ledgers, List(*(part.ledger for part in parts)), small=True))
     panels: list[Panel] = []
     for part, sketched, (_, widths) in zip(parts, sketches, runs, strict=True):
         loaded = None
@@ -79,9 +79,9 @@ def _factor_panels(source: Reader, spec: SketchSpec, block_size: int) -> list[Pa
             # Waiting for the ledger of all strips finds a bad entry before any heavy work.
             if len(widths) == 1:
                 each = panels[0].U if panels else None
-                chunks = part.map("panel", tasks.load_panel, update, source.ledger, each=each)
+                chunks = part.map("panel", tasks.load_panel, update, reader.ledger, each=each)
             else:
-                loaded = loaded or part.map("strip", tasks.load, field(sketched, "scale"), update, source.ledger)
+                loaded = loaded or part.map("strip", tasks.load, field(sketched, "scale"), update, reader.ledger)
                 chunks = [scope.add("cut", tasks.cut, chunk, columns, at=(i,)) for i, chunk in enumerate(loaded)]
             for k in range(len(widths) == 1, len(panels)):
                 chunks = [
@@ -89,31 +89,31 @@ def _factor_panels(source: Reader, spec: SketchSpec, block_size: int) -> list[Pa
                     for i, chunk in enumerate(chunks)
                 ]
             first = sum(panel.width for panel in panels)
-            U, compact = reconstruct.reflect(source.held(scope, chunks, width), spec, first)
+            U, compact = reconstruct.reflect(reader.intermediate(scope, chunks, width), spec, first)
             panels.append(Panel(first, width, U, compact, update))
-    return panels
+    return panels, reader
 
 
-def _form_q(source: Reader, panels: list[Panel], step: str) -> list[list[TaskRef]]:
+def _form_q(reader: Reader, panels: list[Panel], step: str) -> list[list[TaskRef]]:
     """Panel j of Q is E_j less the sum of U_k C[k] over k <= j, with E_j the columns of the identity."""
-    graph = source.graph
+    graph = reader.graph
     Q: list[list[TaskRef]] = []
-    starts = [0, *accumulate(source.sizes)]
+    starts = [0, *accumulate(reader.sizes)]
     for j, panel in enumerate(panels):
         compacts = List(*(p.compact for p in panels[: j + 1]))
         C = graph.add("q-coefficients", tasks.q_coefficients, compacts, panel.first, at=(j,), small=True)
         Q.append([])
-        for i in range(len(source.sizes)):
-            start = starts[i] if source.known else lazily(tasks.chunk_start, source.ledger, i)
+        for i in range(len(reader.sizes)):
+            start = starts[i] if reader.known else lazily(tasks.chunk_start, reader.ledger, i)
             identity = lazily(tasks.identity_rows, panel.U[i], field(C, "signs"), panel.first, start)
             terms = [(panels[k].U[i], item(field(C, "C"), k)) for k in range(j, -1, -1)]
             Q[-1].append(_chain(graph, step, (i, j), identity, terms))
     return Q
 
 
-def _orthonormalize(source: Reader, panels: list[Panel], Q: list[list[TaskRef]], R: Lazy) -> Lazy:
+def _orthonormalize(reader: Reader, panels: list[Panel], Q: list[list[TaskRef]], R: Lazy) -> Lazy:
     """Cholesky QR of the well-conditioned Q, by pairs of panels. Adds the blocks of "Q" and returns R."""
-    graph, columns = source.graph, []
+    graph, columns = reader.graph, []
     for j, panel in enumerate(panels):
         sums = []
         for k in range(j + 1):
@@ -121,14 +121,14 @@ def _orthonormalize(source: Reader, panels: list[Panel], Q: list[list[TaskRef]],
             leaves = [
                 scope.add("gram", tasks.inner, *pair, at=(i,)) for i, pair in enumerate(zip(Q[k], Q[j], strict=True))
             ]
-            nbytes = panel.width * panels[k].width * double(source.dtype).itemsize
+            nbytes = panel.width * panels[k].width * double(reader.dtype).itemsize
             sums.append(scope.tree("gram-sum", add_up, leaves, nbytes))
         columns.append(List(*sums))
     refined = graph.add("refine", tasks.refine, List(*columns), R, small=True)
     for j in range(len(panels)):
         spans = [slice(p.first, p.first + p.width) for p in panels[: j + 1]]
         C = graph.add("refine-blocks", tasks.negated_blocks, item(refined, 0), spans, at=(j,), small=True)
-        for i in range(len(source.sizes)):
+        for i in range(len(reader.sizes)):
             terms = [(Q[k][i], item(C, k)) for k in range(j, -1, -1)]
             _chain(graph, "Q", (i, j), lazily(np.zeros_like, Q[j][i]), terms)
     return item(refined, 1)

@@ -11,8 +11,9 @@ from .._inputs import as_array
 from .._kernels.arrays import Array, narrow
 from .._reads.chunk import ROWS, Chunk
 from .._reads.graph import Graph, lazily, whole
-from .._reads.reader import Reader, total_rows
+from .._reads.reader import Reader
 from .._reads.shapes import aligned, as_columns, check_rows
+from .._reads.tasks import total_rows
 from .._sketch import SketchSpec
 
 
@@ -35,14 +36,14 @@ class Embedding(NamedTuple):
             X = aligned(X, self.sizes, "X", "the factored matrix")
         counted = [ledger] if ledger is not None and math.isnan(n) else []
         graph = Graph("sketch", self, X.name, [array.name for array in counted], inputs=[X, *counted])
-        source, counts = Reader(graph, X=X), whole(counted[0]) if counted else None
+        reader, counts = Reader.of(graph, {"X": X}), whole(counted[0]) if counted else None
         if self.per_chunk:
-            source.map("sketched", _sketch_chunk, self.spec, counts)
-            result = graph.array("sketched", (list(map(self.rows, self.sizes)), X.shape[1:]), source.dtype)
+            reader.map("sketched", _sketch_chunk, self.spec, counts)
+            result = graph.array("sketched", (list(map(self.rows, self.sizes)), X.shape[1:]), reader.dtype)
         else:
-            Z = source.sketch(self.spec)
-            Z = lazily(_same_rows, Z, source.ledger, lazily(total_rows, counts) if counted else n)
-            result = graph.small_array("sketched", Z, (self.rows(n), X.shape[1]), source.dtype)
+            Z, reader = reader.sketch(self.spec)
+            Z = lazily(_same_rows, Z, reader.ledger, lazily(total_rows, counts) if counted else n)
+            result = graph.small_array("sketched", Z, (self.rows(n), X.shape[1]), reader.dtype)
         return result[:, 0] if given.ndim == 1 else result
 
 

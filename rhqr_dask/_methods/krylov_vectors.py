@@ -25,9 +25,11 @@ from scipy.sparse.linalg import aslinearoperator
 from .._core.krylov_vectors import applied
 from .._inputs import as_array
 from .._kernels.arrays import Array
+from .._reads.blocks import in_memory
 from .._reads.chunk import Chunk
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, Lazy, lazily
+from .._reads.groups import singles
 from .._reads.loading import loaders
 from .._reads.reader import Reader, block_keys
 from .._reads.shapes import aligned, as_columns, overlaps, splice
@@ -75,13 +77,13 @@ class ChunkedVectors:
     def vector(self, x: Any, label: str) -> Chunks:
         x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
         self._graph.include(x.__dask_graph__())
-        source = Reader(self._graph.scoped(next(self._steps)), **{label: x})
-        source.dtype = self.dtype
-        return self._track(source.map("vector", _as_vector))
+        reader = Reader.of(self._graph.scoped(next(self._steps)), {label: x}, dtype=self.dtype)
+        return self._track(reader.map("vector", _as_vector, groups=singles(len(self._sizes))))
 
     def operator(self, A: Any) -> Callable[[Chunks], Chunks]:
         if not hasattr(A, "matvec"):
-            return self._matrix(aligned(as_array(A, "M", rows=self._sizes), self._sizes, "M", "A"))
+            A = A if isinstance(A, da.Array) else as_array(A, "M", rows=self._sizes)
+            return self._matrix(aligned(A, self._sizes, "M", "A"))
         if get_scheduler() is not None and not _can_travel(A):
             return functools.partial(self._apply_here, A)
         # A LinearOperator takes whole vectors, so one worker gathers them.
@@ -164,7 +166,7 @@ def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:
 
 
 def _multiply(loaded: Iterator[list[Any]], x: Array, dtype: np.dtype) -> Array:
-    (block,) = next(loaded)
+    (block,) = map(in_memory, next(loaded))
     if np.ma.is_masked(block):
         raise ValueError("A or M has masked entries. Fill them first, with dask.array.ma.filled.")
     return applied(block @ x, dtype)

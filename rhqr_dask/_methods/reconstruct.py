@@ -15,7 +15,8 @@ from .._core.refine import gram, orthonormalizer, reflectors
 from .._kernels.arrays import Array, adjoint, double
 from .._reads.chunk import Chunk
 from .._reads.graph import Lazy, field, lazily
-from .._reads.reader import Reader, add_up
+from .._reads.reader import Reader
+from .._reads.tasks import add_up
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -34,52 +35,57 @@ class Reflected(NamedTuple):
     compact: Compact
 
 
-def qr(source: Reader, spec: SketchSpec, basis: str) -> tuple[da.Array, Lazy]:
-    """Q as an array, and R."""
-    factored = factor(source, spec, basis)
-    return form_q(source, factored, source.k), field(factored, "R")
+class Factors(NamedTuple):
+    """W = Q R, with a Factored to come."""
+
+    factored: TaskRef
+    reader: Reader
+
+    @property
+    def R(self) -> Lazy:
+        return field(self.factored, "R")
+
+    def form_q(self, columns: int, times: Lazy = None, step: str = "Q") -> da.Array:
+        """Q, or Q `times` a small matrix, in one read."""
+        rows = self.reader.graph.add(f"{step}-basis", _final_basis, self.factored, times, small=True)
+        return self.reader.matrix(step, columns, solve_chunk, rows)
 
 
-def factor(source: Reader, spec: SketchSpec, basis: str) -> TaskRef:
-    """A Factored: one read for "conditioned", and one more for the stronger bases."""
-    first = _condition(source, spec)
+def factor(reader: Reader, spec: SketchSpec, basis: str) -> Factors:
+    """One read for "conditioned", and one more for the stronger bases."""
+    first, reader = _condition(reader, spec)
     if basis == "conditioned":
-        return first
+        return Factors(first, reader)
     if basis == "orthonormal":
-        nbytes = source.k**2 * double(source.dtype).itemsize
-        G = source.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
+        nbytes = reader.k**2 * double(reader.dtype).itemsize
+        G, reader = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
-        G = source.graph.add("gram", _gram_of_sketch, _sketch_basis(source, spec, first))
-    return source.graph.add("refine", _refine, first, G, small=True)
+        Z, reader = _sketch_basis(reader, spec, first)
+        G = reader.graph.add("gram", _gram_of_sketch, Z)
+    return Factors(reader.graph.add("refine", _refine, first, G, small=True), reader)
 
 
-def form_q(source: Reader, factored: Lazy, columns: int, times: Lazy = None, step: str = "Q") -> da.Array:
-    """Q, or Q `times` a small matrix, in one read."""
-    basis = source.graph.add(f"{step}-basis", _final_basis, factored, times, small=True)
-    source.map(step, solve_chunk, basis)
-    return source.graph.array(step, (source.sizes, (columns,)), source.dtype)
-
-
-def reflect(source: Reader, spec: SketchSpec, above: int = 0) -> tuple[list[TaskRef], Lazy]:
+def reflect(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[list[TaskRef], Lazy]:
     """The chunks of U, and a Compact, in three reads. The first `above` rows count as zero.
 
     Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do.
     """
-    first = _condition(source, spec, above)
-    Z, psi = _sketch_basis(source, spec, first), source.psi(spec)
-    reflected = source.graph.add("reflectors", _reflect, first, Z, psi, above, small=True)
-    return source.map("U", _reflector_rows, reflected, psi), field(reflected, "compact")
+    first, reader = _condition(reader, spec, above)
+    Z, reader = _sketch_basis(reader, spec, first)
+    psi = reader.psi(spec)
+    reflected = reader.graph.add("reflectors", _reflect, first, Z, psi, above, small=True)
+    return reader.map("U", _reflector_rows, reflected, psi), field(reflected, "compact")
 
 
-def _condition(source: Reader, spec: SketchSpec, above: int = 0) -> TaskRef:
-    Z = source.sketch(spec)
-    return source.graph.add("factor", _whiten, Z, source.psi(spec), source.dtype, above, small=True)
+def _condition(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:
+    Z, reader = reader.sketch(spec)
+    return reader.graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, above, small=True), reader
 
 
-def _sketch_basis(source: Reader, spec: SketchSpec, first: TaskRef) -> Lazy:
-    psi, nbytes = source.psi(spec), source.sketch_bytes(spec)
-    part = source.reduce("resketch", _sketch_of_basis, first, psi, join=join_parts, nbytes=nbytes)
-    return lazily(Psi.finish, psi, part)
+def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef) -> tuple[Lazy, Reader]:
+    psi, nbytes = reader.psi(spec), reader.sketch_bytes(spec)
+    part, reader = reader.reduce("resketch", _sketch_of_basis, first, psi, join=join_parts, nbytes=nbytes)
+    return lazily(Psi.finish, psi, part), reader
 
 
 def _whiten(Z: Array, psi: Psi, dtype: np.dtype, above: int) -> Factored:
@@ -117,9 +123,9 @@ def _final_basis(factored: Factored, times: Array | None) -> RowMap:
     return basis if M is None else basis.then(M)
 
 
-def solve_chunk(chunk: Chunk, basis: RowMap) -> Array:
+def solve_chunk(chunk: Chunk, basis: RowMap, start: int | None = None) -> Array:
     solver = Solver(basis)
-    Q = solver.whole(chunk.tiles(), chunk.rows)
+    Q = solver.whole(chunk.tiles(start), chunk.rows, chunk.spare())
     chunk.derived(solver.fingerprint)
     return Q
 

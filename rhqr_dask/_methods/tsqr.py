@@ -1,127 +1,138 @@
-"""Randomized TSQR: an RHQR of each chunk with a Psi of its own, and a tree of QRs over their R factors."""
+"""Randomized TSQR: an RHQR of each group of rows with a Psi of its own, and a tree of QRs over their R factors.
+
+Read 1 gives R and leaves one small matrix for each group. With it, read 2 is one triangular product, after a
+triangular solve where the group is ill conditioned.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import List, TaskRef
 
 from .._core.factorizations import householder_qr
 from .._core.floor import RowMap, Solver, whiten
 from .._core.refine import gram, orthonormalizer
-from .._kernels.arrays import Array, adjoint, double, narrow
-from .._reads.chunk import BadEntry, BadEntryError, Chunk
-from .._reads.graph import Lazy, fan_in, field, lazily
-from .._reads.reader import Reader, Subtotal, require_tall, total_rows
+from .._kernels.arrays import Array, adjoint, narrow
+from .._kernels.factors import times
+from .._reads.chunk import Chunk
+from .._reads.graph import Lazy, field, item
+from .._reads.reader import Reader
 from .._sketch import SketchSpec
 from .reconstruct import solve_chunk
+from .tree import Group, Merged, Tree, merge_up
 
 
-class Merged(NamedTuple):
-    """The children's R factors, stacked, equal the stacked `blocks` times the R in `subtotal`."""
+class Share(NamedTuple):
+    """A child's rows of its parent's Q are X M.
 
-    subtotal: Subtotal
-    blocks: list[Array]
+    X is a group's rows of W times `scale`; or its Q0, if that cannot be folded into M; or the child's own Q.
+    """
 
+    M: Array
+    scale: Array | None = None
+    Q0: RowMap | None = None
 
-def qr(source: Reader, spec: SketchSpec, basis: str) -> tuple[da.Array, Lazy]:
-    """Q as an array, and R: one read for R and another for Q."""
-    graph, orthonormal = source.graph, basis == "orthonormal"
-    width = tree_width(source.width, source.dtype)
-    subtotals = source.leaves("local", _local_r, source.singles(), (spec, orthonormal))
-    levels: list[list[TaskRef]] = []
-    while len(subtotals) > 1 or not levels:
-        at = [(len(levels), i // width) for i in range(0, len(subtotals), width)]
-        children = [List(*subtotals[i : i + width]) for i in range(0, len(subtotals), width)]
-        levels.append([graph.add("merge", _merge, c, at=a, small=True) for c, a in zip(children, at, strict=True)])
-        subtotals = [graph.add("up", getattr, m, "subtotal", at=a) for m, a in zip(levels[-1], at, strict=True)]
-    root = graph.add("root", _check_root, subtotals[0], source.k, small=True)
-    source.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
-
-    # Down the tree: a node's share of the tree's Q is its block in its parent times the parent's share.
-    def share(level: int, i: int, above: list[Lazy]) -> tuple[Lazy, ...]:
-        return levels[level][i // width], i % width, above[i // width]
-
-    above: list[Lazy] = [None]
-    for level in range(len(levels) - 1, 0, -1):
-        nodes = range(len(levels[level - 1]))
-        above = [graph.add("down", _share, *share(level, i, above), at=(level, i), small=True) for i in nodes]
-    shares = [lazily(tuple, List(*share(0, i, above))) for i in range(len(source.sizes))]
-    # Loading must wait for the shares, or chunks would pile up while they are computed.
-    done = [graph.add("down-done", _nothing, ref, at=(i,)) for i, ref in enumerate(above)]
-    ready = graph.tree("ready", _nothing, done, 0)
-    source.map("Q", _local_q, spec, orthonormal, ready, each=shares)
-    return graph.array("Q", (source.sizes, (source.k,)), source.dtype), field(root, "value")
+    def then(self, M: Array | None) -> Share:
+        return self if M is None else self._replace(M=self.M @ M)
 
 
-def tree_width(m: int, dtype: np.dtype) -> int:
-    """Half the usual fan-in by bytes: a merge holds several copies of its children's R factors."""
-    return fan_in(2 * m * m * double(dtype).itemsize)
+class Triangle(NamedTuple):
+    """R, and for a group the way to its Q."""
+
+    R: Array
+    share: Share | None = None
 
 
-def _local(chunk: Chunk, spec: SketchSpec, orthonormal: bool) -> tuple[RowMap, Array, Array]:
-    """chunk = (Q0 M) R, with Q0 M orthonormal or sketch-orthonormal to rounding."""
-    psi = spec.psi(chunk.rows, chunk.index)
-    Z = psi.finish(psi.part(chunk.tiles(0), chunk.width, chunk.dtype))
-    basis, R = whiten(Z, chunk.dtype, exact=psi.omega is None)
-    if not (basis.fragile or orthonormal):
-        return basis, np.eye(len(R)), R
-    solver = Solver(basis)
+class Factors(NamedTuple):
+    """W = Q R after read 1."""
+
+    tree: Tree
+    groups: Sequence[range]
+
+    @property
+    def R(self) -> Lazy:
+        return field(self.tree.root, "R")
+
+    @property
+    def reader(self) -> Reader:
+        return self.tree.reader
+
+    def form_q(self, columns: int, times: Lazy = None, step: str = "Q") -> da.Array:
+        """Q, or Q `times` a small matrix, in one read."""
+        (_, levels, width, reader), above = self.tree, [times]
+        graph = reader.graph
+        for depth in reversed(range(len(levels))):
+            function, args = (_shares, ()) if depth else (_row_maps, (reader.dtype,))
+            # Waiting for the ledger lets the root report a bad entry first.
+            nodes = [
+                graph.add("down", function, node, share, *args, reader.ledger, at=(depth, i), small=True)
+                for i, (node, share) in enumerate(zip(levels[depth], above, strict=True))
+            ]
+            children = len(levels[depth - 1] if depth else self.groups)
+            above = [item(nodes[i // width], i % width) for i in range(children)]
+        # Loading must wait for the shares, or chunks would pile up while they are computed.
+        done = [graph.add("down-done", _nothing, node, at=(i,)) for i, node in enumerate(nodes)]
+        ready = graph.tree("ready", _nothing, done, 0)
+        return reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
+
+
+def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Sequence[range]) -> Factors:
+    tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, least_rows=reader.k)
+    return Factors(tree, groups)
+
+
+def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:
+    """group = (Q0 M) R, with Q0 M orthonormal or sketch-orthonormal to rounding."""
+    psi = group.psi(spec)
+    Z = psi.finish(psi.part(group.tiles(), group.width, group.dtype))
+    Q0, R = whiten(Z, group.dtype, exact=psi.omega is None)
+    # Where the floor has filled a zero column, the top rows of Q0 do not follow from those of W.
+    if folds := not Q0.fragile and R.diagonal().all():
+        Q0 = Q0._replace(top=Q0.top[:0])
     if orthonormal:
-        G = gram(solver.tiles(chunk.tiles(0)), len(R), chunk.dtype)
+        M, R = orthonormalizer(gram(_tiles_of(Q0, group), len(R), group.dtype), R)
+    elif Q0.fragile:
+        Z = psi.finish(psi.part(_tiles_of(Q0, group), len(R), group.dtype))
+        M, R = orthonormalizer(adjoint(Z) @ Z, R)
     else:
-        Z = psi.finish(psi.part(solver.tiles(chunk.tiles(0)), len(R), chunk.dtype))
-        G = adjoint(Z) @ Z
-    chunk.derived(solver.fingerprint)
-    return basis, *orthonormalizer(G, R)
+        M = np.eye(len(R))
+    return Triangle(R, Share(Q0.first.matrix @ M, Q0.scale) if folds else Share(M, Q0=Q0))
 
 
-def _local_r(chunks: Iterator[Chunk], spec: SketchSpec, orthonormal: bool) -> Array | BadEntry:
-    for chunk in chunks:
-        try:
-            result: Array | BadEntry = _local(chunk, spec, orthonormal)[2]
-        except BadEntryError as error:
-            if chunk.start is not None:
-                raise
-            # Its row in W is known only at the root, once the chunks before it have been counted.
-            result = error.args[0]
-    return result
+def _tiles_of(Q0: RowMap, group: Group) -> Iterator[tuple[int, Array]]:
+    for chunk in group.chunks:
+        solver = Solver(Q0)
+        yield from solver.tiles(chunk.tiles(chunk.offset))
+        chunk.derived(solver.fingerprint)
 
 
-def _merge(children: list[Subtotal]) -> Merged:
-    ledger, before = np.concatenate([child.ledger for child in children]), 0
-    for value, rows in children:
-        if isinstance(value, BadEntry):
-            return Merged(Subtotal(value._replace(row=before + value.row), ledger), [])
-        before += total_rows(rows)
-    stacked = np.concatenate([child.value for child in children])
+def _merge(children: list[Triangle]) -> tuple[Triangle, list[Share]]:
     with np.errstate(over="ignore", invalid="ignore"):
-        Q, R = householder_qr(stacked)
-    narrow(R, R.dtype)
-    return Merged(Subtotal(R, ledger), np.split(Q, np.cumsum([len(child.value) for child in children[:-1]])))
+        Q, R = householder_qr(np.concatenate([child.R for child in children]))
+    blocks = np.split(Q, np.cumsum([len(child.R) for child in children[:-1]]))
+    shares = [
+        child.share.then(block) if child.share else Share(block) for child, block in zip(children, blocks, strict=True)
+    ]
+    return Triangle(narrow(R, R.dtype)), shares
 
 
-def _check_root(root: Subtotal, k: int) -> Subtotal:
-    if isinstance(root.value, BadEntry):
-        raise BadEntryError(root.value)
-    require_tall(total_rows(root.ledger), k)
-    return root
+def _shares(node: Merged, above: Array | None, ledger: Array) -> list[Array]:
+    return [share.then(above).M for share in node.kept]
 
 
-def _share(parent: Merged, child: int, above: Array | None) -> Array | None:
-    if not parent.blocks:  # the root reports the bad entry
-        return None
-    return parent.blocks[child] if above is None else parent.blocks[child] @ above
+def _row_maps(node: Merged, above: Array | None, dtype: np.dtype, ledger: Array) -> list[RowMap]:
+    return [
+        Q0.then(M) if Q0 else RowMap(scale, times(M, dtype), np.empty((0, M.shape[1]), dtype))
+        for M, scale, Q0 in (share.then(above) for share in node.kept)
+    ]
 
 
 def _nothing(value: object) -> None:
     return None
 
 
-def _local_q(chunk: Chunk, spec: SketchSpec, orthonormal: bool, ready: None, share: tuple[Merged, int, Array]) -> Array:
-    basis, M, _ = _local(chunk, spec, orthonormal)
-    chunk.start = 0
-    return solve_chunk(chunk, basis.then(M @ _share(*share)))
+def _rows_of_q(chunk: Chunk, ready: None, rows: RowMap) -> Array:
+    return solve_chunk(chunk, rows, chunk.offset)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs.local_zarr import RawRows
-from .._kernels.arrays import Array, tile_rows
+from .._inputs.zarr_raw import RawRows
+from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
+from .blocks import Fresh, as_block, cut, join_blocks
 
 # The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
 ROWS, READ, DERIVED = range(3)
@@ -54,52 +55,24 @@ def _changed(label: str | None, index: int) -> RuntimeError:
     )
 
 
-def _as_block(block: Any) -> Any:
-    if hasattr(block, "tocsr"):
-        return block.tocsr()
-    return block if np.ma.isMaskedArray(block) else np.asarray(block)
-
-
-def _cut(block: Any, step: int) -> Iterator[Any]:
-    if isinstance(block, RawRows):
-        return block.tiles(step)
-    return (block[row : row + step] for row in range(0, block.shape[0], step))
-
-
-def _fill(out: Array, block: Any) -> None:
-    if hasattr(block, "toarray"):
-        block = block.toarray()
-    np.copyto(out, np.ma.getdata(block), casting="same_kind")
-    if np.ma.is_masked(block):
-        out[block.mask] = np.nan
-
-
-def join_blocks(blocks: Sequence[Any], dtype: np.dtype) -> Array:
-    """Blocks side by side in one C-ordered array. Masked entries become NaN."""
-    first = blocks[0]
-    plain = type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned
-    if len(blocks) == 1 and plain and first.dtype == dtype:
-        return first
-    out, column = np.empty((first.shape[0], sum(block.shape[1] for block in blocks)), dtype), 0
-    for block in blocks:
-        _fill(out[:, column : column + block.shape[1]], block)
-        column += block.shape[1]
-    return out
-
-
 class Chunk:
-    """`record` starts as what earlier reads found, and is checked or filled in as this read goes on."""
+    """`record` starts as what earlier reads found, and is checked or filled in as this read goes on.
+
+    The chunk's first row is row `start` of the matrix, if that is known, and row `offset` of its task's chunks.
+    """
 
     def __init__(
         self, blocks: list[Any], columns: Sequence[Columns], dtype: np.dtype, index: int, start: int | None
     ) -> None:
-        self._blocks = [block if isinstance(block, RawRows) else _as_block(block) for block in blocks[: len(columns)]]
+        self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(columns)]]
         self._columns, self._scanned = columns, False
-        self.beside = [_as_block(block) for block in blocks[len(columns) :]]
+        self.beside = [as_block(block) for block in blocks[len(columns) :]]
         self.dtype, self.index, self.start = dtype, index, start
         self.width = sum(part.width for part in columns)
         self.rows = self._blocks[0].shape[0]
-        self.record = [self.rows, 0, 0]
+        self.record, self.offset = [self.rows, 0, 0], 0
+        self.room: Array | None = None
+        self._fresh = len(columns) == 1 and isinstance(blocks[0], Fresh)
 
     def expect(self, rows: int | None, record: Array | None) -> None:
         if record is not None:
@@ -118,9 +91,11 @@ class Chunk:
                 f"{self.index}. Call compute_chunk_sizes() on both it and the factored matrix first."
             )
 
-    def release(self) -> list[int]:
-        self._blocks = self.beside = []
-        return self.record
+    def spare(self) -> Array | None:
+        """An array for a result of the chunk's shape: its `room`, or the chunk itself if that may be overwritten."""
+        block: Any = self._blocks[0] if self.room is None and self._fresh else self.room
+        usable = block is not None and block.dtype == self.dtype and block.flags.c_contiguous and block.flags.writeable
+        return block if usable and block.ctypes.data % 64 == 0 else None
 
     def tiles(self, start: int | None = None) -> Iterator[tuple[int, Array]]:
         """Each tile with its first row, counted from `start` (by default, where the chunk starts).
@@ -129,9 +104,10 @@ class Chunk:
         """
         start = (self.start or 0) if start is None else start
         step, state = tile_rows(self.width, self.dtype), 1
-        cuts = zip(*(_cut(block, step) for block in self._blocks), strict=True)
+        buffer = aligned_empty((min(step, self.rows), self.width), self.dtype)
+        cuts = zip(*(cut(block, step) for block in self._blocks), strict=True)
         for row, parts in zip(range(0, self.rows, step), cuts, strict=True):
-            tile = join_blocks(parts, self.dtype)
+            tile = join_blocks(parts, self.dtype, buffer)
             if not self._scanned:
                 state, finite = fingerprint(tile, state)
                 if not finite:

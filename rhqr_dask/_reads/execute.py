@@ -6,14 +6,19 @@ from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import dask.array as da
 import dask.threaded
 import distributed
+import numpy as np
 from dask.base import get_scheduler
+from dask.core import flatten
 from dask.diagnostics import ProgressBar
 from dask.task_spec import DataNode
 from dask.typing import Key
 
 from .graph import ancestors
+
+_FETCH_BYTES = 2**26
 
 
 def current_client() -> distributed.Client | None:
@@ -41,3 +46,37 @@ def fetch(entries: Iterable[Any]) -> list[Any]:
     futures = [entry for entry in entries if isinstance(entry, distributed.Future)]
     values = iter(futures[0].client.gather(futures) if futures else ())
     return [next(values) if isinstance(entry, distributed.Future) else entry.value for entry in entries]
+
+
+def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:
+    """Like dask.compute, but a large array is put together chunk by chunk, so that it never exists twice."""
+    if not any(isinstance(array, da.Array) and array.npartitions > 1 for array in arrays):
+        return list(dask.compute(*arrays, **kwargs))
+    held = list(dask.persist(*arrays, **kwargs))
+    blocks = [_blocks(array) if isinstance(array, da.Array) else None for array in held]
+    held = [array if found is None else None for array, found in zip(held, blocks, strict=True)]
+    return [
+        dask.compute(other, **kwargs)[0] if found is None else _assemble(found, array)
+        for array, other, found in zip(arrays, held, blocks, strict=True)
+    ]
+
+
+def _blocks(array: da.Array) -> list[Any] | None:
+    """The futures or NumPy blocks of a persisted matrix of known shape."""
+    if array.ndim != 2 or np.isnan(array.size):
+        return None
+    blocks = [array.dask[key] for key in flatten(array.__dask_keys__())]
+    return blocks if all(type(block) in (np.ndarray, distributed.Future) for block in blocks) else None
+
+
+def _assemble(blocks: list[Any], array: da.Array) -> np.ndarray:
+    """Empties `blocks`. The pages of the result are first touched as the blocks are freed."""
+    result, places = np.empty(array.shape, array.dtype), da.core.slices_from_chunks(array.chunks)
+    step = max(_FETCH_BYTES * len(blocks) // max(int(array.nbytes), 1), 1)
+    while blocks:
+        batch, blocks[-step:] = blocks[-step:], []
+        if isinstance(batch[0], distributed.Future):
+            batch = batch[0].client.gather(batch)
+        while batch:
+            result[places.pop()] = batch.pop()
+    return result

@@ -46,7 +46,7 @@ def field(value: Lazy, name: str) -> Task:
     return lazily(getattr, value, name)
 
 
-def item(values: Lazy, index: int) -> Task:
+def item(values: Lazy, index: int | slice) -> Task:
     return lazily(operator.getitem, values, index)
 
 
@@ -75,6 +75,8 @@ class Graph:
         self.token = tokenize(*identity)
         self.tasks: dict[Key, Any] = {}
         self.small: set[Key] = set()
+        self.labels: dict[Key, str] = {}  # names for its own tasks that are the same in every run
+        self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.scope: tuple[int, ...] = ()
         for collection in inputs:
             self.include(collection.__dask_graph__())
@@ -98,12 +100,33 @@ class Graph:
     def add(
         self, step: str, function: Callable[..., Any], *args: Lazy, at: Sequence[int] = (), small: bool = False
     ) -> TaskRef:
-        index = (*self.scope, *at)
-        key: Any = (self.name(step), *index) if index else self.name(step)
+        key = self._key(step, (*self.scope, *at))
         self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
         if small:
             self.small.add(key)
         return TaskRef(key)
+
+    def pick(self, step: str, values: TaskRef, index: int, at: Sequence[int]) -> TaskRef:
+        """One of the values that another task returns, under a key of its own."""
+        key = self._key(step, (*self.scope, *at))
+        self.tasks[key] = Task(key, operator.getitem, values, index)
+        return TaskRef(key)
+
+    def picked_from(self, key: Key) -> Key:
+        """The task that computes the value of `key`, perhaps along with others."""
+        node = self.tasks[key]
+        picks = key in self.labels and isinstance(node, Task) and node.func is operator.getitem
+        return node.args[0].key if picks else key
+
+    def _key(self, step: str, index: tuple[int, ...]) -> Any:
+        key: Any = (self.name(step), *index) if index else self.name(step)
+        self.labels[key] = ".".join(map(str, [step, *index]))
+        return key
+
+    def count_reads(self, arrays: Iterable[da.Array], label: str) -> int:
+        """How often computing these together reads the matrix called `label`."""
+        needed = {key for array in arrays for key in array.dask}
+        return sum(key in needed and name == label for key, name in self.reads.items())
 
     def tree(self, step: str, join: Callable[[list[Any]], Any], leaves: list[TaskRef], nbytes: int) -> TaskRef:
         """Join the leaves in a fixed order, so that the same call gives the same bits."""
@@ -126,8 +149,7 @@ class Graph:
 
     def small_array(self, step: str, value: Lazy, shape: Sequence[float], dtype: DTypeLike) -> da.Array:
         """A one-chunk array, rounded to `dtype`. Overflow is an error."""
-        name = self.name(step)
-        key: Any = (name, *[0] * len(shape))
+        key: Any = (self.name(step),) if not shape else self._key(step, (0,) * len(shape))
         self.tasks[key] = ReducedTask(key, narrow, value, dtype, step)
         self.small.add(key)
         return self.array(step, [(size,) for size in shape], dtype)

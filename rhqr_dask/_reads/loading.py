@@ -3,7 +3,7 @@
 If two reads shared those tasks, the scheduler would hold all of W between them. So the tasks that serve
 one consumer alone run inside it, and their results never reach the scheduler. Tasks that serve several
 (under a rechunk, say) are copied under new keys, and wait until the read may start. Data that is already in
-memory, and ReducedTask results, are used as they are.
+memory, and the results of reductions, are used as they are.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from .. import _dask_internals as internals
 from .._inputs.chunking import read_slice
-from .._inputs.local_zarr import RawRows, raw_rows
+from .batching import Batches
+from .blocks import Fresh, in_memory
 from .graph import Graph, Lazy
 
 # The keys of the blocks of each chunk that one consumer takes.
@@ -39,7 +39,7 @@ class Program:
     inputs: Sequence[Key]
 
     def chunks(self, given: list[Any]) -> Iterator[list[Any]]:
-        """The blocks of each chunk, which may be RawRows. A value is dropped once nothing else needs it."""
+        """The blocks of each chunk, which may be Fresh or RawRows. A value is dropped once nothing else needs it."""
         values = dict(zip(self.inputs, given, strict=True))
         uses = Counter(key for _, node in self.steps for key in node.dependencies)
         uses.update(key for keys in self.request for key in keys)
@@ -48,22 +48,22 @@ class Program:
             uses[key] -= 1
             return values[key] if uses[key] else values.pop(key)
 
-        steps = iter(self.steps)
+        steps, batches = iter(self.steps), Batches(dict(self._slices(values)))
         for keys in self.request:
             while not all(key in values for key in keys):
                 key, node = next(steps)
-                values[key] = _step(node, {name: _in_memory(take(name)) for name in node.dependencies})
+                arguments = {name: in_memory(take(name)) for name in node.dependencies}
+                values[key] = batches.take(key) if key in batches else node(arguments)
+                del arguments
+                if uses[key] > 1 and isinstance(values[key], Fresh):
+                    values[key] = in_memory(values[key])
             yield [take(key) for key in keys]
 
-
-def _step(node: GraphNode, given: dict[Key, Any]) -> Any:
-    """The node's value, or RawRows that stand for it."""
-    sliced = internals.slice_arguments(node, given, read_slice)
-    return (raw_rows(*sliced) if sliced else None) or node(given)
-
-
-def _in_memory(value: Any) -> Any:
-    return np.asarray(value) if isinstance(value, RawRows) else value
+    def _slices(self, given: dict[Key, Any]) -> Iterator[tuple[Key, Any]]:
+        """The steps that only slice one of the inputs, with what they slice and the index."""
+        for key, node in self.steps:
+            if node.dependencies <= given.keys() and (sliced := internals.slice_arguments(node, given, read_slice)):
+                yield key, sliced
 
 
 class Loader(NamedTuple):
@@ -72,7 +72,7 @@ class Loader(NamedTuple):
 
 
 def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
-    return _in_memory(next(program.chunks(given))[0])
+    return in_memory(next(program.chunks(given))[0])
 
 
 def loaders(graph: Graph, requests: Sequence[Request], tag: str, gate: Sequence[TaskRef] = ()) -> list[Loader]:

@@ -72,6 +72,11 @@ def with_rows(X: da.Array, sizes: tuple[int, ...]) -> da.Array:
     return da.Array(graph, name, (sizes, *X.chunks[1:]), meta=np.empty((0,) * X.ndim, X.dtype))
 
 
+def chunked_like(X: da.Array, model: da.Array) -> da.Array:
+    """X with the row chunks of `model`, whose chunks it has joined. Its blocks are views."""
+    return X if X.numblocks == model.numblocks else with_rows(X, model.chunks[0])
+
+
 def _conjugate_transpose(block: Any) -> Any:
     return block.T.conj() if block.dtype.kind == "c" else block.T
 

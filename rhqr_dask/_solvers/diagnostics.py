@@ -12,10 +12,12 @@ import numpy as np
 from .._kernels.arrays import Array, adjoint, column_scale, double
 from .._kernels.sums import Gram
 from .._methods.embedding import Embedding
-from .._reads.chunk import Chunk, join_blocks
+from .._reads.blocks import join_blocks
+from .._reads.chunk import Chunk
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, whole
-from .._reads.reader import Reader, add_up
+from .._reads.reader import Reader
+from .._reads.tasks import add_up
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -43,12 +45,12 @@ def diagnose(
 ) -> Diagnostics:
     beside = [] if W is None else [W]
     graph = Graph(uuid.uuid4().hex, inputs=[Q, R, ledger, *beside])
-    source, spec = Reader(graph, Q=Q), embedding.spec
-    if not source.known:
-        source.count_from(whole(ledger))
-    psi = None if embedding.per_chunk else source.psi(spec)
-    nbytes = source.sketch_bytes(spec)
-    sums = source.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=nbytes, beside=beside)
+    reader, spec = Reader.of(graph, {"Q": Q}), embedding.spec
+    if not reader.known:
+        reader = reader.counted_by(whole(ledger))
+    psi = None if embedding.per_chunk else reader.psi(spec)
+    nbytes = reader.sketch_bytes(spec)
+    sums, _ = reader.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=nbytes, beside=beside)
     key = graph.add("diagnostics", _finish, sums, psi, W is not None).key
     return fetch(persist(graph.tasks, [key], progress=progress).values())[0]
 

@@ -7,23 +7,20 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask.array as da
+from dask.task_spec import Alias, Task
 
-from .._inputs import as_array
+from .._inputs import as_array, is_in_memory
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
-from .._reads.shapes import aligned
+from .._reads.execute import collect
+from .._reads.shapes import aligned, chunked_like
 from .._sketch import SketchSpec
 from .._store import Contents, Layout, read, write
 from .collection import Arrays
 from .diagnostics import Diagnostics, diagnose
-from .memory import Footprint, refuse_if_too_large
+from .memory import refuse_if_too_large
+from .recipe import PROMISES, QRRecipe
 from .tables import describe, html_table
-
-PROMISES = {
-    "conditioned": 'cond(Q) <= 4. Q is not orthonormal; basis="orthonormal" makes it so.',
-    "sketch-orthonormal": "cond(Q) <= 4, and the sketch of Q is orthonormal.",
-    "orthonormal": "Q is orthonormal.",
-}
 
 
 def _wanted(progress: bool | None) -> bool:
@@ -53,10 +50,35 @@ class Factorization(Arrays):
         embedding: Embedding,
         options: Mapping[str, Any],
         source: da.Array | None,
-        cost: Footprint | None = None,
     ) -> None:
-        self.Q, self.R, self._cost = Q, R, cost
+        self.Q, self.R = Q, R
         self._ledger, self._embedding, self._options, self._source = ledger, embedding, options, source
+        self._made_by: tuple[QRRecipe, list[str]] | None = None
+        self._held: list[da.Array] | None = None
+
+    def _follow(self, recipe: QRRecipe) -> None:
+        self._made_by = recipe, [part.name for part in super()._parts()]
+
+    @property
+    def _recipe(self) -> QRRecipe | None:
+        """How Q and R come about, unless they have been persisted, stored or replaced since."""
+        same = self._made_by and self._made_by[1] == [part.name for part in super()._parts()]
+        return self._made_by[0] if self._made_by and same else None
+
+    def _parts(self) -> list[da.Array]:
+        """Computed as a whole, Q takes the room of W anyway. So W is held in its place, and read once."""
+        if (recipe := self._recipe) is None or is_in_memory(recipe.W):
+            return super()._parts()
+        self._held = self._held or list(recipe.build(keep=True)[:3])
+        return self._held
+
+    def _rebuild(self, graph: Mapping[Any, Any], *, rename: Mapping[str, str] | None = None) -> Factorization:
+        if self._recipe and not rename and isinstance(graph.get((self._parts()[0].name, 0, 0)), Task | Alias):
+            return self  # it was only optimized, and its lazy Q must not come to hold W
+        rebuilt = super()._rebuild(graph, rename=rename)
+        rebuilt.Q = chunked_like(rebuilt.Q, self.Q)
+        rebuilt._made_by = rebuilt._held = None
+        return rebuilt
 
     @property
     def method(self) -> str:
@@ -77,8 +99,8 @@ class Factorization(Arrays):
 
     def _check_fit(self, scheduler: Any = None) -> None:
         """The cluster may have been started after the call to `qr`."""
-        if self._source is not None and self._cost is not None and scheduler is None:
-            refuse_if_too_large(self._source, self._cost)
+        if (recipe := self._recipe) and scheduler is None:
+            refuse_if_too_large(recipe.W, recipe.cost)
 
     def persist(self, **kwargs: Any) -> Factorization:
         """Compute Q and R and keep them in memory: on a cluster, in the background and on the workers."""
@@ -88,7 +110,7 @@ class Factorization(Arrays):
     def compute(self, **kwargs: Any) -> QRResult:
         """Q and R as NumPy arrays."""
         self._check_fit(kwargs.get("scheduler"))
-        return super().compute(**kwargs)
+        return QRResult(*collect(self._parts()[:2], **kwargs))
 
     def sketch(self, X: Any) -> da.Array:
         """Psi X, lazily, for the Psi of this factorization. X is (n,) or (n, p)."""
@@ -144,10 +166,9 @@ class Factorization(Arrays):
             Print progress bars. By default, only in Jupyter.
         """
         self._check_fit()
-        spec = self._embedding.spec
-        options = {**self._options, "sketch": spec.kind, "sketch_size": spec.size, "seed": spec.seed}
         write(
-            Contents(self.Q, self.R, self._ledger, options),
+            Contents(self.Q, self.R, self._ledger, self._options),
+            self._recipe.for_store if self._recipe else None,
             self._source,
             store,
             Layout.checked(chunks, shards, compressor),
@@ -182,7 +203,7 @@ class Factorization(Arrays):
 
 def open_zarr(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Factorization:
     """Open what `Factorization.to_zarr` wrote, lazily. An unfinished store or a newer format is refused."""
-    (Q, R, ledger, options), sizes = read(store, storage_options)
+    (Q, R, ledger, options, *_), sizes = read(store, storage_options)
     spec = SketchSpec(options["sketch"], options["sketch_size"], options["seed"], R.shape[1])
     embedding = Embedding(spec, sizes, per_chunk=options["method"] == "tsqr")
     return Factorization(Q, R, ledger, embedding, options, None)

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from .._inputs import as_array
-from .._kernels.arrays import Array, adjoint, narrow
+from .._kernels.arrays import Array, adjoint, narrow, working_dtype
 from .._methods import reconstruct
 from .._reads.chunk import Chunk
 from .._reads.graph import Graph, field, whole
@@ -19,6 +19,7 @@ from .._reads.shapes import aligned, as_columns
 from .._sketch import SketchSpec
 from .collection import Arrays
 from .memory import footprint, refuse_if_too_large
+from .recipe import ONE_SKETCH
 from .tables import describe, html_table
 
 
@@ -54,12 +55,11 @@ class Householder(Arrays):
         given = as_array(X, "X", ndims=(1, 2), rows=sizes)
         X = aligned(as_columns(given), sizes, "X", "U")
         graph = Graph("apply", self.U.name, X.name, inverse, inputs=[X, self.U, self.S, self.T])
-        source = Reader(graph, X=X)
-        source.dtype = np.result_type(source.dtype, self.U.dtype)
-        Y = source.sketch(self._spec)
+        reader = Reader.of(graph, {"X": X}, dtype=np.result_type(working_dtype(X.dtype), self.U.dtype))
+        Y, reader = reader.sketch(self._spec)
         C = graph.add("coefficients", _coefficients, Y, whole(self.S), whole(self.T), inverse, small=True)
-        source.map("reflected", _subtract, C, beside=[self.U])
-        result = graph.array("reflected", (sizes, X.shape[1:]), source.dtype)
+        reader.map("reflected", _subtract, C, beside=[self.U])
+        result = graph.array("reflected", (sizes, X.shape[1:]), reader.dtype)
         return result[:, 0] if given.ndim == 1 else result
 
     def __repr__(self) -> str:
@@ -107,13 +107,13 @@ def householder(
     W = as_array(W, storage_options=storage_options)
     n, m = W.shape
     spec = SketchSpec.promising(sketch, sketch_size, seed, m)
-    refuse_if_too_large(W, footprint(W, spec))
+    refuse_if_too_large(W, footprint(W, spec, ONE_SKETCH))
     graph = Graph("householder", W.name, W.chunks, spec, inputs=[W])
-    source = Reader(graph, W=W)
-    _, compact = reconstruct.reflect(source, spec)
-    k, height = source.k, spec.psi(n).size if source.known else math.nan
+    reader = Reader.of(graph, {"W": W})
+    _, compact = reconstruct.reflect(reader, spec)
+    k, height = reader.k, spec.psi(n).size if reader.known else math.nan
     S, T, R = (
-        graph.small_array(name, field(compact, name), shape, source.dtype)
+        graph.small_array(name, field(compact, name), shape, reader.dtype)
         for name, shape in [("S", (height, k)), ("T", (k, k)), ("R", (k, m))]
     )
-    return Householder(graph.array("U", (source.sizes, (k,)), source.dtype), S, T, R, spec)
+    return Householder(graph.array("U", (reader.sizes, (k,)), reader.dtype), S, T, R, spec)

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
 
-from .._core.rank import Pseudoinverse, squares_outside
-from .._inputs import as_array
+from .._core.least_squares import Projection, combine_norms
+from .._core.rank import Pseudoinverse, norms_outside
+from .._inputs import as_array, is_in_memory
 from .._kernels.arrays import Array, narrow, working_dtype
-from .._methods import reconstruct
-from .._methods.projection import Projection, project
+from .._methods import routes
+from .._methods.projection import project
+from .._methods.routes import Route
 from .._reads.chunk import Chunk
 from .._reads.graph import Graph, Lazy, field
 from .._reads.reader import Reader
 from .._reads.shapes import adjoint_of, aligned, as_columns, check_rows
 from .._sketch import SketchSpec, check_choice
-from .memory import footprint, refuse_if_too_large
+from .memory import Footprint, choose_route, footprint, refuse_if_too_large
 from .results import LstsqResult
 
 
@@ -35,7 +38,7 @@ def lstsq(
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
 ) -> LstsqResult:
-    """The x of least norm that minimizes |A x - b|, lazily, in two reads and without storing Q.
+    """The x of least norm that minimizes |A x - b|, lazily, in one read and without storing Q.
 
     Parameters
     ----------
@@ -47,9 +50,9 @@ def lstsq(
         Also drop singular values up to ``rcond * s[0]``, as NumPy does. Directions that are rounding noise
         once the columns are scaled to norm 1 are always dropped.
     method : {"exact", "sketched"}
-        "sketched" minimizes |Psi (A x - b)| in one read. Its residual is at most (1 + e) / (1 - e) times the
+        "sketched" minimizes |Psi (A x - b)| with fewer flops. Its residual is at most (1 + e) / (1 - e) times the
         least, e being about sqrt(m / sketch_size); `residuals` and `s` are then those of the sketch.
-        A wide A is always solved exactly, in three reads.
+        A wide A is always solved exactly, in two reads.
 
     Returns
     -------
@@ -67,52 +70,89 @@ def lstsq(
     >>> rq.lstsq(A, A @ [1, 2, 3]).x.compute().round(12)
     array([1., 2., 3.])
     """
+    A = as_array(A, "A", storage_options=storage_options)
+    spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
+    recipe = lstsq_recipe(A, b, rcond, method, spec, storage_options)
+    refuse_if_too_large(recipe.tall, recipe.cost, "A.T" if recipe.wide else "A")
+    return recipe.build()[1]
+
+
+@dataclass(frozen=True)
+class LstsqRecipe:
+    A: da.Array
+    tall: da.Array
+    b: da.Array
+    vector: bool
+    rcond: float | None
+    method: str
+    spec: SketchSpec
+    route: Route
+    keeps: ClassVar[bool] = False
+
+    @property
+    def wide(self) -> bool:
+        return self.tall is not self.A
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(working_dtype(self.A.dtype), working_dtype(self.b.dtype))
+
+    @property
+    def cost(self) -> Footprint:
+        return footprint(self.tall, self.spec, self.route, beside=0 if self.wide else self.b.shape[1])
+
+    def build(self) -> tuple[Graph, LstsqResult]:
+        A, b, real = self.A, self.b, np.finfo(self.dtype).dtype
+        graph = Graph("lstsq", A.name, A.chunks, b.name, self.rcond, self.method, self.spec, self.route.groups)
+        graph.include(b.__dask_graph__())
+        x, small = self._wide(graph) if self.wide else self._tall(graph)
+        # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
+        graph.add("residuals", _squared, field(small, "residuals"), real, at=(0,))
+        return graph, LstsqResult(
+            x[:, 0] if self.vector else x,
+            graph.array("residuals", [b.shape[1:]], real),
+            graph.small_array("rank", field(small, "rank"), (), np.intp),
+            graph.small_array("s", field(small, "s"), (self.spec.m,), real),
+        )
+
+    def _tall(self, graph: Graph) -> tuple[da.Array, Lazy]:
+        graph.include(self.A.__dask_graph__())
+        reader = Reader.of(graph, {"A": self.A, "b": self.b})
+        projection = project(reader, self.spec, self.route, sketched=self.method == "sketched")
+        small = graph.add("solve", _solve_tall, projection, self.dtype, self.rcond, small=True)
+        return graph.small_array("x", field(small, "x"), (self.spec.m, self.b.shape[1]), self.dtype), small
+
+    def _wide(self, graph: Graph) -> tuple[da.Array, Lazy]:
+        """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
+        dtype, count = self.dtype, self.b.shape[1]
+        right = Reader.of(graph, {"b": self.b}, dtype=dtype).counted()
+        b, _ = right.reduce("gather", _gather, count, join=np.concatenate, nbytes=0)
+        factors = routes.factor(
+            Reader.of_adjoint(graph, self.A, "A", dtype=dtype), self.spec, "orthonormal", self.route
+        )
+        small = graph.add("solve", _solve_wide, factors.R, b, dtype, self.rcond, small=True)
+        return factors.form_q(count, times=field(small, "x"), step="x"), small
+
+
+def lstsq_recipe(
+    A: da.Array, b: Any, rcond: float | None, method: str, spec: SketchSpec, storage_options: Mapping[str, Any] | None
+) -> LstsqRecipe:
     check_choice("method", method, ("exact", "sketched"))
     if rcond is not None and (not isinstance(rcond, Real) or math.isnan(rcond)):
         raise ValueError(f"rcond must be a real number or None, not {rcond!r}.")
-    A = as_array(A, "A", storage_options=storage_options)
     given = as_array(b, "b", storage_options=storage_options, ndims=(1, 2), rows=A.chunks[0])
-    b, (n, m) = as_columns(given), A.shape
-    check_rows(b, n, "b", "A")
-    k, count = n if n < m else m, b.shape[1]
-    spec = SketchSpec.promising(sketch, sketch_size, seed, k)
-    graph = Graph("lstsq", A.name, A.chunks, b.name, rcond, method, spec)
-    dtype = np.result_type(working_dtype(A.dtype), working_dtype(b.dtype))
-    if n < m:
-        x, small = _wide(graph, A, b, spec, rcond, dtype)
+    b, tall = as_columns(given), A
+    check_rows(b, A.shape[0], "b", "A")
+    if A.shape[0] < A.shape[1]:
+        tall = adjoint_of(A)
+        route = choose_route(tall, spec, in_memory=is_in_memory(A))
     else:
         b = aligned(b, A.chunks[0], "b", "A")
-        refuse_if_too_large(A, footprint(A, spec, beside=count), "A")
-        graph.include(A.__dask_graph__())
-        graph.include(b.__dask_graph__())
-        projection = project(Reader(graph, A=A, b=b), spec, sketched=method == "sketched")
-        small = graph.add("solve", _solve_tall, projection, dtype, rcond, small=True)
-        x = graph.small_array("x", field(small, "x"), (m, count), dtype)
-    real = np.finfo(dtype).dtype
-    # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
-    graph.add("residuals", _rounded, field(small, "residuals"), real, at=(0,))
-    return LstsqResult(
-        x[:, 0] if given.ndim == 1 else x,
-        graph.array("residuals", [(count,)], real),
-        graph.small_array("rank", field(small, "rank"), (), np.intp),
-        graph.small_array("s", field(small, "s"), (k,), real),
-    )
-
-
-def _wide(
-    graph: Graph, A: da.Array, b: da.Array, spec: SketchSpec, rcond: float | None, dtype: np.dtype
-) -> tuple[da.Array, Lazy]:
-    """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
-    tall = adjoint_of(A)
-    refuse_if_too_large(tall, footprint(tall, spec), "A.T")
-    graph.include(b.__dask_graph__())
-    source, right = Reader.of_adjoint(graph, A, "A"), Reader(graph, b=b)
-    source.dtype = right.dtype = dtype
-    right.count()
-    whole_b = right.reduce("gather", _gather, b.shape[1], join=np.concatenate, nbytes=0)
-    factored = reconstruct.factor(source, spec, "orthonormal")
-    small = graph.add("solve", _solve_wide, field(factored, "R"), whole_b, dtype, rcond, small=True)
-    return reconstruct.form_q(source, factored, b.shape[1], times=field(small, "x"), step="x"), small
+        if method == "sketched":
+            route = Route(None, "method='sketched' was given")
+        else:
+            route = choose_route(A, spec, b.shape[1], is_in_memory(A) and is_in_memory(given))
+    return LstsqRecipe(A, tall, b, given.ndim == 1, rcond, method, spec, route)
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:
@@ -120,9 +160,10 @@ def _gather(chunks: Iterator[Chunk], columns: int) -> Array:
 
 
 def _solve_tall(projection: Projection, dtype: np.dtype, rcond: float | None) -> LstsqResult:
-    R, y, squares = projection
+    R, y, norms = projection
     inverse = Pseudoinverse(R, dtype, rcond)
-    return LstsqResult(inverse.solve(y), squares + squares_outside(inverse.left, y), inverse.rank, inverse.s)
+    norms = np.maximum(combine_norms([norms, norms_outside(inverse.left, y)]), 0)
+    return LstsqResult(inverse.solve(y), norms, inverse.rank, inverse.s)
 
 
 def _solve_wide(R: Array, b: Array, dtype: np.dtype, rcond: float | None) -> LstsqResult:
@@ -130,9 +171,9 @@ def _solve_wide(R: Array, b: Array, dtype: np.dtype, rcond: float | None) -> Lst
         raise ValueError(f"b has {len(b)} rows, but A has {len(R)}. They must be equal.")
     inverse = Pseudoinverse(narrow(R, R.dtype), dtype, rcond)
     y = narrow(inverse.solve_adjoint(b), dtype, "x")
-    return LstsqResult(y, squares_outside(inverse.right, b), inverse.rank, inverse.s)
+    return LstsqResult(y, norms_outside(inverse.right, b), inverse.rank, inverse.s)
 
 
-def _rounded(values: Array, dtype: np.dtype) -> Array:
+def _squared(values: Array, dtype: np.dtype) -> Array:
     with np.errstate(over="ignore"):
-        return values.astype(dtype)
+        return np.square(values).astype(dtype)

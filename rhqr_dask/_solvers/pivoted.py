@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from .._core.rank import pivot
-from .._inputs import as_array
-from .._methods import reconstruct
-from .._reads.graph import Graph, field, item
+from .._inputs import as_array, is_in_memory
+from .._methods import routes
+from .._methods.routes import Route
+from .._reads.graph import Graph, item
 from .._reads.reader import Reader
 from .._sketch import SketchSpec, check_choice
-from .factorization import PROMISES
-from .memory import footprint, refuse_if_too_large
+from .memory import choose_route, footprint, refuse_if_too_large
+from .recipe import ONE_SKETCH, PROMISES
 from .results import PivotedQRResult
 
 
@@ -51,16 +54,21 @@ def pivoted_qr(
     """
     check_choice("basis", basis, PROMISES)
     W = as_array(W, storage_options=storage_options)
-    m = W.shape[1]
-    spec = SketchSpec.promising(sketch, sketch_size, seed, m)
-    refuse_if_too_large(W, footprint(W, spec))
-    graph = Graph("pivoted", W.name, W.chunks, basis, spec, inputs=[W])
-    source = Reader(graph, W=W)
-    factored = reconstruct.factor(source, spec, basis)
-    pivoted = graph.add("pivot", pivot, field(factored, "R"), source.dtype, small=True)
+    spec = SketchSpec.promising(sketch, sketch_size, seed, W.shape[1])
+    route = choose_route(W, spec) if basis == "orthonormal" else ONE_SKETCH
+    refuse_if_too_large(W, footprint(W, spec, route))
+    build = functools.partial(_build, W, basis, spec, route)
+    return build(False)._holding(None if is_in_memory(W) else functools.partial(build, True))
+
+
+def _build(W: da.Array, basis: str, spec: SketchSpec, route: Route, keep: bool) -> PivotedQRResult:
+    graph, m = Graph("pivoted", W.name, W.chunks, basis, spec, route.groups, keep, inputs=[W]), W.shape[1]
+    reader = Reader.of(graph, {"W": W}, keep=keep)
+    factors = routes.factor(reader, spec, basis, route)
+    pivoted = graph.add("pivot", pivot, factors.R, reader.dtype, small=True)
     return PivotedQRResult(
-        reconstruct.form_q(source, factored, source.k, times=item(pivoted, 0)),
-        graph.small_array("R", item(pivoted, 1), (source.k, m), source.dtype),
+        factors.form_q(reader.k, times=item(pivoted, 0)),
+        graph.small_array("R", item(pivoted, 1), (reader.k, m), reader.dtype),
         graph.small_array("perm", item(pivoted, 2), (m,), np.intp),
         graph.small_array("rank", item(pivoted, 3), (), np.intp),
     )

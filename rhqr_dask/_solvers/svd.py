@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from .._core import factorizations
-from .._inputs import as_array
+from .._inputs import as_array, is_in_memory
 from .._kernels.arrays import Array, narrow
-from .._methods import reconstruct
-from .._reads.graph import Graph, field, item
+from .._methods import routes
+from .._methods.routes import Route
+from .._reads.graph import Graph, item
 from .._reads.reader import Reader
 from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
-from .memory import footprint, refuse_if_too_large
+from .memory import Footprint, choose_route, footprint, refuse_if_too_large
 from .results import SVDResult
 
 
@@ -30,7 +33,8 @@ def svd(
 ) -> SVDResult:
     """The thin singular value decomposition A = U diag(s) Vh, lazily.
 
-    s and the small factor take two reads; the long factor (U if A is tall, Vh if it is wide) takes a third.
+    s and the small factor take one read. The long factor (U if A is tall, Vh if it is wide) takes a second, except
+    in ``persist()`` and ``compute()`` of the whole result without `k`.
 
     Parameters
     ----------
@@ -55,22 +59,55 @@ def svd(
     True
     """
     A = as_array(A, "A", storage_options=storage_options)
-    wide = A.shape[0] < A.shape[1]
-    tall = adjoint_of(A) if wide else A
-    m = tall.shape[1]
-    k = m if k is None else check_integer("k", k, 1)
-    if k > m:
-        raise ValueError(f"k={k} is too large: A has shape {A.shape}. Use {m} or less.")
-    spec = SketchSpec.promising(sketch, sketch_size, seed, m)
-    refuse_if_too_large(tall, footprint(tall, spec), "A.T" if wide else "A")
-    graph = Graph("svd", A.name, A.chunks, k, spec, inputs=[A])
-    source = Reader.of_adjoint(graph, A, "A") if wide else Reader(graph, A=A)
-    factored = reconstruct.factor(source, spec, "orthonormal")
-    small = graph.add("svd", _leading, field(factored, "R"), k, small=True)
-    U = reconstruct.form_q(source, factored, k, times=item(small, 0), step="U")
-    s = graph.small_array("s", item(small, 1), (k,), np.finfo(source.dtype).dtype)
-    Vh = graph.small_array("Vh", item(small, 2), (k, m), source.dtype)
-    return SVDResult(adjoint_of(Vh), s, adjoint_of(U)) if wide else SVDResult(U, s, Vh)
+    spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
+    recipe = svd_recipe(A, k, spec)
+    refuse_if_too_large(recipe.tall, recipe.cost, "A.T" if recipe.wide else "A")
+    return recipe.build()[1]._holding(recipe.held if recipe.keeps else None)
+
+
+@dataclass(frozen=True)
+class SVDRecipe:
+    A: da.Array
+    tall: da.Array
+    k: int
+    spec: SketchSpec
+    route: Route
+
+    @property
+    def wide(self) -> bool:
+        return self.tall is not self.A
+
+    @property
+    def cost(self) -> Footprint:
+        return footprint(self.tall, self.spec, self.route)
+
+    @property
+    def keeps(self) -> bool:
+        """Whether the whole result is as large as A, which can then be held in its place."""
+        return self.k == self.spec.m and not is_in_memory(self.A)
+
+    def held(self) -> SVDResult:
+        return self.build(keep=True)[1]
+
+    def build(self, *, keep: bool = False) -> tuple[Graph, SVDResult]:
+        A, k, spec = self.A, self.k, self.spec
+        graph = Graph("svd", A.name, A.chunks, k, spec, self.route.groups, keep, inputs=[A])
+        reader = Reader.of_adjoint(graph, A, "A", keep=keep) if self.wide else Reader.of(graph, {"A": A}, keep=keep)
+        factors = routes.factor(reader, spec, "orthonormal", self.route)
+        small = graph.add("svd", _leading, factors.R, k, small=True)
+        U = factors.form_q(k, times=item(small, 0), step="U")
+        s = graph.small_array("s", item(small, 1), (k,), np.finfo(reader.dtype).dtype)
+        Vh = graph.small_array("Vh", item(small, 2), (k, spec.m), reader.dtype)
+        result = SVDResult(adjoint_of(Vh), s, adjoint_of(U)) if self.wide else SVDResult(U, s, Vh)
+        return graph, result
+
+
+def svd_recipe(A: da.Array, k: int | None, spec: SketchSpec) -> SVDRecipe:
+    tall = adjoint_of(A) if A.shape[0] < A.shape[1] else A
+    k = spec.m if k is None else check_integer("k", k, 1)
+    if k > spec.m:
+        raise ValueError(f"k={k} is too large: A has shape {A.shape}. Use {spec.m} or less.")
+    return SVDRecipe(A, tall, k, spec, choose_route(tall, spec, in_memory=is_in_memory(A)))
 
 
 def _leading(R: Array, k: int) -> tuple[Array, Array, Array]:

@@ -17,13 +17,14 @@ from .._core.floor import RowMap
 from .._kernels.factors import RightFactor
 from .._methods.block_tasks import QPanel, Sketched, Update
 from .._methods.reconstruct import Factored, Reflected
-from .._methods.tsqr import Merged
+from .._methods.tree import Merged
+from .._methods.tsqr import Share, Triangle
 from .._reads.chunk import BadEntry
-from .._reads.reader import Subtotal
+from .._reads.tasks import Subtotal
 from .._sketch import Part
 
 # Raise this when the steps of a method, or the values they save, change. Older checkpoints are then ignored.
-VERSION = 1
+VERSION = 2
 
 # The names that checkpoints use. They stay as they are when a class is renamed.
 _TYPES: dict[str, Any] = {
@@ -36,11 +37,18 @@ _TYPES: dict[str, Any] = {
     "QPanel": QPanel,
     "Reflected": Reflected,
     "RightFactor": RightFactor,
+    "Share": Share,
+    "Triangle": Triangle,
     "Sketched": Sketched,
     "Tally": Subtotal,
     "Update": Update,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
+
+
+def usable(run: dict[str, Any]) -> bool:
+    """Whether this release can go on from the checkpoints of that run. Version 1 differs in tsqr alone."""
+    return run["checkpoints"] == VERSION or (run["checkpoints"] == 1 and run["options"]["method"] != "tsqr")
 
 
 def encode(value: Any) -> bytes:

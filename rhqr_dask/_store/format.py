@@ -14,6 +14,7 @@ import zarr
 from .._inputs import as_array
 from .._kernels.arrays import Array
 from .._reads.chunk import READ, ROWS
+from .._reads.graph import Graph
 from .keys import StoreKeys
 
 VERSION = 1
@@ -26,6 +27,9 @@ class Contents(NamedTuple):
     R: da.Array
     ledger: da.Array
     options: Mapping[str, Any]
+    route: str | None = None
+    graph: Graph | None = None
+    """The graph that computes them, unless they are computed already."""
 
 
 def header(keys: StoreKeys) -> dict[str, Any] | None:

@@ -1,4 +1,4 @@
-"""A Zarr store as plain named objects. The one place that uses Zarr's private event loop."""
+"""A Zarr store as plain named objects."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 from .._inputs import locate
+from .._zarr_internals import get, put, wait_for
 
 
 async def _listed(names: AsyncIterator[str]) -> list[str]:
@@ -49,25 +48,25 @@ class StoreKeys:
         return isinstance(self.store, LocalStore) and not self.store.root.exists()
 
     def get(self, key: str) -> bytes | None:
-        buffer = None if self.absent else sync(self.store.get(key, default_buffer_prototype()))
-        return None if buffer is None else buffer.to_bytes()
+        buffer = None if self.absent else get(self.store, key)
+        return None if buffer is None else buffer.tobytes()
 
     def put(self, key: str, value: bytes) -> None:
-        sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(value)))
+        put(self.store, key, value)
 
     def children(self, folder: str = "") -> list[str]:
         self._forget_listings()
-        return [] if self.absent else sync(_listed(self.store.list_dir(folder)))
+        return [] if self.absent else wait_for(_listed(self.store.list_dir(folder)))
 
     def below(self, folder: str) -> list[str]:
         self._forget_listings()
-        return [] if self.absent else sync(_listed(self.store.list_prefix(folder + "/")))
+        return [] if self.absent else wait_for(_listed(self.store.list_prefix(folder + "/")))
 
     def delete(self, key: str) -> None:
         """Remove an object, or a folder with all it holds."""
         if self.below(key):
-            sync(self.store.delete_dir(key))
-        sync(self.store.delete(key))
+            wait_for(self.store.delete_dir(key))
+        wait_for(self.store.delete(key))
 
     def _forget_listings(self) -> None:
         """Workers write behind the back of this process's cache."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
+import dask.array as da
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 
@@ -60,3 +63,35 @@ def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> 
     step = max(max(rows) // unit[0], 1) * unit[0]
     apart = _is_regular(columns) and columns[0] % unit[1] == 0
     return split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
+
+
+class Run(NamedTuple):
+    """Pieces, one below the other, that one task writes. Their corner is at `row` and `column`."""
+
+    pieces: range
+    span: int
+    row: int
+    column: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.pieces[0]}-{self.pieces[-1]}.{self.span}"
+
+
+def missing_runs(Q: da.Array, spans: list[slice], labels: Iterable[str], maker: Callable[[int], Any]) -> list[Run]:
+    """The pieces that no run in `labels` covers. Neighbours with the same `maker` are written together."""
+    done: set[tuple[int, int]] = set()
+    for label in labels:
+        if found := re.fullmatch(r"(\d+)(?:-(\d+))?\.(\d+)", label):
+            done.update((i, int(found[3])) for i in range(int(found[1]), int(found[2] or found[1]) + 1))
+    rows, columns = ([0, *accumulate(sizes)] for sizes in Q.chunks)
+    runs = []
+    for j, span in enumerate(spans):
+        states = [((i, j) in done, maker(i)) for i in range(Q.numblocks[0])]
+        for (finished, _), neighbours in groupby(range(len(states)), states.__getitem__):
+            found_pieces = list(neighbours)
+            if not finished:
+                runs.append(
+                    Run(range(found_pieces[0], found_pieces[-1] + 1), j, rows[found_pieces[0]], columns[span.start])
+                )
+    return sorted(runs, key=lambda run: run.pieces.start)

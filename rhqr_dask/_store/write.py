@@ -7,7 +7,7 @@ import json
 import math
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask.array as da
@@ -34,6 +34,7 @@ class _OtherRun(ValueError):
 
 def write(
     contents: Contents,
+    build: Callable[[str | None], Contents] | None,
     source: da.Array | None,
     store: Any,
     layout: Layout,
@@ -43,6 +44,7 @@ def write(
     storage_options: Mapping[str, Any] | None,
     progress: bool,
 ) -> None:
+    """`build` gives the contents anew with their graph, by the route of an earlier run if that is named."""
     keys = StoreKeys.open(store, storage_options)
     layout.shapes((1,), contents.Q.chunks[1])
     sources = InputFiles(contents.Q if source is None else source)
@@ -62,7 +64,10 @@ def write(
                     raise ValueError(str(error)) from None
         if folder is None:
             refuse_existing(keys, overwrite)
-            folder = RunFolder.begin(keys, description)
+        route = (RunFolder.find(keys) or {}).get("route", "sketch") if folder else None
+        contents = build(route) if build else contents
+        description["route"] = contents.route
+        folder = folder or RunFolder.begin(keys, description)
         _run(contents, layout, folder, description, progress)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
@@ -75,7 +80,7 @@ def write(
 
 
 def _describe(contents: Contents, layout: Layout, sources: InputFiles) -> dict[str, Any]:
-    Q, R, ledger, options = contents
+    Q, R, ledger, options, *_ = contents
     n = None if math.isnan(Q.shape[0]) else Q.shape[0]
     chunks = f"{len(ledger)}, checksum {zlib.crc32(repr(Q.chunks).encode())}"
     description = {
@@ -88,8 +93,8 @@ def _describe(contents: Contents, layout: Layout, sources: InputFiles) -> dict[s
     return json.loads(json.dumps(description))
 
 
-def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) -> tuple[bool, RunFolder | None]:
-    """Whether the store is finished already, and if not, the work to go on from."""
+def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) -> tuple[bool, Any]:
+    """Whether the store is finished already, and if not, the work to go on from: False to start it again."""
     header, found = format.header(keys), RunFolder.find(keys)
     complete = header is not None and header.get("complete") and (found is None or found["run"] == header["run"])
     earlier = header if complete else found
@@ -101,7 +106,7 @@ def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) ->
             if earlier[part].get(name) != value:
                 raise _refusal(keys, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
     folder = RunFolder(keys, earlier["run"])
-    usable = complete or earlier["checkpoints"] == checkpoints.VERSION
+    usable = complete or checkpoints.usable(earlier)
     if usable and (earlier["source"] != wanted["source"] or not wanted["source"]["files"]):
         # The source was moved or touched, or is not all in files that we know. Only its contents can tell.
         if complete or (usable := "record.0.0" in folder.names("checkpoints")):
@@ -110,9 +115,7 @@ def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) ->
                 raise _refusal(keys, "its source had other values or row chunks")
         elif earlier["source"]["files"] != wanted["source"]["files"]:
             raise _refusal(keys, "its source was other files, or they have changed")
-    if not usable:
-        return False, RunFolder.begin(keys, wanted)
-    return bool(complete), folder
+    return bool(complete), folder if usable else False
 
 
 def _refusal(keys: StoreKeys, reason: str) -> _OtherRun:

@@ -68,7 +68,8 @@ def test_qr_then_verify(run):
 
 def test_plan(run):
     code, out, _ = run("plan W.zarr --basis orthonormal --chunk-rows 100")
-    assert code == 0 and "15 chunks" in out and "3 (2 for R alone)" in out
+    assert code == 0 and "15 chunks" in out and "2 (1 for R alone)" in out
+    assert "1 (1 for rank and s alone)" in run("plan W.zarr --solver lstsq -b b.npy")[1]
 
 
 def test_lstsq(run):

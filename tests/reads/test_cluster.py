@@ -43,7 +43,17 @@ def _kill_once(block, log, read, block_id=None):
 
 @pytest.mark.parametrize(
     ("method", "read"),
-    [("reconstruct", 1), ("reconstruct", 2), ("reconstruct", 3), ("tsqr", 1), ("tsqr", 2), ("block", 1), ("block", 2)],
+    [
+        ("reconstruct", 1),
+        ("reconstruct", 2),
+        ("reconstruct", 3),
+        ("tsqr", 1),
+        ("tsqr", 2),
+        ("block", 1),
+        ("block", 2),
+        (None, 1),
+        (None, 2),
+    ],
 )
 def test_a_worker_killed_during_each_read(own_client, method, read, tmp_path):
     X, log = stored(W, tmp_path / "W", (400, 24)), Log(tmp_path / "log")
@@ -63,7 +73,7 @@ def _wait_for_another_process(block, log):
 
 
 def test_a_worker_that_joins_late(tmp_path):
-    X, log = stored(W, tmp_path / "W", (200, 24)), Log(tmp_path / "log")
+    X, log = stored(np.tile(W, (4, 1)), tmp_path / "W", (800, 24)), Log(tmp_path / "log")
     with local_cluster(n_workers=1) as cluster, Client(cluster):
         f = rq.qr(X.map_blocks(_wait_for_another_process, log, meta=W[:0]), basis="orthonormal").persist()
         while not log.counts():
@@ -82,7 +92,7 @@ def spilled_bytes(dask_worker):
     )
 
 
-@pytest.mark.parametrize("solver", ["reconstruct", "tsqr", "lstsq", "svd"])
+@pytest.mark.parametrize("solver", ["reconstruct", "tsqr", "orthonormal", "lstsq", "svd"])
 def test_a_matrix_larger_than_the_cluster_spills_nothing(own_client, solver, tmp_path):
     X = da.random.default_rng(0).random((5_000_000, 32), chunks=(62_500, 32))  # 1.28 GB
     if solver == "lstsq":
@@ -90,7 +100,8 @@ def test_a_matrix_larger_than_the_cluster_spills_nothing(own_client, solver, tmp
     elif solver == "svd":
         assert (rq.svd(X, k=20).U ** 2).sum().compute() == pytest.approx(20)
     else:
-        assert rq.qr(X, method=solver).to_zarr(tmp_path / "out").Q.shape == X.shape
+        options = {"basis" if solver == "orthonormal" else "method": solver}
+        assert rq.qr(X, **options).to_zarr(tmp_path / "out").Q.shape == X.shape
         shutil.rmtree(tmp_path / "out")
     assert set(own_client.run(spilled_bytes).values()) == {0}
 

@@ -15,13 +15,15 @@ from tests.matrices import hard, normal
 from tests.probes import Log, counted, stored
 
 W = normal(12000, 8)
+# Options, and the reads for Q in flat memory and for R alone.
 JOBS = [
     ({"basis": "conditioned"}, 2, 1),
     ({"basis": "sketch-orthonormal"}, 3, 2),
-    ({"basis": "orthonormal"}, 3, 2),
+    ({"basis": "orthonormal"}, 2, 1),
     ({"method": "tsqr", "basis": "sketch-orthonormal"}, 2, 1),
     ({"method": "tsqr", "basis": "orthonormal"}, 2, 1),
     ({"method": "block", "basis": "orthonormal"}, 2, 2),
+    ({"method": "reconstruct", "basis": "orthonormal"}, 3, 2),
 ]
 
 
@@ -60,11 +62,13 @@ STEPS = {
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("step", STEPS)
-@pytest.mark.parametrize(("options", "reads", "reads_for_r"), [JOBS[0], JOBS[2], JOBS[3], JOBS[5]])
+@pytest.mark.parametrize(("options", "reads", "reads_for_r"), [JOBS[0], JOBS[1], JOBS[2], JOBS[3], JOBS[5]])
 def test_reads_of_every_kind_of_lazy_input(source, step, options, reads, reads_for_r, tmp_path):
     X, log = SOURCES[source](tmp_path)
     f = rq.qr(STEPS[step](X), **options)
-    assert_promises(STEPS[step](W), f)
+    Q, _ = assert_promises(STEPS[step](W), f)
+    assert log.reads() == 1
+    assert np.array_equal(f.Q.compute(), Q)
     assert log.reads() == reads
     f.R.compute()
     assert log.reads() == reads_for_r
@@ -76,23 +80,27 @@ def test_reads_on_a_cluster_match_the_plan(client, options, reads, reads_for_r, 
     X = X.rechunk((1100, 8))
     plan = rq.plan(X, **options)
     rq.qr(X, **options).compute()
-    assert (log.reads(), plan.reads, plan.reads_for_r) == (reads, reads, reads_for_r)
+    assert (log.reads(), plan.reads_to_persist, plan.reads, plan.reads_for_r) == (1, 1, reads, reads_for_r)
     rq.qr(X, **options).to_zarr(tmp_path / "out")
     assert log.reads() == reads
 
 
 def test_a_peer_to_peer_rechunk_is_run_again(client, tmp_path):
     X, log = counted(stored(W, tmp_path / "W", (12000, 2)), tmp_path)
-    assert_promises(W, rq.qr(X.rechunk((3000, 8), method="p2p"), basis="orthonormal"))
+    f = rq.qr(X.rechunk((3000, 8), method="p2p"), basis="sketch-orthonormal")
+    Q = f.Q.compute()
     assert log.reads() == 3
+    assert np.array_equal(assert_promises(W, f)[0], Q) and log.reads() == 1
 
 
 @pytest.mark.parametrize(("method", "reads"), [("reconstruct", 3), ("tsqr", 2), ("block", 3)])
 def test_unknown_chunk_sizes_cost_a_read_except_with_tsqr(method, reads, tmp_path):
     X, log = _from_zarr(tmp_path)
     X = X[X[:, 0] > 0]
-    rq.qr(X, method=method).compute()
+    rq.qr(X, method=method).Q.compute()
     assert log.reads() == reads == rq.plan(X, method=method).reads
+    rq.qr(X, method=method).compute()
+    assert log.reads() == 1
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
@@ -127,7 +135,7 @@ class _Peak(Callback):
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("step", ["plain", "sliced", "rechunked"])
-@pytest.mark.parametrize("method", ["reconstruct", "tsqr"])
+@pytest.mark.parametrize("method", [None, "reconstruct", "tsqr"])
 def test_w_is_not_held_between_reads(source, step, method, tmp_path_factory):
     # Under a rechunk Dask's order holds up to about 15 chunks, however many there are. So there are 120.
     X = STEPS[step](da.concatenate([SOURCES[source](tmp_path_factory.mktemp("part"))[0] for _ in range(3)]))
@@ -146,7 +154,8 @@ def test_block_takes_at_most_two_panels_of_column_chunked_input(tmp_path):
         widths.append(sum(x.shape[1] for x in inputs if isinstance(x, np.ndarray) and len(x) == 1000))
 
     with Callback(pretask=note):
-        f = rq.qr(X, method="block", block_size=8, basis="orthonormal").persist(optimize_graph=False)
+        f = rq.qr(X, method="block", block_size=8, basis="orthonormal")
+        f.Q.persist(optimize_graph=False)
     assert (max(widths), log.reads(), f.Q.chunks[1]) == (16, 2, (8,) * 5)
     assert_promises(V, f)
 
@@ -170,7 +179,7 @@ def test_a_source_that_changes_before_any_later_read_is_an_error(options, reads,
     for after in range(1, reads):
         X = da.from_array(W, chunks=(3000, 8)).map_blocks(_unsteady, Log(tmp_path / "log"), after, change, meta=W[:0])
         with pytest.raises(RuntimeError, match=r"changed between two reads \(row chunk 2\).*persist"):
-            rq.qr(X, **options).compute()
+            rq.qr(X, **options).Q.compute()
 
 
 @pytest.mark.parametrize("method", ["reconstruct", "tsqr", "block"])

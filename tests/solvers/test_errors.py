@@ -27,6 +27,9 @@ SOLVERS = {
     "pivoted_qr": rq.pivoted_qr,
     "svd": rq.svd,
     "lstsq": _lstsq,
+    "tree": lambda W, **options: rq.qr(
+        W.map_blocks(lambda x: x, meta=W._meta) if isinstance(W, da.Array) else W, basis="orthonormal", **options
+    ),
 }
 
 

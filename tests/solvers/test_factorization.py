@@ -35,7 +35,7 @@ def test_it_unpacks_computes_and_persists(tmp_path):
     Q, R = f
     assert Q is f.Q is f[0] and R is f.R and isinstance(Q, da.Array) and dask.is_dask_collection(f)
     before, result, after = dask.compute(da.ones(2), f, da.zeros(2))
-    assert (before.sum(), after.sum(), log.reads()) == (2, 0, 2)
+    assert (before.sum(), after.sum(), log.reads()) == (2, 0, 1)
     for other in (f.persist(), dask.persist(f)[0], dask.optimize(f)[0], pickle.loads(pickle.dumps(f))):
         assert isinstance(other, rq.Factorization)
         assert np.array_equal(other.Q.compute(), result.Q) and np.array_equal(other.R.compute(), result.R)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import rhqr_dask as rq
 from tests.checks import eps
 from tests.matrices import DTYPES, data_file, hard, normal, optdigits, with_spectrum
-from tests.probes import counted
+from tests.probes import counted, lazy
 
 
 def nist(name):
@@ -41,23 +41,66 @@ def digits(x, certified):
 
 
 @pytest.mark.parametrize("name", ["Filip", "Longley", "Norris", "Wampler1", "Wampler5"])
-@pytest.mark.parametrize("repeats", [1, 1000])
+@pytest.mark.parametrize(
+    ("repeats", "in_place", "given", "pieces"),
+    [
+        (1, False, da.from_array, 3),
+        (1, False, lazy, 3),
+        (1000, False, da.from_array, 3),
+        (1000, False, lazy, 3),
+        (2000, True, da.from_array, 7),
+        (2000, True, lazy, 7),
+        (2000, True, lazy, 50),
+    ],
+)
 @pytest.mark.parametrize("seed", range(3))
-def test_nist_within_a_digit_of_householder_qr(name, repeats, seed):
+def test_nist_within_a_digit_of_householder_qr(name, repeats, in_place, given, pieces, seed):
     A, b, certified = nist(name)
     # Rounding Filip's data to double leaves 7.9 digits. Where Householder QR shows more, its errors cancelled
     # those of the data by chance: its figure moves by 0.4 with the number of BLAS threads.
     attainable = digits(exact_solution(A, b), certified)
-    A, b = np.tile(A, (repeats, 1)), np.tile(b, repeats)
+    rows = np.repeat(np.arange(len(A)), repeats) if in_place else np.tile(np.arange(len(A)), repeats)
+    A, b = A[rows], b[rows]
     Q, R = np.linalg.qr(A)
-    x, _, rank, _ = rq.lstsq(da.from_array(A, chunks=(len(A) // 3, -1)), b, seed=seed).compute()
+    x, _, rank, _ = rq.lstsq(given(A, chunks=(len(A) // pieces, -1)), b, seed=seed).compute()
     assert rank == A.shape[1]
     assert digits(x, certified) >= min(digits(scipy.linalg.solve_triangular(R, Q.T @ b), certified), attainable) - 1
-    assert name != "Filip" or digits(x, certified) >= 7
+    assert name != "Filip" or (in_place and given is lazy) or digits(x, certified) >= 7
 
 
-def assert_like_numpy(A, b, chunks, units=1000, rcond=None, cutoff=1e-5):
-    result = rq.lstsq(da.from_array(A, chunks=chunks), da.from_array(b, chunks=97), rcond=rcond)
+def karlson_walden(A, b, x):
+    """The estimate of the backward error of a least-squares solution, relative to |A|, in eps."""
+    r = (b - A.astype(np.longdouble) @ x).astype(float)
+    eta, (_, s, Vh) = np.linalg.norm(r) / np.linalg.norm(x), np.linalg.svd(A, full_matrices=False)
+    gradient = Vh @ (A.T.astype(np.longdouble) @ r).astype(float)
+    return np.linalg.norm(gradient / np.hypot(s, eta)) / np.linalg.norm(x) / s[0] / eps(A)
+
+
+@pytest.mark.parametrize("residual", [1e-12, 1e-3, 1e3])
+@pytest.mark.parametrize("given", [da.from_array, lazy])
+@pytest.mark.parametrize("ordered", [False, True])
+def test_the_backward_error_at_a_condition_number_of_1e12(residual, given, ordered):
+    A = with_spectrum(20_000, np.geomspace(1, 1e-12, 20))
+    A = A[np.argsort(A[:, 0])] if ordered else A
+    Q, noise = np.linalg.qr(A)[0], normal(20_000, 1, seed=3)[:, 0]
+    noise -= Q @ (Q.T @ noise)
+    b = A @ normal(20, 1)[:, 0] + residual * noise / np.linalg.norm(noise)
+    x, _, rank, _ = rq.lstsq(given(A, chunks=(2000, 20)), b).compute()
+    assert rank == 20 and karlson_walden(A, b, x) <= 2
+
+
+def test_dummy_columns_of_sorted_rows():
+    A = np.c_[np.repeat(np.eye(4), 1000, axis=0), normal(4000, 2)]
+    assert_like_numpy(A, normal(4000, 2, seed=1), (700, 6), units=100)
+
+
+def assert_like_numpy(A, b, chunks, **options):
+    for chunked in (da.from_array, lazy):
+        _assert_like_numpy(chunked(A, chunks=chunks), A, b, **options)
+
+
+def _assert_like_numpy(given, A, b, units=1000, rcond=None, cutoff=1e-5):
+    result = rq.lstsq(given, da.from_array(b, chunks=97), rcond=rcond)
     x, residuals, rank, s = computed = result.compute()
     assert [(v.shape, v.dtype) for v in result] == [(np.shape(v), v.dtype) for v in computed]
     expected, _, expected_rank, expected_s = np.linalg.lstsq(A, b, rcond=rcond or cutoff)
@@ -128,12 +171,14 @@ def test_rcond_cuts_like_numpys(wide):
     assert_like_numpy(A.T if wide else A, normal(4 if wide else 900, 2), (300, 300), rcond=1e-2)
 
 
-def test_column_scales_do_not_matter():
+@pytest.mark.parametrize("given", [da.from_array, lazy])
+@pytest.mark.parametrize("rows", [200, 450])
+def test_column_scales_do_not_matter(given, rows):
     A, x, scale = normal(900, 5), np.arange(1.0, 6), np.logspace(-200, 200, 5)
-    found = rq.lstsq(A * scale, A @ x).compute()
+    found = rq.lstsq(given(A * scale, chunks=rows), A @ x).compute()
     assert found.rank == 5
     np.testing.assert_allclose(found.x * scale, x, rtol=1e-13)
-    huge = rq.lstsq(A, 1e200 * (A @ x + 1)).compute()
+    huge = rq.lstsq(given(A, chunks=rows), 1e200 * (A @ x + 1)).compute()
     np.testing.assert_allclose(huge.x / 1e200, np.linalg.lstsq(A, A @ x + 1)[0], rtol=1e-13)
 
 
@@ -144,10 +189,11 @@ def test_duplicate_columns_beside_columns_of_another_scale(ratio):
     np.testing.assert_allclose(x, [1 / ratio, 1 / ratio, 3, 4], rtol=1e-12)
 
 
-def test_a_tiny_residual_is_not_lost_to_cancellation():
+@pytest.mark.parametrize("given", [da.from_array, lazy])
+def test_a_tiny_residual_is_not_lost_to_cancellation(given):
     A = normal(3000, 5)
     noise = 1e-11 * scipy.linalg.null_space(A[:50].T)[:, 0]
-    residuals = rq.lstsq(A, A @ np.ones(5) + np.r_[noise, np.zeros(2950)]).residuals.compute()
+    residuals = rq.lstsq(given(A, chunks=1000), A @ np.ones(5) + np.r_[noise, np.zeros(2950)]).residuals.compute()
     assert residuals == pytest.approx([1e-22], rel=0.01, abs=0)
 
 
@@ -164,7 +210,7 @@ def test_many_right_hand_sides_are_not_factored():
     np.testing.assert_allclose(rq.lstsq(A, b).x, np.linalg.lstsq(A, b)[0], atol=1e-14)
 
 
-@pytest.mark.parametrize(("method", "reads"), [("exact", 2), ("sketched", 1)])
+@pytest.mark.parametrize(("method", "reads"), [("exact", 1), ("sketched", 1)])
 def test_reads_when_a_and_b_come_from_one_table(client, method, reads, tmp_path):
     table, log = counted(da.from_array(normal(3000, 9), chunks=(500, 9)), tmp_path)
     rq.lstsq(table[:, :-1], table[:, -1], method=method).persist().compute()

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import rhqr_dask as rq
 from tests.checks import assert_promises, eps, orthogonality
 from tests.matrices import DTYPES, HARD, hard, normal, optdigits, paper, with_spectrum
+from tests.probes import lazy
 
 METHODS = ["reconstruct", "tsqr", "block"]
 BASES = ["conditioned", "sketch-orthonormal", "orthonormal"]
@@ -205,3 +206,28 @@ def test_promises_hold_for_any_chunks_rank_and_scale(method, problem, basis, blo
 def test_correlated_columns_on_both_sides_of_the_limit_for_inverting_r(method, dtype, correlation):
     W = (normal(6000, 40, dtype) @ np.linalg.cholesky((1 - correlation) * np.eye(40) + correlation).T).astype(dtype)
     assert_promises(W, rq.qr(da.from_array(W, chunks=(3000, 40)), method=method, basis="orthonormal"))
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_hard_matrices_by_groups_of_sorted_rows(name, dtype):
+    W = hard(name, 4000, 24, dtype)
+    W = W[np.argsort(W[:, 0].real, kind="stable")]
+    X = lazy(W, (130, 24))
+    assert rq.plan(X, basis="orthonormal").route == "tree"
+    assert_promises(W, rq.qr(X, basis="orthonormal"))
+
+
+@given(problems())
+def test_promises_hold_by_groups_for_any_chunks_rank_and_scale(problem):
+    W, chunks, seed = problem
+    f = rq.qr(lazy(W, chunks), basis="orthonormal", seed=seed)
+    assert np.array_equal(assert_promises(W, f)[0], f.Q.compute())
+    assert f.persist().Q.chunks[0] == f.Q.chunks[0] == chunks[0]
+
+
+def test_the_chosen_route_changes_neither_the_method_nor_the_sketch():
+    X = lazy(normal(3000, 6), (500, 6))
+    chosen, given = rq.qr(X, basis="orthonormal"), rq.qr(X, method="reconstruct", basis="orthonormal")
+    assert chosen.method == "reconstruct" and np.array_equal(chosen.sketch(X).compute(), given.sketch(X).compute())
+    np.testing.assert_allclose(chosen.Q, given.Q, atol=1e-14)

@@ -8,7 +8,7 @@ import scipy.sparse
 import rhqr_dask as rq
 from tests.checks import backward_error, eps, orthogonality, wide
 from tests.matrices import DTYPES, HARD, hard, normal, optdigits, with_spectrum
-from tests.probes import counted
+from tests.probes import counted, lazy
 from tests.solvers.test_qr import LAYOUTS
 
 
@@ -28,6 +28,8 @@ def assert_svd(A, result):
 def test_svd_of_hard_matrices_tall_and_wide(name, dtype):
     A = hard(name, 1200, 30, dtype)
     assert_svd(A, rq.svd(da.from_array(A, chunks=(700, 30))))
+    assert_svd(A, rq.svd(lazy(A, (500, 30))))
+    assert_svd(A.T, rq.svd(lazy(A.T, (20, 500))))
     assert_svd(A.T, rq.svd(da.from_array(A.T, chunks=(20, 700))))
 
 
@@ -35,7 +37,8 @@ def test_svd_of_hard_matrices_tall_and_wide(name, dtype):
 def test_awkward_shapes_and_chunks(shape, chunks):
     A = normal(*shape)
     assert_svd(A, rq.svd(da.from_array(A, chunks=chunks)))
-    Q, R, perm, rank = rq.pivoted_qr(da.from_array(A, chunks=chunks)).compute()
+    assert_svd(A, rq.svd(lazy(A, chunks)))
+    Q, R, perm, rank = rq.pivoted_qr(lazy(A, chunks)).compute()
     assert backward_error(A[:, perm], Q, R) <= 100 and rank == min(shape)
 
 
@@ -73,7 +76,7 @@ def test_k_keeps_the_leading_triplets(shape):
 def test_what_is_not_asked_for_is_not_read(tmp_path):
     A, log = counted(da.from_array(normal(2000, 6), chunks=(500, 6)), tmp_path)
     svd, pivoted = rq.svd(A), rq.pivoted_qr(A)
-    for wanted, reads in [((svd.s, svd.Vh), 2), (svd, 3), (pivoted[1:], 2), (pivoted, 3)]:
+    for wanted, reads in [((svd.s, svd.Vh), 1), (svd, 2), (pivoted[1:], 1), (pivoted, 2)]:
         dask.compute(wanted)
         assert log.reads() == reads
 
@@ -104,9 +107,10 @@ RANKS = {
 @pytest.mark.parametrize("name", RANKS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("basis", ["conditioned", "orthonormal"])
-def test_the_rank_is_revealed(name, dtype, basis):
+@pytest.mark.parametrize("given", [da.from_array, lazy])
+def test_the_rank_is_revealed(name, dtype, basis, given):
     W = hard(name, 1500, 30, dtype)
-    Q, R, perm, rank = rq.pivoted_qr(da.from_array(W, chunks=(700, 30)), basis=basis).compute()
+    Q, R, perm, rank = rq.pivoted_qr(given(W, chunks=(700, 30)), basis=basis).compute()
     assert rank == RANKS[name] and sorted(perm) == list(range(30)) and np.array_equal(R, np.triu(R))
     assert backward_error(W[:, perm], Q, R) <= 100
     assert backward_error(W[:, perm], Q[:, :rank], R[:rank]) <= 5000

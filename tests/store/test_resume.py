@@ -16,14 +16,16 @@ import zarr
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
-from rhqr_dask._reads import reader
+from rhqr_dask._methods import routes
+from rhqr_dask._reads import groups
 from tests.checks import assert_promises
 from tests.matrices import hard
 from tests.probes import Log, counted, stored
 
 W = hard("vandermonde", 1200, 24)
 JOBS = {
-    "reconstruct": {"basis": "orthonormal"},
+    "reconstruct": {"method": "reconstruct", "basis": "orthonormal"},
+    "tree": {"basis": "orthonormal"},
     "tsqr": {"method": "tsqr"},
     "block": {"method": "block", "block_size": 12},
 }
@@ -107,7 +109,9 @@ def test_a_stop_while_overwriting_leaves_the_old_result_or_an_unfinished_one(tmp
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path):
+def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path, monkeypatch):
+    monkeypatch.setattr(groups, "TALL_GROUP_BYTES", 0)
+    monkeypatch.setattr(routes, "_LEAST", 0)
     X, log = counted(stored(W, tmp_path / "W", (200, 24)), tmp_path)
     f = rq.qr(X, **JOBS[job] | ({"block_size": 24} if job == "block" else {}))
     assert interrupted(f, tmp_path / "out", until="Q/c/3/0")
@@ -217,9 +221,9 @@ def _die_on(block, log, count):
 
 def run_until_killed(folder, count):
     """The body of a child process."""
-    log, reader.GROUP_BYTES = Log(f"{folder}/log"), 2**14
+    log, groups.GROUP_BYTES = Log(f"{folder}/log"), 2**14
     X = da.from_zarr(f"{folder}/W").map_blocks(_die_on, log, int(count), meta=W[:0], name="loaded")
-    rq.qr(X, basis="orthonormal").to_zarr(f"{folder}/out", resume=True)
+    rq.qr(X, **JOBS["reconstruct"]).to_zarr(f"{folder}/out", resume=True)
 
 
 def test_kill_9_during_each_read(tmp_path):
@@ -231,4 +235,16 @@ def test_kill_9_during_each_read(tmp_path):
     ]
     assert exits == [-signal.SIGKILL] * 3 + [0]
     assert len((tmp_path / "log").read_text().split()) < 6
-    assert_same(rq.open_zarr(tmp_path / "out"), rq.qr(X, basis="orthonormal").compute())
+    assert_same(rq.open_zarr(tmp_path / "out"), rq.qr(X, **JOBS["reconstruct"]).compute())
+
+
+@pytest.mark.parametrize("name", ["unfinished", "finished"])
+def test_a_run_of_the_first_release_without_a_method_goes_on(name, tmp_path):
+    """Both were left by rq.qr(W, basis="orthonormal").to_zarr, one stopped near its end. Never write them again."""
+    V = np.vander(np.arange(900) / 512 - 1, 2)
+    out = shutil.copytree(Path(__file__).parent / "first_release" / f"{name}.zarr", tmp_path / "out")
+    done = {path: path.stat().st_mtime_ns for path in (out / "Q").glob("c/*/0")}
+    f = rq.qr(stored(V, tmp_path / "W", (300, 2)), basis="orthonormal")
+    assert_promises(V, g := f.to_zarr(out, resume=True))
+    assert done and all(path.stat().st_mtime_ns == time for path, time in done.items())
+    assert np.array_equal(g.sketch(V).compute(), f.sketch(V).compute())

@@ -6,20 +6,16 @@ Zarr reads a chunk into a new buffer and copies it to another, which takes longe
 from __future__ import annotations
 
 import io
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from fsspec.implementations.local import LocalFileSystem
-from zarr.codecs import BytesCodec
-from zarr.storage import FsspecStore, LocalStore
 
 from .._kernels.arrays import Array, aligned_empty
-from .zarr_array import ZarrArray
+from .zarr_chunks import StoredChunks
+from .zarr_codecs import Codec
 
 
 @dataclass(frozen=True)
@@ -68,37 +64,19 @@ class RawRows:
 
 def raw_rows(source: Any, index: Any) -> RawRows | None:
     """source[index], if that is consecutive whole rows of such an array."""
-    source = source.array if isinstance(source, ZarrArray) else source
-    folder = _local_folder(source.store) if type(source) is zarr.Array else None
-    if folder is None or not _holds_raw_rows(source):
+    chunks = StoredChunks.of(source)
+    if (
+        chunks is None
+        or chunks.folder is None
+        or chunks.codec != Codec(None, False)
+        or source.shards
+        or source.dtype.kind not in "fc"
+    ):
+        return None
+    if source.ndim != 2 or source.chunks[1] != source.shape[1]:
         return None
     if not isinstance(index, tuple) or [type(part) for part in index] != [slice, slice]:
         return None
     n, m = source.shape
     rows, columns = range(*index[0].indices(n)), range(*index[1].indices(m))
-    return RawRows(source, folder / source.path, rows) if rows and rows.step == 1 and columns == range(m) else None
-
-
-def _local_folder(store: Any) -> Path | None:
-    """A subclass or wrapper may do more than read files, so it is never bypassed."""
-    if type(store) is LocalStore:
-        return store.root
-    # This is how dask.array.from_zarr opens a path.
-    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
-        return Path(store.path)
-    return None
-
-
-def _holds_raw_rows(array: Any) -> bool:
-    """Whether each file is whole rows, laid out as NumPy lays them out here."""
-    try:
-        if array.ndim != 2 or array.chunks[1] != array.shape[1] or not array.shape[1]:
-            return False
-    except NotImplementedError:  # its chunks are irregular
-        return False
-    if array.shards or array.compressors or array.filters or array.dtype.kind not in "fc" or not array.dtype.isnative:
-        return False
-    if array.metadata.zarr_format == 2:
-        return array.metadata.order == "C"
-    codec = array.serializer
-    return type(codec) is BytesCodec and getattr(codec.endian, "value", codec.endian) == sys.byteorder
+    return RawRows(source, chunks.folder, rows) if rows and rows.step == 1 and columns == range(m) else None

@@ -1,0 +1,134 @@
+"""Least-squares problems compressed to a triangle, in two passes over their rows.
+
+A sketch gives a basis Q0 = A R^-1 of moderate size and a guess b = Q0 y. The second pass forms each tile of Q0 and
+the residual r of the guess, and sums Q0^H Q0 and Q0^H r. Since r is nearly least, these normal equations lose
+nothing. The right-hand sides are never factored, so they may be many.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels import blas
+from .._kernels.arrays import Array, adjoint, column_scale, eps, fortran_copy, narrow
+from .._kernels.factors import divided_by
+from .._kernels.sums import Gram, PairwiseSum
+from .factorizations import cholesky, diagonal_signs, householder_r, unlucky_sketch
+from .floor import RowMap, Solver, floor
+
+Tiles = Iterable[tuple[int, Array]]
+
+# The columns of a basis that a sketch has conditioned have norms near 1.
+_LARGEST_SQUARE = 900
+
+
+class Projection(NamedTuple):
+    """A = Q R and b = Q y + r, with Q orthonormal and Q^H r = 0. `norms` is |r| for each column.
+
+    Where A is singular, rounding can move more than all of |r|^2 into y. The norm is then negative, so that
+    |R x - y|^2 + norm * |norm| is still the squared residual of any x.
+    """
+
+    R: Array
+    y: Array
+    norms: Array
+
+
+class Guess(NamedTuple):
+    """b diag(scale) is close to Q0 y, where A = Q0 R."""
+
+    basis: RowMap
+    R: Array
+    y: Array
+    scale: Array
+
+
+class Sums(NamedTuple):
+    gram: Array
+    inner: Array
+    squares: Array
+
+
+def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
+    """The second pass, over tiles of [A b]."""
+    (m, count), dtype = guess.y.shape, guess.y.dtype
+    gram, inner, squares = Gram(m, dtype), PairwiseSum((m, count), dtype), PairwiseSum((count,), np.float64)
+    solver = Solver(guess.basis)
+    for row, tile in tiles:
+        Q0 = solver.solve(row, tile[:, :m])
+        r = (tile[:, m:] * guess.scale).astype(dtype, copy=False) - Q0 @ guess.y
+        gram.add(Q0)
+        inner.add(adjoint(adjoint(r) @ Q0).copy())
+        squares.add(np.square(np.abs(r), dtype=np.float64).sum(axis=0))
+    return Sums(gram.total(), inner.total(), squares.total())
+
+
+def finish(guess: Guess, sums: Sums, C: Array) -> Projection:
+    """C is the Cholesky factor of the Gram matrix."""
+    step = scipy.linalg.solve_triangular(C, sums.inner, trans="C")
+    left = _signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return Projection(narrow(C @ guess.R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
+
+
+def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
+    """For some of the rows of [A b], given their sketch Z.
+
+    Sorted rows make these singular where A is not, and the floor would cost digits. So the rows stay as they are,
+    and delta goes below the sketch instead. Q0 is then bounded but may be singular. In the directions that it lacks
+    R is as small as delta, so errors in its Gram matrix there do no harm.
+    """
+    scale = column_scale(narrow(Z, Z.dtype, "The sketch"), dtype)
+    Z = np.concatenate([Z * scale, np.zeros((m, len(scale)))])
+    norms = np.linalg.norm(Z[:, :m], axis=0)
+    np.fill_diagonal(Z[len(Z) - m :], floor(m, dtype) * np.where(norms > 0, norms, 1))
+    R, y = _householder(Z[:, :m], Z[:, m:])
+    basis = RowMap(scale[:m], divided_by(R, dtype), np.empty((0, m), dtype))
+    with np.errstate(over="ignore"):
+        guess = Guess(basis, np.where(norms > 0, R / scale[:m], 0), y.astype(dtype), scale[m:])
+    sums = sum_tiles(tiles, guess)
+    return finish(guess, sums, _root(sums.gram, dtype))
+
+
+def merge(parts: Sequence[Projection]) -> Projection:
+    """That of the rows of all parts. Unlike Householder QR, this keeps the small rows of the triangles accurate."""
+    if len(parts) == 1:
+        return parts[0]
+    rows = np.block([[part.R, part.y] for part in parts])
+    R, y, norms = project_rows(rows, [(0, rows)], len(parts[0].R), rows.dtype)
+    return Projection(R, y, combine_norms([norms, *(part.norms for part in parts)]))
+
+
+def combine_norms(norms: Sequence[Array]) -> Array:
+    """The signed root of the sum of signed squares, without overflow."""
+    scale = column_scale(stacked := np.array(norms), np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _signed_root(np.sum(stacked * scale * np.abs(stacked * scale), axis=0)) / scale
+
+
+def _signed_root(squares: Array) -> Array:
+    return np.copysign(np.sqrt(np.abs(squares)), squares)
+
+
+def _householder(A: Array, b: Array) -> tuple[Array, Array]:
+    """R with a diagonal >= 0, and the top of Q^H b."""
+    m = A.shape[1]
+    packed, b = fortran_copy(A, A.dtype), fortran_copy(b, A.dtype)
+    blas.apply_q_adjoint(packed, blas.geqrt(packed, max(min(32, m), 1)), b)
+    signs = diagonal_signs(packed[:m])[:, None]
+    return signs * np.triu(packed[:m]), signs * b[:m]
+
+
+def _root(G: Array, dtype: np.dtype) -> Array:
+    """A triangular C with C^H C = G to rounding, for the Gram matrix of a bounded basis."""
+    if not G.diagonal().real.max(initial=0) <= _LARGEST_SQUARE:
+        raise unlucky_sketch()
+    with suppress(np.linalg.LinAlgError):
+        return cholesky(G)
+    values, V = scipy.linalg.eigh(G)
+    return householder_r(np.sqrt(np.maximum(values, eps(dtype)))[:, None] * adjoint(V))

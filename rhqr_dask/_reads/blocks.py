@@ -1,0 +1,63 @@
+"""The forms in which a block of a chunk reaches its task, and joining blocks into one array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs.zarr_raw import RawRows
+from .._kernels.arrays import Array, place
+
+
+class Fresh(NamedTuple):
+    """A block that was read for this task alone, which may overwrite it."""
+
+    array: Array
+
+
+def in_memory(value: Any) -> Any:
+    """The plain value that Fresh or RawRows stand for."""
+    if isinstance(value, Fresh):
+        return value.array
+    return np.asarray(value) if isinstance(value, RawRows) else value
+
+
+def as_block(block: Any) -> Any:
+    block = in_memory(block)
+    if hasattr(block, "tocsr"):
+        return block.tocsr()
+    return block if np.ma.isMaskedArray(block) else np.asarray(block)
+
+
+def cut(block: Any, step: int) -> Iterator[Any]:
+    if isinstance(block, RawRows):
+        return block.tiles(step)
+    return (block[row : row + step] for row in range(0, block.shape[0], step))
+
+
+def _fill(out: Array, block: Any) -> None:
+    if hasattr(block, "toarray"):
+        block = block.toarray()
+    place(out, np.ma.getdata(block))
+    if np.ma.is_masked(block):
+        out[block.mask] = np.nan
+
+
+def join_blocks(blocks: Sequence[Any], dtype: np.dtype, buffer: Array | None = None) -> Array:
+    """Blocks side by side in one C-ordered array: the only block, or the top of `buffer` if there is one.
+
+    Masked entries become NaN.
+    """
+    blocks = [in_memory(block) for block in blocks]
+    first = blocks[0]
+    plain = type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned
+    if len(blocks) == 1 and plain and first.dtype == dtype:
+        return first
+    shape, column = (first.shape[0], sum(block.shape[1] for block in blocks)), 0
+    out = np.empty(shape, dtype) if buffer is None else buffer[: shape[0]]
+    for block in blocks:
+        _fill(out[:, column : column + block.shape[1]], block)
+        column += block.shape[1]
+    return out

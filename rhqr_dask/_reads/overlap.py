@@ -1,0 +1,71 @@
+"""Letting a worker fetch the next chunks while it computes on these, once their storage has proved slow.
+
+A task that is about to fetch gives its place in the worker's thread pool to the next task. Two semaphores then
+stand in for the pool: no more tasks fetch than the worker has threads, and no more than twice as many hold chunks.
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+import time
+import weakref
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import distributed
+
+from .._dask_internals import pooled_worker
+
+T = TypeVar("T")
+
+# Storage is slow if loading from it left the worker's cores idle for this share of the time, and this long.
+_IDLE_SHARE = 0.25
+_IDLE_SECONDS = 0.02
+
+# A second task for each thread, at three times its chunks, must fit in this share of the worker's memory.
+_MEMORY_SHARE = 0.6
+
+_slow: deque[str] = deque(maxlen=64)
+_lock = threading.Lock()
+_own = threading.local()
+
+
+@functools.cache
+def _turns(address: str, threads: int) -> tuple[threading.Semaphore, threading.Semaphore]:
+    return threading.Semaphore(threads), threading.Semaphore(2 * threads)
+
+
+def overlapped(chunks: Iterator[T], storage: str, nbytes: int) -> Iterator[T]:
+    """The same chunks, of `nbytes` in all."""
+    worker = pooled_worker()
+    if worker is None or 6 * nbytes * worker.threads > _MEMORY_SHARE * worker.memory_limit:
+        return chunks
+    if storage not in _slow:
+        return _timed(chunks, storage, worker.threads)
+    with _lock:
+        fetching, holding = _turns(worker.address, worker.threads)
+    holding.acquire()
+    # A thread that has left the pool ends with its task, which may have more steps than ours.
+    _own.turn = set()
+    weakref.finalize(_own.turn, holding.release)
+    with fetching:
+        distributed.secede()
+        fetched = deque(chunks)
+    return (fetched.popleft() for _ in range(len(fetched)))
+
+
+def _timed(chunks: Iterator[Any], storage: str, threads: int) -> Iterator[Any]:
+    elapsed = busy = 0.0
+    with suppress(StopIteration):
+        while True:
+            start, start_busy = time.perf_counter(), time.process_time()
+            waiting = [next(chunks)]
+            elapsed += time.perf_counter() - start
+            busy += (time.process_time() - start_busy) / threads
+            # A loader that waits for other tasks leaves the pool by itself, and cannot do so twice.
+            if elapsed - busy > max(_IDLE_SHARE * elapsed, _IDLE_SECONDS) and storage not in _slow and pooled_worker():
+                _slow.append(storage)
+            yield waiting.pop()

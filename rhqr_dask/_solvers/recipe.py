@@ -1,0 +1,100 @@
+"""The checked arguments of `qr`, from which its graph is built anew for each use: lazy, in memory, or to a store."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from .._inputs import as_array
+from .._methods import block, routes
+from .._methods.routes import Route
+from .._reads.graph import Graph
+from .._reads.reader import Reader
+from .._sketch import SketchSpec, check_choice, check_integer
+from .._store import Contents
+from .memory import Footprint, choose_route, footprint, row_bytes
+
+METHODS = ("reconstruct", "tsqr", "block")
+
+PROMISES = {
+    "conditioned": 'cond(Q) <= 4. Q is not orthonormal; basis="orthonormal" makes it so.',
+    "sketch-orthonormal": "cond(Q) <= 4, and the sketch of Q is orthonormal.",
+    "orthonormal": "Q is orthonormal.",
+}
+
+ONE_SKETCH = Route(None, "this basis is defined by one sketch of all rows")
+
+
+@dataclass(frozen=True)
+class QRRecipe:
+    W: da.Array
+    method: str
+    basis: str
+    spec: SketchSpec
+    route: Route
+    block_size: int
+    """0 unless block RHQR is used."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        sketching = {"sketch": self.spec.kind, "sketch_size": self.spec.size, "seed": self.spec.seed}
+        return {"method": self.method, "basis": self.basis, "block_size": self.block_size or None, **sketching}
+
+    @property
+    def cost(self) -> Footprint:
+        return footprint(self.W, self.spec, self.route, self.block_size)
+
+    def for_store(self, route: str | None) -> Contents:
+        """By this route if one is named. The keys are new, since the scheduler may remember old ones as failed."""
+        return self._by_route(route or self.route.name).build(salt=uuid.uuid4().hex)
+
+    def _by_route(self, name: str) -> QRRecipe:
+        if name == self.route.name or (self.method, self.basis) != ("reconstruct", "orthonormal"):
+            return self
+        reason, W = "an earlier run took it", self.W
+        route = Route(None, reason) if name == "sketch" else routes.tree(W.chunks[0], W.shape[1], row_bytes(W), reason)
+        return replace(self, route=route)
+
+    def build(self, *, keep: bool = False, salt: str = "") -> Contents:
+        """With `keep`, W is read once and held until Q replaces it. Another `salt` gives the tasks other keys."""
+        W, spec = self.W, self.spec
+        graph = Graph("qr", W.name, W.chunks, self.options, self.route.groups, keep, salt, inputs=[W])
+        reader = Reader.of(graph, {"W": W}, keep=keep)
+        if self.block_size:
+            Q, R, reader = block.qr(reader, spec, self.basis, self.block_size)
+        else:
+            factors = routes.factor(reader, spec, self.basis, self.route)
+            Q, R, reader = factors.form_q(reader.k), factors.R, factors.reader
+        R = graph.small_array("R", R, (reader.k, W.shape[1]), reader.dtype)
+        ledger = graph.small_array("record", reader.ledger, (len(reader.sizes), 3), np.uint64)
+        return Contents(Q, R, ledger, self.options, self.route.name, graph)
+
+
+def take_matrix(W: Any, method: str | None, basis: str, block_size: int | None, storage_options: Any) -> da.Array:
+    """W as `qr` reads it, once the options are known to be good."""
+    if method is not None:
+        check_choice("method", method, METHODS)
+    check_choice("basis", basis, PROMISES)
+    if block_size is not None:
+        block_size = check_integer("block_size", block_size, 1)
+        if method != "block":
+            raise ValueError(f"block_size has no effect with method={method!r}. Drop it, or use method='block'.")
+    panel = (block_size or block.DEFAULT_BLOCK_SIZE) if method == "block" else None
+    return as_array(W, storage_options=storage_options, panel=panel)
+
+
+def qr_recipe(W: da.Array, method: str | None, basis: str, spec: SketchSpec, block_size: int | None) -> QRRecipe:
+    n, m = W.shape
+    if method is None:
+        route = choose_route(W, spec) if basis == "orthonormal" else ONE_SKETCH
+    else:
+        reason = f"method={method!r} was given"
+        route = routes.per_chunk(W.chunks[0], reason) if method == "tsqr" else Route(None, reason)
+    # A wide matrix is its own sketch, and has no panels to work through.
+    panels = method == "block" and m and not n < m
+    width = block.block_size_for(W.chunks[1], block_size and int(block_size)) if panels else 0
+    return QRRecipe(W, method or "reconstruct", basis, spec, route, width)
