@@ -6,11 +6,14 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import hard, persisted, single, stored
+from . import hard, layouts, persisted, single, stored
 
 BENCHMARKS = {
     run.__name__: run
     for run in (
+        layouts.compressed,
+        layouts.slow_storage,
+        layouts.compressed_to_zarr,
         persisted.qr,
         persisted.solvers,
         persisted.scaling,
@@ -30,7 +33,7 @@ BENCHMARKS = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:15} {run.__doc__}" for name, run in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:19} {run.__doc__}" for name, run in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )

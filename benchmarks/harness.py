@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, default_client
 from threadpoolctl import threadpool_limits
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -38,8 +38,17 @@ class Table:
         print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
 
 
+def _let_cluster_forget() -> None:
+    """Or a job could be served from the results of its last run."""
+    with contextlib.suppress(ValueError):
+        client = default_client()
+        while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+            time.sleep(0.05)
+
+
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     gc.collect()
+    _let_cluster_forget()
     start = time.perf_counter()
     result = job()
     return time.perf_counter() - start, result
@@ -100,18 +109,24 @@ def _warm_up() -> None:
     rq.qr(np.ones((600, 2)), basis="orthonormal").compute(scheduler="synchronous")
 
 
-def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[Path] = ()) -> tuple[Usage, Any]:
-    """Run on 2 fresh workers of one thread, which have imported the library and loaded its kernels."""
-    for path in outputs:
-        shutil.rmtree(path, ignore_errors=True)
-    os.sync()
+@contextlib.contextmanager
+def cluster(memory: str) -> Iterator[Client]:
+    """2 fresh workers of one thread, which have imported the library and loaded its kernels."""
     options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options) as cluster,
-        Client(cluster) as client,
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options) as local,
+        Client(local) as client,
     ):
         client.run(_warm_up)
+        yield client
+
+
+def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[Path] = ()) -> tuple[Usage, Any]:
+    for path in outputs:
+        shutil.rmtree(path, ignore_errors=True)
+    os.sync()
+    with cluster(memory) as client:
         workers = client.run(os.getpid)
         elapsed, result = timed(job)
         if client.run(os.getpid) != workers:

@@ -81,9 +81,14 @@ def store(array: da.Array, path: Path, out: Path) -> Any:
     return da.store(array, _like(zarr.open_array(path, mode="r"), out / "Q"), lock=False, compute=False)
 
 
+def finish(writing: da.Array) -> da.Array:
+    """A lazy store whose result is small."""
+    return writing.map_blocks(lambda _: np.zeros((1, 1)), chunks=(1, 1), dtype=float)
+
+
 def dask_qr_to_zarr(path: Path, out: Path) -> Any:
     Q, R = da.linalg.qr(da.from_zarr(path))
-    return dask.compute(R, store(Q, path, out).map_blocks(lambda _: np.zeros((1, 1)), chunks=(1, 1), dtype=float))[0]
+    return dask.compute(R, finish(store(Q, path, out)))[0]
 
 
 def cubed_qr_to_zarr(path: Path, out: Path) -> Any:

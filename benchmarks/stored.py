@@ -11,7 +11,6 @@ from typing import Any
 
 import dask
 import dask.array as da
-import numpy as np
 import zarr
 from distributed import KilledWorker
 
@@ -42,9 +41,7 @@ def _ours(path: Path, out: Path, compressor: str | None = None, **options: Any) 
 
 
 def _copy(path: Path, out: Path) -> None:
-    peers.store(da.from_zarr(path), path, out).map_blocks(
-        lambda _: np.zeros((1, 1)), chunks=(1, 1), dtype=float
-    ).compute()
+    peers.finish(peers.store(da.from_zarr(path), path, out)).compute()
 
 
 def _median(runs: tuple[Usage, ...]) -> Usage:
