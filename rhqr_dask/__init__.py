@@ -3,10 +3,11 @@
 from . import dense
 from ._solvers.arnoldi import arnoldi
 from ._solvers.diagnostics import Diagnostics
-from ._solvers.factorization import Factorization, open_zarr
+from ._solvers.factorization import Factorization
 from ._solvers.gmres import gmres
 from ._solvers.householder import Householder, householder
 from ._solvers.lstsq import lstsq
+from ._solvers.opening import open_zarr
 from ._solvers.pivoted import pivoted_qr
 from ._solvers.plan import Plan, plan
 from ._solvers.qr import qr

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar
 
+import zarr
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import WrapperStore
+from zarr.storage import FsspecStore, StorePath, WrapperStore
 
 from ._kernels.arrays import Array
 
@@ -22,6 +23,8 @@ def wait_for(call: Coroutine[Any, Any, T]) -> T:
 
 def get(store: Store, key: str) -> Array | None:
     """The bytes of an object, or None if there is none."""
+    if not store._is_open:
+        sync(store._ensure_open())
     buffer = sync(store.get(key, default_buffer_prototype()))
     return None if buffer is None else buffer.as_numpy_array().view("u1")
 
@@ -34,3 +37,28 @@ def unwrapped(store: Store) -> Store:
     while isinstance(store, WrapperStore):
         store = store._store
     return store
+
+
+def listed(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
+    """What a store's list_dir or list_prefix gives."""
+
+    async def names() -> list[str]:
+        return [name async for name in listing(prefix)]
+
+    try:
+        return sync(names())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def remove_literally(store: Store, key: str) -> None:
+    """An FsspecStore's own delete takes * ? and [ ] in its path for patterns, and removes whatever they match."""
+    if isinstance(inner := unwrapped(store), FsspecStore):
+        sync(inner.fs._rm_file(f"{inner.path.rstrip('/')}/{key}"))
+    else:
+        sync(store.delete(key))
+
+
+def in_store(array: zarr.Array, store: Store) -> zarr.Array:
+    """The same array through another store, without a request for its metadata."""
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), array._async_array.config))

@@ -1,11 +1,16 @@
 import contextlib
+import uuid
 
 import dask
+import fsspec
 import pytest
+import s3fs
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
+from moto.server import ThreadedMotoServer
 from threadpoolctl import threadpool_limits
 
+from rhqr_dask._inputs import retry
 from rhqr_dask._reads import groups
 
 settings.register_profile(
@@ -45,3 +50,50 @@ def client(shared_client):
     """Two worker processes on loopback, as the scheduler of this test."""
     with dask.config.set(scheduler=shared_client), shared_client.as_current():
         yield shared_client
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(retry, "FIRST_PAUSE", 0.001)
+
+
+@pytest.fixture(scope="session")
+def s3_options():
+    """For a moto server on loopback, with dummy credentials."""
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    yield {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": {"region_name": "eu-west-1"}}
+    server.stop()
+
+
+class Place:
+    """A local folder or an S3 bucket, as fsspec sees it."""
+
+    def __init__(self, filesystem, root, options):
+        self.filesystem, self.root, self.options = filesystem, root, {"storage_options": options}
+
+    def __truediv__(self, name):
+        return f"{self.root}/{name}"
+
+    def read(self, name):
+        return self.filesystem.cat_file(self / name)
+
+    def write(self, name, data):
+        self.filesystem.pipe_file(self / name, data)
+
+    def remove(self, name):
+        self.filesystem.rm_file(self / name)
+
+    def snapshot(self, name):
+        self.filesystem.invalidate_cache()
+        return {path: self.filesystem.cat_file(path) for path in self.filesystem.find(self / name)}
+
+
+@pytest.fixture(params=["local", "s3"])
+def place(request, tmp_path):
+    if request.param == "local":
+        return Place(fsspec.filesystem("file", auto_mkdir=True), str(tmp_path), None)
+    options = request.getfixturevalue("s3_options")
+    (filesystem := s3fs.S3FileSystem(**options)).mkdir(name := uuid.uuid4().hex)
+    return Place(filesystem, f"s3://{name}", options)

@@ -63,7 +63,8 @@ def _cluster_options(parser: argparse.ArgumentParser) -> None:
 
 def _output_options(parser: argparse.ArgumentParser, contents: str, optional: bool = False) -> None:
     parser.add_argument("output", metavar="OUT", nargs="?" if optional else None, help=f"a Zarr group for {contents}")
-    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it is a Zarr store")
+    parser.add_argument("--overwrite", action="store_true", help="replace the result or Zarr array at OUT")
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run, or mend a damaged result")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -77,7 +78,9 @@ def parser() -> argparse.ArgumentParser:
         sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
         sub.set_defaults(run=run)
         sub.add_argument("--traceback", action="store_true", help="show where an error arose")
-        if _input_options in options:
+        if run is commands.verify:
+            sub.add_argument("input", metavar="IN", nargs="?", help=f"the matrix that was factored: {_MATRIX}")
+        elif _input_options in options:
             sub.add_argument("input", metavar="IN", help=f"the matrix: {_MATRIX}")
         for add in options:
             add(sub)
@@ -85,7 +88,6 @@ def parser() -> argparse.ArgumentParser:
 
     sub = command(commands.qr, _input_options, _qr_options, _cluster_options)
     _output_options(sub, "Q and R")
-    sub.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     sub.add_argument("--out-chunks", type=_positive, metavar="ROWS", help="rows per stored chunk of Q")
     sub.add_argument("--out-shards", type=_positive, metavar="ROWS", help="rows per shard of Q")
     sub.add_argument("--compressor", choices=list(COMPRESSORS), help="default: none")
@@ -96,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("-k", type=_positive, help="the leading triplets that svd keeps")
 
     sub = command(commands.verify, _input_options, _cluster_options)
-    sub.add_argument("output", metavar="OUT", help="what `rhqr-dask qr` wrote")
+    sub.add_argument("output", metavar="OUT", help="a stored result")
 
     sub = command(commands.lstsq, _input_options, _sketch_options, _cluster_options)
     sub.add_argument("right", metavar="B", help=f"the right-hand sides: {_MATRIX}")

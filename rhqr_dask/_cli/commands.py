@@ -18,10 +18,11 @@ import numpy as np
 import rhqr_dask as rq
 
 from .._inputs import as_array, split
+from .._inputs.listing import warn_of_absent_chunks
 from .._kernels.arrays import eps
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._solvers.tables import describe, text_table
-from .._store import write_arrays
+from .._store import find_damage
 from .cluster import connected
 
 
@@ -76,19 +77,36 @@ def plan(args: Namespace) -> None:
 
 
 def verify(args: Namespace) -> int:
-    """Check the result in OUT against its source IN. Exits with 1 if a promise is broken."""
-    W, f = _matrix(args), rq.open_zarr(args.output, storage_options=args.storage_options)
+    """Check every chunk of the result in OUT, and a QR against its promises and IN. Exits with 1 if one fails."""
+    W = _matrix(args) if args.input else None
+    warn_of_absent_chunks([] if W is None else [W])
     with connected(args):
-        found = f.diagnostics(source=W, progress=True)
+        damaged, version = find_damage(args.output, args.storage_options)
+        f = None if damaged else rq.open_zarr(args.output, storage_options=args.storage_options)
+        if f is not None and W is not None and not isinstance(f, rq.Factorization):
+            raise ValueError(f"Only a result of qr can be compared with its source. Run verify {args.output}.")
+        found = f.diagnostics(source=W, progress=True) if isinstance(f, rq.Factorization) else None
+    for key in damaged:
+        print(f"{key} is missing or damaged: FAILED")
+    if damaged:
+        print("To write them again, delete them and repeat the command that wrote the result with --resume.")
+        return 1
+    print("All chunks are sound." if version > 1 else "All chunks are there. Format version 1 has no checksums.")
+    return 0 if found is None else _report_promises(f, found)
+
+
+def _report_promises(f: Any, found: rq.Diagnostics) -> int:
     # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
     unit = eps(f.Q.dtype)
     rounding = 300 * unit * math.sqrt(max(f.R.shape[1] / 1000, 1))
-    checks = {"cond(Q)": (found.cond, 4.0), "backward error": (found.backward_error, 100 * unit)}
+    checks = {"cond(Q)": (found.cond, 4.0)}
+    if found.backward_error is not None:
+        checks["backward error"] = found.backward_error, 100 * unit
     if f.basis == "orthonormal":
         checks["|Q^H Q - I|"] = found.orthogonality_loss, rounding
     if f.basis == "sketch-orthonormal":
         checks["the same for Psi Q"] = found.sketch_orthogonality_loss, rounding
-    passed = {name: value is not None and value <= bound for name, (value, bound) in checks.items()}
+    passed = {name: value <= bound for name, (value, bound) in checks.items()}
     verdict = {True: "ok", False: "FAILED"}
     print(text_table({name: f"{v:.3g} (at most {b:.3g}) {verdict[passed[name]]}" for name, (v, b) in checks.items()}))
     return int(not all(passed.values()))
@@ -100,8 +118,7 @@ def lstsq(args: Namespace) -> None:
     b = as_array(args.right, "B", storage_options=args.storage_options, ndims=(1, 2), rows=A.chunks[0])
     with connected(args):
         result = rq.lstsq(A, b, **_options(args, "rcond", "method"))
-        dimensions = {"x": ("column", "case")[: b.ndim], "residuals": ("case",), "rank": (), "s": ("mode",)}
-        found = _deliver(args, result, dimensions, [A, b], ["x", "residuals", "rank"])
+        found = _deliver(args, result, [A, b], ["x", "residuals", "rank"])
     print(found)
 
 
@@ -110,24 +127,20 @@ def svd(args: Namespace) -> None:
     A = _matrix(args)
     with connected(args):
         result = rq.svd(A, **_options(args, "k"))
-        found = _deliver(args, result, {"U": ("row", "mode"), "s": ("mode",), "Vh": ("mode", "column")}, [A], ["s"])
+        found = _deliver(args, result, [A], ["s"])
     print(found)
 
 
-def _deliver(
-    args: Namespace, result: Any, dimensions: dict[str, tuple[str, ...]], sources: list[da.Array], shown: list[str]
-) -> str:
+def _deliver(args: Namespace, result: Any, sources: list[da.Array], shown: list[str]) -> str:
     """Write the result if there is an OUT; return the text to print."""
-    arrays = result._asdict()
     if args.output is None:
-        values = _with_progress(*(arrays[name] for name in shown))
+        warn_of_absent_chunks(sources)
+        values = _with_progress(*(getattr(result, name) for name in shown))
     else:
-        named = {name: (array, dimensions[name]) for name, array in arrays.items()}
-        group: Any = write_arrays(
-            named, sources, args.output, overwrite=args.overwrite, storage_options=args.storage_options
-        )
-        shown = [name for name in shown if arrays[name].size <= 10**6]
-        values = tuple(group[name][...] for name in shown)
+        options = {name: getattr(args, name) for name in ("overwrite", "resume", "storage_options")}
+        stored = result.to_zarr(args.output, **options, progress=True)
+        shown = [name for name in shown if getattr(stored, name).size <= 10**6]
+        values = dask.compute(*(getattr(stored, name) for name in shown))
     threshold = sys.maxsize if args.output is None else 100
     lines = [
         f"{name} = {np.array2string(np.asarray(value), threshold=threshold, floatmode='unique', prefix=f'{name} = ')}"

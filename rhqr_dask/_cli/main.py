@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"rhqr-dask: warning: {message}", file=sys.stderr)
             return args.run(args) or 0
     except KeyboardInterrupt:
-        print("\nrhqr-dask: interrupted." + " Add --resume to go on." * (args.command == "qr"), file=sys.stderr)
+        print("\nrhqr-dask: interrupted." + " Add --resume to go on." * _resumable(args), file=sys.stderr)
         return 130
     except Exception as error:
         if args.traceback:
@@ -29,11 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
+def _resumable(args: argparse.Namespace) -> bool:
+    return hasattr(args, "resume") and args.output is not None
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, KilledWorker):
         return "Workers kept dying on one task. Give them more memory, or use a smaller --chunk-rows."
     if isinstance(error, FutureCancelledError):
-        return "The scheduler went away. Start it again and repeat the command (qr takes --resume)."
+        return "The scheduler went away. Start it again and repeat the command (with --resume, if it writes OUT)."
     if isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError):
-        return str(error)
+        return " ".join([str(error), *getattr(error, "__notes__", ())])
     return f"{type(error).__name__}: {error} (--traceback shows where)"

@@ -39,6 +39,13 @@ class Projection(NamedTuple):
     norms: Array
 
 
+class Solution(NamedTuple):
+    x: Array
+    norms: Array
+    rank: int
+    s: Array
+
+
 class Guess(NamedTuple):
     """b diag(scale) is close to Q0 y, where A = Q0 R."""
 

@@ -11,11 +11,15 @@ Index = tuple[slice, ...]
 
 
 class Files(NamedTuple):
-    """A file or folder on an fsspec filesystem. `view` tells apart the arrays that the same bytes can hold."""
+    """A file or folder on an fsspec filesystem.
+
+    `view` tells apart the arrays that the same bytes can hold. It is None if the values can change while the
+    listing of the files stays the same.
+    """
 
     filesystem: Any
     path: str
-    view: str
+    view: str | None
 
 
 class Input(ABC):

@@ -19,11 +19,25 @@ from .base import Index, Input
 
 CHUNK_BYTES = 2**26
 
+# 100 TB take 1.5 million chunks of that size, and 3 million where stored chunks fill them only by half.
+MOST_CHUNKS = 4_000_000
+
 # A stored row chunk up to this size is read whole; a larger one is cut, and decoded once for each piece.
 _LARGEST_STORED_BYTES = 2**28
 
 
+def check_chunk_count(count: float, fix: str) -> None:
+    if count > MOST_CHUNKS:
+        raise MemoryError(
+            f"The matrix would have {count:,} chunks, and a scheduler cannot hold the tasks of more than "
+            f"{MOST_CHUNKS:,}. {fix}"
+        )
+
+
 def split(length: int, step: int) -> tuple[int, ...]:
+    check_chunk_count(
+        -(-length // step), f"Check that it really has {length:,} rows or columns. If so, use larger chunks."
+    )
     return tuple(min(step, length - start) for start in range(0, length, step)) or (0,)
 
 
@@ -42,6 +56,7 @@ def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | None)
         stored_rows = 1
     if rows is None or sum(rows) != n:
         rows = split(n, max(CHUNK_BYTES // (row_bytes * stored_rows), 1) * stored_rows)
+    check_chunk_count(len(rows) * -(-m // width), "Check that its shape is right.")
     return [rows, split(m, width)][: len(value.shape)]
 
 

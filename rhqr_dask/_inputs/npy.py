@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import math
 import mmap
 import os
+import socket
+import zlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -15,6 +19,35 @@ from numpy.lib import format as npy
 from .._kernels.arrays import Array
 from .base import Files, Index, Input
 from .memory import MemoryArray
+from .paths import plain_filesystem
+from .retry import is_passing, retried
+
+_HEAD_BYTES = 2**14
+
+
+def _replaced(path: str) -> RuntimeError:
+    return RuntimeError(f"{path} has been replaced or resized since it was opened. Open it again, and repeat the call.")
+
+
+@dataclass(frozen=True)
+class FileMark:
+    """What tells a file from another that has taken its name. Inode numbers hold on one machine only."""
+
+    host: str
+    inode: int
+    size: int
+    header: int
+    header_checksum: int
+
+    @classmethod
+    def of(cls, file: Any, header: int) -> FileMark:
+        status, header = os.fstat(file.fileno()), min(header, _HEAD_BYTES)
+        return cls(socket.gethostname(), status.st_ino, status.st_size, header, zlib.crc32(file.read(header)))
+
+    def matches(self, file: Any) -> bool:
+        now = self.of(file, self.header)
+        same_inode = now.inode == self.inode or now.host != self.host
+        return same_inode and now.size >= self.size and now.header_checksum == self.header_checksum
 
 
 @dataclass(frozen=True)
@@ -26,32 +59,46 @@ class MappedFile(Input):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: np.dtype
+    mark: FileMark
+    writable: bool
 
     def __getitem__(self, index: Index) -> Array:
-        mapped = np.memmap(self.path, np.uint8, mode="r")
+        with open(self.path, "rb") as file:
+            if not self.mark.matches(file):
+                raise _replaced(self.path)
+            mapped = np.memmap(file, np.uint8, mode="r")
         return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[index]
 
     def files(self) -> Files:
-        return Files(fsspec.filesystem("file"), os.path.realpath(self.path), repr(self))
+        # Writing through a map need not change the file's times.
+        view = None if self.writable else repr((self.offset, self.shape, self.strides, self.dtype))
+        return Files(fsspec.filesystem("file"), os.path.realpath(self.path), view)
 
 
 @dataclass(frozen=True)
 class RemoteFile(Input):
-    """A .npy file behind a URL, read by byte ranges."""
+    """A .npy file behind a URL, read by byte ranges. Listings and sizes are never asked for: they may be stale."""
 
     filesystem: Any
     path: str
-    offset: int
+    header: bytes
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype
 
     def _ranges(self, starts: list[int], count: int) -> Array:
         size = self.dtype.itemsize
-        begin = [self.offset + start * size for start in starts]
-        ends = [first + count * size for first in begin]
-        parts = self.filesystem.cat_ranges([self.path] * len(begin), begin, ends, on_error="raise")
-        return np.frombuffer(b"".join(parts), self.dtype)
+        begin = [0, *(len(self.header) + start * size for start in starts)]
+        ends = [len(self.header), *(first + count * size for first in begin[1:])]
+        parts = self.filesystem.cat_ranges([self.path] * len(begin), begin, ends, on_error="return")
+        for i, part in enumerate(parts):
+            if isinstance(part, Exception):
+                if not is_passing(part):
+                    raise part
+                parts[i] = retried(self.filesystem.cat_file, self.path, start=begin[i], end=ends[i])
+        if parts[0] != self.header or any(len(part) != count * size for part in parts[1:]):
+            raise _replaced(self.path)
+        return np.frombuffer(b"".join(parts[1:]), self.dtype)
 
     def __getitem__(self, index: Index) -> Array:
         (n, m), rows = (*self.shape, 1)[:2], index[0]
@@ -64,7 +111,8 @@ class RemoteFile(Input):
         return self._ranges([rows.start * m], count * m).reshape(count, *self.shape[1:])[:, *index[1:]]
 
     def files(self) -> Files:
-        return Files(self.filesystem, self.path, self.path)
+        plain = plain_filesystem(self.filesystem)
+        return Files(plain, self.path, self.path if plain is self.filesystem else None)
 
 
 def _not_npy(path: str, error: Exception) -> ValueError:
@@ -80,17 +128,32 @@ def open_npy(path: str) -> Any:
 
 def open_remote_npy(url: str, options: dict[str, Any]) -> RemoteFile:
     filesystem, path = fsspec.url_to_fs(url, **options)
-    if not filesystem.exists(path):
-        raise FileNotFoundError(f"{url} does not exist. Give the URL of a Zarr array or a .npy file.")
-    with filesystem.open(path, "rb", block_size=2**16) as file:
-        try:
-            header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            shape, fortran, dtype = header(file)
-            if filesystem.size(path) < file.tell() + math.prod(shape) * dtype.itemsize:
-                raise ValueError("it is shorter than its header says")
-        except (ValueError, EOFError) as error:
-            raise _not_npy(url, error) from None
-        return RemoteFile(filesystem, path, file.tell(), shape, fortran, dtype)
+    filesystem.invalidate_cache()
+    try:
+        file = io.BytesIO(head := retried(filesystem.cat_file, path, start=0, end=_HEAD_BYTES))
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{url} does not exist. Give the URL of a Zarr array or a .npy file.") from None
+    try:
+        header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, fortran, dtype = header(file)
+        end = file.tell() + math.prod(shape) * dtype.itemsize
+        if not (count := _bytes_at(filesystem, path, end - 1)):
+            raise ValueError("it is shorter than its header says")
+    except (ValueError, EOFError) as error:
+        raise _not_npy(url, error) from None
+    if count > 1:
+        raise ValueError(f"The server of {url} does not serve byte ranges. Download the file, and give its path.")
+    return RemoteFile(filesystem, path, head[: file.tell()], shape, fortran, dtype)
+
+
+def _bytes_at(filesystem: Any, path: str, offset: int) -> int:
+    """How many bytes come back when one is asked for."""
+    try:
+        return len(retried(filesystem.cat_file, path, start=offset, end=offset + 1))
+    except Exception as error:
+        if getattr(error, "status", None) == 416 or "satisfiable" in str(error):
+            return 0
+        raise
 
 
 def mapped_input(array: np.memmap) -> Input:
@@ -98,8 +161,29 @@ def mapped_input(array: np.memmap) -> Input:
     root: Any = array
     while isinstance(root.base, np.ndarray):
         root = root.base
-    on_disk = isinstance(root.base, mmap.mmap) and root.filename and os.path.exists(root.filename)
-    if not on_disk or root.mode == "c" or not array.size:
+    if not isinstance(root.base, mmap.mmap) or root.mode == "c" or not array.size or not _maps_its_file(root):
         return MemoryArray(np.asarray(array))
-    offset = root.offset + array.ctypes.data - root.ctypes.data
-    return MappedFile(os.fspath(root.filename), offset, array.shape, array.strides, array.dtype)
+    path, offset = os.fspath(root.filename), root.offset + array.ctypes.data - root.ctypes.data
+    with open(path, "rb") as file:
+        mark = FileMark.of(file, root.offset)
+    return MappedFile(path, offset, array.shape, array.strides, array.dtype, mark, root.mode != "r")
+
+
+def _maps_its_file(root: np.memmap) -> bool:
+    """Whether the file that now has its name is the one that it maps."""
+    if not root.filename or not os.path.isfile(root.filename):
+        return False
+    if (maps := Path("/proc/self/maps")).exists():
+        for line in maps.read_bytes().splitlines():
+            addresses, *_, name = line.split(maxsplit=5)
+            first, end = (int(address, 16) for address in addresses.split(b"-"))
+            if first <= root.ctypes.data < end:
+                return os.fsdecode(name) == os.path.realpath(root.filename)
+    return _has_same_bytes(root)
+
+
+def _has_same_bytes(root: Any) -> bool:
+    mapped = root.base
+    with open(root.filename, "rb") as file:
+        file.seek(root.offset - root.offset % mmap.ALLOCATIONGRANULARITY)
+        return all((part := mapped[i : i + 2**24]) == file.read(len(part)) for i in range(0, len(mapped), 2**24))

@@ -6,7 +6,9 @@ import os
 from typing import Any
 
 import fsspec
-from zarr.storage import FsspecStore, LocalStore
+from fsspec.implementations.cached import CachingFileSystem
+from fsspec.implementations.local import LocalFileSystem
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from .._zarr_internals import unwrapped
 
@@ -17,15 +19,32 @@ def locate(path: str | os.PathLike[str]) -> str:
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
 
 
+def plain_filesystem(filesystem: Any) -> Any:
+    """The filesystem under any caches."""
+    while isinstance(filesystem, CachingFileSystem) or "sync_fs" in vars(filesystem):
+        filesystem = vars(filesystem).get("sync_fs") or filesystem.fs
+    return filesystem
+
+
 def location(store: Any) -> tuple[Any, str] | None:
-    """The fsspec filesystem and path behind a store, if it has them."""
+    """The fsspec filesystem and path behind a store, if they are known. Local paths have no links in them."""
     store = unwrapped(store)
-    if isinstance(store, LocalStore):
-        return fsspec.filesystem("file"), os.path.realpath(store.root)
-    if not isinstance(store, FsspecStore):
-        return None
-    inner = getattr(store.fs, "sync_fs", store.fs)
-    if "file" in inner.protocol:
-        return fsspec.filesystem("file"), os.path.realpath(store.path)
-    options = {name: value for name, value in inner.storage_options.items() if name != "asynchronous"}
-    return type(inner)(**options), store.path.rstrip("/")
+    path: Any = None
+    if isinstance(store, LocalStore | ZipStore):
+        path = store.root if isinstance(store, LocalStore) else store.path
+    elif type(inner := getattr(store, "store", None)).__name__ == "LocalStore":  # obstore's, in an ObjectStore
+        path = getattr(inner, "prefix", None) or os.sep
+    elif isinstance(store, FsspecStore):
+        inner = plain_filesystem(store.fs)
+        if not isinstance(inner, LocalFileSystem):
+            options = {name: value for name, value in inner.storage_options.items() if name != "asynchronous"}
+            return type(inner)(*inner.storage_args, **options), store.path.rstrip("/")
+        path = store.path
+    return None if path is None else (fsspec.filesystem("file"), os.path.realpath(path))
+
+
+def is_bare(store: Any) -> bool:
+    """Whether reading it gives the bytes that are at its `location` now. A cache or a wrapper may give others."""
+    if type(store) is FsspecStore:
+        return vars(store.fs).get("sync_fs", store.fs) is plain_filesystem(store.fs)
+    return type(store) in (LocalStore, ZipStore)

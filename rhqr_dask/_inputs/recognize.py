@@ -19,7 +19,7 @@ from distributed import Future
 from .._dask_internals import sliced_whole
 from .._kernels.arrays import working_dtype
 from .base import Input
-from .chunking import choose_chunks, chunked
+from .chunking import check_chunk_count, choose_chunks, chunked
 from .memory import MemoryArray
 from .npy import mapped_input, open_npy, open_remote_npy
 from .paths import locate
@@ -35,11 +35,13 @@ def as_array(
     ndims: tuple[int, ...] = (2,),
     panel: int | None = None,
     rows: tuple[int, ...] | None = None,
+    beside: Any = None,
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.
 
     Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
-    With a `panel`, the column chunks of a Dask array stay as they are.
+    With a `panel`, the column chunks of a Dask array stay as they are. So do its tasks, if the
+    matrix `beside` it is made from them.
     """
     if isinstance(value, str | os.PathLike):
         value = _open_path(value, storage_options)
@@ -53,11 +55,15 @@ def as_array(
         return chunked(value, choose_chunks(value, panel, rows))
     if any(map(math.isnan, value.shape[1:])):
         raise ValueError(f"The number of columns of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
-    if type(stored := sliced_whole(value)) is zarr.Array:
+    other = getattr(beside, "data", None) if hasattr(beside, "dims") and beside.chunks else beside
+    shared = isinstance(other, da.Array) and other.name != value.name and value.name in other.dask.layers
+    if not shared and type(stored := sliced_whole(value)) is zarr.Array:
         # dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results.
         chunks = value.chunks if panel or value.shape[0] < value.shape[-1] else [value.chunks[0], *zip(value.shape[1:])]
+        check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
         return chunked(ZarrArray(stored), chunks, tokenize(value.name, chunks))
-    return value
+    check_chunk_count(value.npartitions, "Load it in larger chunks, or pass the path of its store.")
+    return value.copy()  # assignment and compute_chunk_sizes change a Dask array in place
 
 
 def _recognize(value: Any, label: str) -> Input | da.Array:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import zarr
-from zarr.storage import LocalStore
+from zarr.storage import LocalStore, ZipStore
 
 from .._kernels.arrays import Array
 from .base import Files, Index, Input
-from .paths import location
-from .zarr_chunks import StoredChunks
+from .paths import is_bare, location
+from .retry import retried
+from .zarr_chunks import StoredChunks, read_through_zarr
 
 
 class ZarrArray(Input):
@@ -23,14 +23,16 @@ class ZarrArray(Input):
         return self.array.chunks
 
     def __getitem__(self, index: Index) -> Array:
-        chunks = StoredChunks.of(self.array)
-        return chunks.read(index) if chunks else np.asarray(self.array[index])
+        if chunks := StoredChunks.of(self.array):
+            return chunks.read(index)
+        return read_through_zarr(self.array, index)
 
     def files(self) -> Files | None:
         if (place := location(self.array.store)) is None:
             return None
-        path = f"{place[1]}/{self.array.path}".rstrip("/")
-        return Files(place[0], path, path)
+        path = place[1] if isinstance(self.array.store, ZipStore) else f"{place[1]}/{self.array.path}".rstrip("/")
+        view = repr((self.array.path, self.array.metadata.to_dict())) if is_bare(self.array.store) else None
+        return Files(place[0], path, view)
 
 
 def _anchored(array: zarr.Array) -> zarr.Array:
@@ -43,7 +45,7 @@ def _anchored(array: zarr.Array) -> zarr.Array:
 
 def open_node(path: str, options: dict[str, Any]) -> zarr.Array | zarr.Group:
     try:
-        return zarr.open(path, mode="r", storage_options=options if options and "://" in path else None)
+        return retried(zarr.open, path, mode="r", storage_options=options if options and "://" in path else None)
     except FileNotFoundError:
         raise FileNotFoundError(
             f"There is no Zarr array at {path}. Give the path of a Zarr array or a .npy file."

@@ -5,8 +5,10 @@ Zarr gives each chunk a thread hop and two new buffers, which together cost as m
 
 from __future__ import annotations
 
+import functools
 import math
 import os
+import socket
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +26,8 @@ from zarr.storage import FsspecStore, LocalStore
 from .. import _zarr_internals
 from .._kernels.arrays import Array, aligned_empty, place
 from .base import Index
-from .zarr_codecs import DAMAGE, Codec, codecs_of
+from .retry import Retrying, retried
+from .zarr_codecs import DAMAGE, Codec, DamagedError, codecs_of
 
 _ABSENT = 2**64 - 1
 
@@ -36,7 +39,7 @@ class _Object(NamedTuple):
     load: Callable[[int, int], Array]
 
 
-def _cells(index: Index, unit: Sequence[int]) -> Iterator[tuple[Any, ...]]:
+def cells(index: Index, unit: Sequence[int]) -> Iterator[tuple[Any, ...]]:
     """The cells of a grid that `index` meets: each one's position, the part met, and its place in the result."""
     axes: list[list[tuple[int, slice, slice]]] = []
     for part, size in zip(index, unit, strict=True):
@@ -58,9 +61,49 @@ def local_folder(array: Any) -> Path | None:
     return None
 
 
+def name_of(array: Any) -> str:
+    """Where it is, for messages."""
+    store = _zarr_internals.unwrapped(array.store)
+    root = store.root if isinstance(store, LocalStore) else store.path if isinstance(store, FsspecStore) else store
+    return f"{root}/{array.path}".rstrip("/")
+
+
+def require_present(array: Any) -> None:
+    """Zarr takes absent chunks for the fill value, even if the whole array is gone."""
+    name, folder = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray", local_folder(array)
+    if folder:
+        present = (folder / name).is_file()
+    else:
+        present = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/")) is not None
+    if not present:
+        raise FileNotFoundError(
+            f"The Zarr array {name_of(array)} is not there on {socket.gethostname()}. It has been moved or "
+            "deleted since it was opened, or it is on storage that this worker does not see. Put it where all "
+            "workers reach it by that path."
+        )
+
+
+def read_through_zarr(array: Any, index: Index) -> Array:
+    try:
+        block = np.asarray(_zarr_internals.in_store(array, Retrying(array.store))[index])
+    except DamagedError:
+        raise
+    except DAMAGE as error:
+        raise DamagedError(
+            f"A chunk of {name_of(array)} in {_span(index)} is damaged ({error}). Write it again."
+        ) from error
+    require_present(array)
+    return block
+
+
+def _span(index: Index) -> str:
+    return "[" + ", ".join(f"{part.start}:{part.stop}" for part in index) + "]"
+
+
 def _from_files(folder: Path, names: list[str]) -> Iterator[_Object | None]:
     """One buffer serves them all, since new memory costs a page fault for every 4 kB."""
     buffer = np.empty(0, np.uint8)
+    file: Any
 
     def load(offset: int, length: int) -> Array:
         nonlocal buffer
@@ -71,19 +114,19 @@ def _from_files(folder: Path, names: list[str]) -> Iterator[_Object | None]:
 
     for name in names:
         try:
-            file = (folder / name).open("rb")
+            file = retried((folder / name).open, "rb")
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             yield None
             continue
         with file:
-            yield _Object(file.seek(0, os.SEEK_END), load)
+            yield _Object(file.seek(0, os.SEEK_END), functools.partial(retried, load))
 
 
 def _from_store(array: Any, names: list[str]) -> Iterator[_Object | None]:
     """In order, with as many requests under way as Zarr would have."""
 
     def fetch(name: str) -> _Object | None:
-        data = _zarr_internals.get(array.store, f"{array.path}/{name}".lstrip("/"))
+        data = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
         return None if data is None else _Object(len(data), lambda offset, length: data[offset : offset + length])
 
     width = zarr.config.get("async.concurrency") or 10
@@ -114,18 +157,23 @@ class StoredChunks:
         """array[index], for slices of step 1 within its shape."""
         array = self.array
         if array.shards and not self.folder and not self._covers_shards(index):
-            return np.asarray(array[index])  # Zarr asks for byte ranges
+            return read_through_zarr(array, index)  # which asks for byte ranges
         out = aligned_empty(tuple(part.stop - part.start for part in index), array.dtype)
-        cells, decoded = list(_cells(index, array.shards or array.chunks)), np.empty(array.chunks, array.dtype)
-        names = [array.metadata.encode_chunk_key(position) for position, _, _ in cells]
+        parts, decoded = list(cells(index, array.shards or array.chunks)), np.empty(array.chunks, array.dtype)
+        names = [array.metadata.encode_chunk_key(position) for position, _, _ in parts]
         objects: Any = _from_files(self.folder, names) if self.folder else _from_store(array, names)
+        absent = False
         with closing(objects):
-            for name, (_, inside, target), found in zip(names, cells, objects, strict=True):
+            for name, (_, inside, target), found in zip(names, parts, objects, strict=True):
+                absent |= found is None
                 try:
                     self._decode(found, inside, out[target], decoded)
                 except DAMAGE as error:
-                    where = self.folder or array.store_path
-                    raise ValueError(f"The chunk {where}/{name} is damaged ({error}). Write it again.") from None
+                    raise DamagedError(
+                        f"The chunk {name_of(array)}/{name} is damaged ({error}). Write it again."
+                    ) from None
+        if absent:
+            require_present(array)
         return out
 
     def _covers_shards(self, index: Index) -> bool:
@@ -139,7 +187,7 @@ class StoredChunks:
             place(out, self.codec.decode(found.load(0, found.size), decoded)[index])
         else:
             table = self._shard_index(found, self.index_codec)
-            for position, inside, target in _cells(index, decoded.shape):
+            for position, inside, target in cells(index, decoded.shape):
                 offset, length = map(int, table[position])
                 if offset == length == _ABSENT:
                     self._decode(None, inside, out[target], decoded)

@@ -23,6 +23,10 @@ _V2_DECOMPRESSORS = (numcodecs.Zstd, numcodecs.Blosc, numcodecs.GZip, numcodecs.
 DAMAGE = (ValueError, RuntimeError, EOFError, zlib.error, gzip.BadGzipFile)
 
 
+class DamagedError(ValueError):
+    """Something stored is not what was written."""
+
+
 def crc32c(data: Array) -> int:
     return int(google_crc32c.value(data))
 
@@ -79,7 +83,7 @@ def codecs_of(array: Any) -> tuple[Codec, Codec | None] | None:
     """The codec of the chunks and that of the shards' index, or None if Zarr must do the decoding."""
     metadata = array.metadata
     try:
-        if array.dtype.kind not in "iufc" or not array.dtype.isnative or not all(array.chunks):
+        if array.dtype.kind not in "iufc" or not array.dtype.isnative or not array.ndim or not all(array.chunks):
             return None
     except NotImplementedError:  # its chunks are irregular
         return None

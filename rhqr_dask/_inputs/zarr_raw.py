@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels.arrays import Array, aligned_empty
-from .zarr_chunks import StoredChunks
+from .retry import retried
+from .zarr_chunks import StoredChunks, require_present
 from .zarr_codecs import Codec
 
 
@@ -39,13 +40,12 @@ class RawRows:
         (height, m), row, stop = self.array.chunks, self.rows.start, self.rows.stop
         buffer, filled = aligned_empty((min(step, len(self.rows)), m), self.array.dtype), 0
         while row < stop:
-            chunk, skipped = divmod(row, height)
+            chunk = row // height
             end = min(stop, (chunk + 1) * height)
             with self._open(chunk) as file:
-                file.seek(skipped * buffer[0].nbytes)
                 while row < end:
                     part = buffer[filled:][: end - row]
-                    if file.readinto(part.data) != part.nbytes:
+                    if retried(_read_into, part, file, (row - chunk * height) * buffer[0].nbytes) != part.nbytes:
                         raise RuntimeError(f"A chunk in {self.folder} changed as it was read. Stop what writes to it.")
                     row, filled = row + len(part), filled + len(part)
                     if filled == len(buffer) or row == stop:
@@ -55,11 +55,19 @@ class RawRows:
     def _open(self, chunk: int) -> io.BufferedIOBase:
         array, (height, m) = self.array, self.array.chunks
         path = self.folder / array.metadata.encode_chunk_key((chunk, 0))
-        if not path.is_file():  # Zarr knows the fill value
-            return io.BytesIO(array[chunk * height : (chunk + 1) * height].tobytes())
+        if not path.is_file():
+            require_present(array)
+            return io.BytesIO(
+                np.full((height, m), 0 if array.fill_value is None else array.fill_value, array.dtype).tobytes()
+            )
         if (size := path.stat().st_size) != (expected := height * m * array.dtype.itemsize):
             raise ValueError(f"The chunk {path} is damaged: it has {size} bytes, not {expected}. Write it again.")
-        return path.open("rb")
+        return retried(path.open, "rb")
+
+
+def _read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
+    file.seek(offset)
+    return file.readinto(part.data)
 
 
 def raw_rows(source: Any, index: Any) -> RawRows | None:

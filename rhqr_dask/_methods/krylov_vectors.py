@@ -106,7 +106,7 @@ class ChunkedVectors:
     def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
         self._operators.include(A.__dask_graph__())
         keys, columns = block_keys([A]), overlaps(self._sizes, A.chunks[1])
-        blocks = loaders(self._operators, [[[key]] for row in keys for key in row], "")
+        blocks = loaders(self._operators, [[[key]] for row in keys for key in row])
 
         def apply(x: Chunks) -> Chunks:
             self._graph.tasks.update(x.held)

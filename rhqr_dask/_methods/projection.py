@@ -29,18 +29,19 @@ class Sketched(NamedTuple):
     projection: Projection
 
 
-def project(reader: Reader, spec: SketchSpec, route: Route, *, sketched: bool) -> Lazy:
+def project(reader: Reader, spec: SketchSpec, route: Route, *, sketched: bool) -> tuple[Lazy, Reader]:
     """A Projection, for a reader of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
     graph = reader.graph
     if route.groups is not None:
-        return merge_up(reader, route.groups, _project_group, spec, merge=_merge, least_rows=spec.m).root
+        tree = merge_up(reader, route.groups, _project_group, spec, merge=_merge, least_rows=spec.m)
+        return tree.root, tree.reader
     Z, reader = reader.sketch(spec)
     first = graph.add("factor", _solve_sketched, Z, reader.psi(spec), spec.m, reader.dtype, small=True)
     if sketched:
-        return field(first, "projection")
+        return field(first, "projection"), reader
     nbytes = spec.m * reader.width * double(reader.dtype).itemsize
-    sums, _ = reader.reduce("gram", _sum_chunks, first, join=_join, nbytes=nbytes)
-    return graph.add("project", _finish, field(first, "guess"), sums, small=True)
+    sums, reader = reader.reduce("gram", _sum_chunks, first, join=_join, nbytes=nbytes)
+    return graph.add("project", _finish, field(first, "guess"), sums, small=True), reader
 
 
 def _project_group(group: Group, spec: SketchSpec) -> Projection:

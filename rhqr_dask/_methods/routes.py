@@ -34,6 +34,17 @@ def tree(sizes: Sequence[Any], m: int, row_bytes: int, reason: str) -> Route:
     return Route(grouped(sizes, row_bytes, _WANTED * m), reason)
 
 
+def named(name: str | None, own: Route, sizes: Sequence[Any], m: int, row_bytes: int) -> Route:
+    """The route that an earlier run took, in place of the one chosen now."""
+    if name in (None, own.name):
+        return own
+    return (
+        Route(None, "an earlier run took it")
+        if name == "sketch"
+        else tree(sizes, m, row_bytes, "an earlier run took it")
+    )
+
+
 def per_chunk(sizes: Sequence[Any], reason: str) -> Route:
     return Route(singles(len(sizes)), reason)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -24,6 +25,11 @@ _FETCH_BYTES = 2**26
 def current_client() -> distributed.Client | None:
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, distributed.Client) else None
+
+
+def wants_progress(progress: bool | None) -> bool:
+    """By default, only in Jupyter."""
+    return "ipykernel" in sys.modules if progress is None else progress
 
 
 def persist(tasks: Mapping[Key, Any], keys: Iterable[Key], *, progress: bool = False) -> dict[Key, Any]:
@@ -62,17 +68,24 @@ def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:
 
 
 def _blocks(array: da.Array) -> list[Any] | None:
-    """The futures or NumPy blocks of a persisted matrix of known shape."""
-    if array.ndim != 2 or np.isnan(array.size):
+    """The futures or NumPy blocks of a persisted matrix."""
+    if array.ndim != 2 or np.isnan(array.shape[1]):
         return None
     blocks = [array.dask[key] for key in flatten(array.__dask_keys__())]
     return blocks if all(type(block) in (np.ndarray, distributed.Future) for block in blocks) else None
 
 
+def _heights(blocks: list[Any]) -> tuple[int, ...]:
+    if isinstance(blocks[0], distributed.Future):
+        return tuple(blocks[0].client.gather(blocks[0].client.map(len, blocks)))
+    return tuple(map(len, blocks))
+
+
 def _assemble(blocks: list[Any], array: da.Array) -> np.ndarray:
     """Empties `blocks`. The pages of the result are first touched as the blocks are freed."""
-    result, places = np.empty(array.shape, array.dtype), da.core.slices_from_chunks(array.chunks)
-    step = max(_FETCH_BYTES * len(blocks) // max(int(array.nbytes), 1), 1)
+    chunks = (_heights(blocks[:: array.numblocks[1]]), array.chunks[1]) if np.isnan(array.size) else array.chunks
+    result, places = np.empty(tuple(map(sum, chunks)), array.dtype), da.core.slices_from_chunks(chunks)
+    step = max(_FETCH_BYTES * len(blocks) // max(result.nbytes, 1), 1)
     while blocks:
         batch, blocks[-step:] = blocks[-step:], []
         if isinstance(batch[0], distributed.Future):

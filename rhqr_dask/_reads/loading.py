@@ -18,9 +18,12 @@ from dask.typing import Key
 
 from .. import _dask_internals as internals
 from .._inputs.chunking import read_slice
+from .._inputs.retry import retried
+from .._inputs.scan import Scan
+from .._inputs.zarr_chunks import require_present
 from .batching import Batches
 from .blocks import Fresh, in_memory
-from .graph import Graph, Lazy
+from .graph import Graph, Lazy, run
 
 # The keys of the blocks of each chunk that one consumer takes.
 Request = Sequence[Sequence[Key]]
@@ -48,16 +51,29 @@ class Program:
             uses[key] -= 1
             return values[key] if uses[key] else values.pop(key)
 
-        steps, batches = iter(self.steps), Batches(dict(self._slices(values)))
-        for keys in self.request:
+        slices = dict(self._slices(values))
+        steps, batches = iter(self.steps), Batches(slices)
+        behind = self._arrays_behind(values, batches)
+        for count, keys in enumerate(self.request, 1):
             while not all(key in values for key in keys):
                 key, node = next(steps)
                 arguments = {name: in_memory(take(name)) for name in node.dependencies}
-                values[key] = batches.take(key) if key in batches else node(arguments)
+                if key in batches:
+                    values[key] = batches.take(key)
+                else:  # a slice has no effects, so it can be tried again
+                    values[key] = retried(node, arguments) if key in slices else node(arguments)
                 del arguments
                 if uses[key] > 1 and isinstance(values[key], Fresh):
                     values[key] = in_memory(values[key])
+            for array in behind if count == len(self.request) else ():
+                require_present(array)
             yield [take(key) for key in keys]
+
+    def _arrays_behind(self, given: dict[Key, Any], batches: Batches) -> list[Any]:
+        """The Zarr arrays that other libraries' steps read, which would not notice if one were gone."""
+        foreign = [node for key, node in self.steps if key not in batches and getattr(node, "func", None) is not run]
+        inputs = [given[key] for node in foreign for key in node.dependencies if key in given]
+        return list(Scan([foreign, *inputs]).arrays.values()) if foreign else []
 
     def _slices(self, given: dict[Key, Any]) -> Iterator[tuple[Key, Any]]:
         """The steps that only slice one of the inputs, with what they slice and the index."""
@@ -75,8 +91,8 @@ def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
     return in_memory(next(program.chunks(given))[0])
 
 
-def loaders(graph: Graph, requests: Sequence[Request], tag: str, gate: Sequence[TaskRef] = ()) -> list[Loader]:
-    """One Loader per consumer. With a gate, shared tasks are copied under `tag` and wait for it."""
+def loaders(graph: Graph, requests: Sequence[Request], tag: str = "", gate: Sequence[TaskRef] = ()) -> list[Loader]:
+    """One Loader per consumer. With a tag, shared tasks are copied under it, and wait for the gate."""
     return _Read(graph, requests).loaders(tag, gate)
 
 
@@ -148,7 +164,7 @@ class _Read:
         return sorted(needed - steps.keys(), key=str)
 
     def loaders(self, tag: str, gate: Sequence[TaskRef]) -> list[Loader]:
-        renamed = self._copy_shared(tag, gate) if gate else {}
+        renamed = self._copy_shared(tag, gate) if tag else {}
         programs = []
         for request, keys in zip(self.requests, self.outputs, strict=True):
             steps = self._private(keys)

@@ -28,7 +28,11 @@ _IDLE_SECONDS = 0.02
 # A second task for each thread, at three times its chunks, must fit in this share of the worker's memory.
 _MEMORY_SHARE = 0.6
 
-_slow: deque[str] = deque(maxlen=64)
+# For slow storage, the seconds that a task waits for its turn. Once one has waited in vain it is 0: no overlap.
+_patience: dict[str, float] = {}
+_LEAST_PATIENCE = 5.0
+_REMEMBERED = 64
+
 _lock = threading.Lock()
 _own = threading.local()
 
@@ -43,18 +47,32 @@ def overlapped(chunks: Iterator[T], storage: str, nbytes: int) -> Iterator[T]:
     worker = pooled_worker()
     if worker is None or 6 * nbytes * worker.threads > _MEMORY_SHARE * worker.memory_limit:
         return chunks
-    if storage not in _slow:
+    if (patience := _patience.get(storage)) is None:
         return _timed(chunks, storage, worker.threads)
     with _lock:
         fetching, holding = _turns(worker.address, worker.threads)
-    holding.acquire()
-    # A thread that has left the pool ends with its task, which may have more steps than ours.
-    _own.turn = set()
-    weakref.finalize(_own.turn, holding.release)
-    with fetching:
-        distributed.secede()
-        fetched = deque(chunks)
-    return (fetched.popleft() for _ in range(len(fetched)))
+    if patience and holding.acquire(timeout=patience):
+        if fetching.acquire(timeout=patience):
+            # A thread that has left the pool ends with its task, which may have more steps than ours.
+            _own.turn = set()
+            weakref.finalize(_own.turn, holding.release)
+            try:
+                distributed.secede()
+                fetched = deque(chunks)
+            finally:
+                fetching.release()
+            return (fetched.popleft() for _ in range(len(fetched)))
+        holding.release()
+    # The task whose turn it is may be waiting for another, which needs this thread.
+    _note(storage, 0)
+    return chunks
+
+
+def _note(storage: str, patience: float) -> None:
+    with _lock:
+        _patience[storage] = patience
+        if len(_patience) > _REMEMBERED:
+            del _patience[next(iter(_patience))]
 
 
 def _timed(chunks: Iterator[Any], storage: str, threads: int) -> Iterator[Any]:
@@ -66,6 +84,6 @@ def _timed(chunks: Iterator[Any], storage: str, threads: int) -> Iterator[Any]:
             elapsed += time.perf_counter() - start
             busy += (time.process_time() - start_busy) / threads
             # A loader that waits for other tasks leaves the pool by itself, and cannot do so twice.
-            if elapsed - busy > max(_IDLE_SHARE * elapsed, _IDLE_SECONDS) and storage not in _slow and pooled_worker():
-                _slow.append(storage)
+            if elapsed - busy > max(_IDLE_SHARE * elapsed, _IDLE_SECONDS) and _patience.get(storage) != 0:
+                _note(storage, max(10 * elapsed, _LEAST_PATIENCE) if pooled_worker() else 0)
             yield waiting.pop()

@@ -93,6 +93,10 @@ class Reader:
     def groups(self) -> list[range]:
         return grouped(self.sizes, self.width * self.dtype.itemsize)
 
+    def record(self) -> da.Array:
+        """The ledger as an array."""
+        return self.graph.small_array("record", self.ledger, (len(self.sizes), 3), np.uint64)
+
     def strip(self, graph: Graph, blocks: slice) -> Reader:
         """Some of the column chunks."""
         held = self.held and [item(chunk, blocks) for chunk in self.held]

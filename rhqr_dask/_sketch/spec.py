@@ -59,6 +59,10 @@ class SketchSpec(NamedTuple):
             )
         return spec
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"sketch": self.kind, "sketch_size": self.size, "seed": self.seed}
+
     def omega(self, block: int | None = None) -> Omega:
         """`block` numbers the independent sketches that one seed gives."""
         digest = hashlib.blake2b(f"{self.seed} {block}".encode(), digest_size=8).digest()

@@ -12,7 +12,7 @@ from .._core.krylov import Arnoldi
 from .._kernels.arrays import Array, narrow
 from .._methods.embedding import Embedding
 from .._sketch import SketchSpec, check_integer
-from .operators import as_operator, as_vector, choose_vectors
+from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 
 
 class _Pair(NamedTuple):
@@ -69,7 +69,7 @@ def arnoldi(
         raise ValueError(f"steps={steps} is too many: A is {n} x {n}. Use {n} or less.")
     k = min(steps + 1, n)
     spec, vectors = SketchSpec.promising(sketch, sketch_size, seed, k), choose_vectors({"A": A}, {"v": v})
-    process = Arnoldi(vectors, vectors.operator(A), vectors.prepared(spec.psi(n)), steps)
+    process = Arnoldi(vectors, vectors.operator(A), prepared_psi(vectors, spec, "number of steps"), steps)
     if n:
         process.start(vectors.vector(v, "v"))
     if not process.R[0, 0]:

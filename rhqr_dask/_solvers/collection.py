@@ -24,7 +24,7 @@ class Arrays(DaskMethodsMixin):
     _arrays: ClassVar[tuple[str, ...]]
     _computed: ClassVar[Any]
 
-    # Sharing the optimizer of Dask arrays lets dask.compute(result, array) treat both as one graph.
+    # Sharing the optimizer of Dask arrays lets dask.compute(result, array) merge the tasks that they have in common.
     __dask_optimize__ = staticmethod(da.optimize)
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
 

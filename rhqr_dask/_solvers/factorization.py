@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,19 +11,16 @@ from dask.task_spec import Alias, Task
 from .._inputs import as_array, is_in_memory
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
-from .._reads.execute import collect
+from .._reads.chunk import ROWS
+from .._reads.execute import collect, wants_progress
 from .._reads.shapes import aligned, chunked_like
 from .._sketch import SketchSpec
-from .._store import Contents, Layout, read, write
+from .._store import Layout, Stored, read, write
 from .collection import Arrays
 from .diagnostics import Diagnostics, diagnose
-from .memory import refuse_if_too_large
-from .recipe import PROMISES, QRRecipe
+from .memory import refuse_if_result_too_large, refuse_if_too_large
+from .recipe import PROMISES, QRRecipe, qr_contents
 from .tables import describe, html_table
-
-
-def _wanted(progress: bool | None) -> bool:
-    return "ipykernel" in sys.modules if progress is None else progress
 
 
 class QRResult(NamedTuple):
@@ -69,7 +65,7 @@ class Factorization(Arrays):
         """Computed as a whole, Q takes the room of W anyway. So W is held in its place, and read once."""
         if (recipe := self._recipe) is None or is_in_memory(recipe.W):
             return super()._parts()
-        self._held = self._held or list(recipe.build(keep=True)[:3])
+        self._held = self._held or recipe.build(keep=True)[1]
         return self._held
 
     def _rebuild(self, graph: Mapping[Any, Any], *, rename: Mapping[str, str] | None = None) -> Factorization:
@@ -105,11 +101,13 @@ class Factorization(Arrays):
     def persist(self, **kwargs: Any) -> Factorization:
         """Compute Q and R and keep them in memory: on a cluster, in the background and on the workers."""
         self._check_fit(kwargs.get("scheduler"))
+        refuse_if_result_too_large([self.Q], kwargs.get("scheduler"))
         return super().persist(**kwargs)
 
     def compute(self, **kwargs: Any) -> QRResult:
         """Q and R as NumPy arrays."""
         self._check_fit(kwargs.get("scheduler"))
+        refuse_if_result_too_large([self.Q], kwargs.get("scheduler"), here=True)
         return QRResult(*collect(self._parts()[:2], **kwargs))
 
     def sketch(self, X: Any) -> da.Array:
@@ -132,7 +130,9 @@ class Factorization(Arrays):
             if W.shape[1] != (m := self.R.shape[1]):
                 raise ValueError(f"source has {W.shape[1]} columns, but R has {m}. They must be equal.")
             W = aligned(W, sizes, "source", "Q")
-        return diagnose(W, aligned(self.Q, sizes, "Q", "W"), self.R, self._ledger, self._embedding, _wanted(progress))
+        return diagnose(
+            W, aligned(self.Q, sizes, "Q", "W"), self.R, self._ledger, self._embedding, wants_progress(progress)
+        )
 
     def to_zarr(
         self,
@@ -153,7 +153,8 @@ class Factorization(Arrays):
         store : path, URL or Zarr store
             It must be reachable from every worker.
         overwrite : bool
-            Replace a Zarr store that is already there. It stays intact until R has been computed.
+            Replace a result or a plain Zarr array that is already there; a group's other members stay. Nothing
+            is deleted until R has been computed.
         resume : bool
             Go on with an interrupted run of the same source and options. With `overwrite`, any other is replaced.
         chunks, shards : int or (int, int), optional
@@ -167,21 +168,28 @@ class Factorization(Arrays):
         """
         self._check_fit()
         write(
-            Contents(self.Q, self.R, self._ledger, self._options),
-            self._recipe.for_store if self._recipe else None,
-            self._source,
+            qr_contents(self.Q, self.R, self._ledger, self._options),
+            self._recipe.again if self._recipe else None,
+            [] if self._source is None else [self._source],
             store,
             Layout.checked(chunks, shards, compressor),
             overwrite=overwrite,
             resume=resume,
             storage_options=storage_options,
-            progress=_wanted(progress),
+            progress=wants_progress(progress),
         )
-        stored = open_zarr(store, storage_options=storage_options)
+        stored = self._from_store(read(store, storage_options))
         if (W := self._source) is not None:
             # The run has counted the rows of any chunks whose sizes were unknown.
             stored._source = da.Array(W.dask, W.name, (stored._embedding.sizes, W.chunks[1]), meta=W)
         return stored
+
+    @classmethod
+    def _from_store(cls, stored: Stored) -> Factorization:
+        (Q, R), options = stored.arrays.values(), stored.options
+        spec = SketchSpec(options["sketch"], options["sketch_size"], options["seed"], R.shape[1])
+        embedding = Embedding(spec, tuple(map(int, stored.ledger[:, ROWS])), per_chunk=options["method"] == "tsqr")
+        return cls(Q, R, da.from_array(stored.ledger, chunks=-1), embedding, options, None)
 
     def __repr__(self) -> str:
         return (
@@ -199,11 +207,3 @@ class Factorization(Arrays):
             "sketch": f"{spec.kind}, {spec.size:,} rows, seed {spec.seed}",
         }
         return html_table("Randomized Householder QR: W = Q R", rows)
-
-
-def open_zarr(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Factorization:
-    """Open what `Factorization.to_zarr` wrote, lazily. An unfinished store or a newer format is refused."""
-    (Q, R, ledger, options, *_), sizes = read(store, storage_options)
-    spec = SketchSpec(options["sketch"], options["sketch_size"], options["seed"], R.shape[1])
-    embedding = Embedding(spec, sizes, per_chunk=options["method"] == "tsqr")
-    return Factorization(Q, R, ledger, embedding, options, None)

@@ -15,7 +15,7 @@ from .._core.factorizations import cholesky
 from .._core.krylov import Arnoldi, KrylovVectors, Long
 from .._kernels.arrays import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
-from .operators import as_operator, as_vector, choose_vectors
+from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 
 
 def gmres(
@@ -80,7 +80,7 @@ def gmres(
     n = system.vectors.n
     restart = min(20 if restart is None else check_integer("restart", restart, 1), n)
     maxiter = 10 * n if maxiter is None else check_integer("maxiter", maxiter, 1)
-    psi = system.vectors.prepared(SketchSpec.promising(sketch, sketch_size, seed, restart + 1).psi(n))
+    psi = prepared_psi(system.vectors, SketchSpec.promising(sketch, sketch_size, seed, restart + 1), "restart")
     size = _norm(system.vectors, system.b)
     if size == 0:
         return system.vectors.result(system.b), 0

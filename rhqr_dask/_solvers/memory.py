@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import dask.array as da
+import distributed.system
 import numpy as np
+import psutil
+from dask.base import get_scheduler
 from dask.utils import format_bytes
 
 from .._inputs import is_in_memory
@@ -23,6 +28,9 @@ from .._sketch import SketchSpec
 _IDLE_WORKER = 200e6
 _KILLED_AT = 0.95
 
+# Beyond this, R alone takes gigabytes, and block RHQR is no way out.
+_MOST_BLOCK_COLUMNS = 15_000
+
 
 class Footprint(NamedTuple):
     """A task on r rows takes r * per_row + beside bytes; a task on sketches takes `small`.
@@ -34,6 +42,8 @@ class Footprint(NamedTuple):
     beside: int
     small: int
     rows: float
+    fix: str
+    """What to do if `small` is too large."""
 
     def peak(self, rows: float) -> int | None:
         return None if math.isnan(rows) else max(int(rows) * self.per_row + self.beside, self.small)
@@ -72,40 +82,86 @@ def footprint(W: da.Array, spec: SketchSpec, route: Route, block_size: int = 0, 
     factoring = 7 * column * width
     groups = route.groups or grouped(W.chunks[0], loaded * dtype.itemsize)
     rows = float(np.max(heights(W.chunks[0], groups)))
+    fix = _fix_for_small(spec, block_size)
     if route.groups:
         triangle = min(m, height) * width * double(dtype).itemsize
-        return Footprint(per_row, int(tiles + factoring), 11 * tree_width(m, dtype) * triangle, rows)
+        return Footprint(per_row, int(tiles + factoring), 11 * tree_width(m, dtype) * triangle, rows, fix)
     small = max((fan_in(column * loaded) + 2) * column * loaded, factoring)
     if block_size:
         # Once a strip is loaded: it, a panel of U, and this panel before and after its update.
         per_row = max(per_row, loaded * W.dtype.itemsize + 3 * width * dtype.itemsize)
         small = max(small, column * (m + loaded + 2 * width) + 6 * m * m * double(dtype).itemsize)
-    return Footprint(per_row, int(tiles + sketching), small, rows)
+    return Footprint(per_row, int(tiles + sketching), small, rows, fix)
 
 
-def _room() -> tuple[float, float]:
-    """The bytes that a task may take on the largest worker, and that worker's limit."""
+def _fix_for_small(spec: SketchSpec, block_size: int) -> str:
+    if spec.size > max(4 * spec.m, 256):
+        return f"sketch_size={spec.size:,} is too large. Leave it unset, or use a smaller one."
+    if block_size or spec.m > _MOST_BLOCK_COLUMNS:
+        return f"The factors of {spec.m:,} columns are too large. Factor fewer columns, or use more memory."
+    return (
+        f"The sketch of {spec.m:,} columns is too large. Use more memory, or qr(W, method='block') on column "
+        "chunks, with a smaller block_size."
+    )
+
+
+def local_memory() -> float:
+    """The bytes that this process may use."""
+    limit = distributed.system.memory_limit()
+    with suppress(AttributeError):  # only Linux and FreeBSD have these
+        if (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            limit = min(limit, cap)
+    return limit
+
+
+def _runs_here(scheduler: Any = None) -> bool:
+    """Whether tasks run on this machine, without a cluster."""
+    get = get_scheduler(scheduler=scheduler)
+    return get is None or getattr(get, "__module__", "").startswith("dask.")
+
+
+def _room() -> tuple[float, str]:
+    """The bytes that one task may take, and words for where."""
+    if _runs_here():
+        return _KILLED_AT * local_memory(), "this machine"
     client = current_client()
     workers = client.scheduler_info(-1)["workers"].values() if client else []
-    limit = max((worker["memory_limit"] or np.inf for worker in workers), default=np.inf)
-    return _KILLED_AT * limit - min(_IDLE_WORKER, limit / 2), limit
+    if (limit := max((worker["memory_limit"] or np.inf for worker in workers), default=np.inf)) == np.inf:
+        return limit, "a worker"
+    return _KILLED_AT * limit - min(_IDLE_WORKER, limit / 2), f"a worker of {format_bytes(int(limit))}"
 
 
 def refuse_if_too_large(W: da.Array, cost: Footprint, label: str = "W") -> None:
-    peak, (room, limit) = cost.peak(max(W.chunks[0])), _room()
-    if peak is None or peak <= room:
+    peak, (room, where) = cost.peak(max(W.chunks[0])) or cost.small, _room()
+    if peak <= room:
         return
-    problem = (
-        f"One task would need about {format_bytes(peak)}, but a worker of {format_bytes(int(limit))} has room for "
-        f"{format_bytes(int(room))}."
-    )
+    problem = f"One task would need about {format_bytes(peak)}, but {where} has room for {format_bytes(int(room))}."
     rows = int((room / 2 - cost.beside) // max(cost.per_row, 1))
-    if cost.small > room or rows < 1:
-        raise MemoryError(
-            f"{problem} The sketch of {W.shape[1]:,} columns is too large. Use workers with more memory, or "
-            "qr(W, method='block') on column chunks, with a smaller block_size."
+    fix = cost.fix
+    if cost.small <= room and rows >= 1:
+        fix = (
+            f"Load {label} in chunks of at most {rows:,} rows, as in dask.array.from_zarr(path, "
+            f"chunks=({rows}, {W.shape[1]})) or {label}.rechunk({{0: {rows}}})."
         )
-    raise MemoryError(
-        f"{problem} Load {label} in chunks of at most {rows:,} rows, as in dask.array.from_zarr(path, "
-        f"chunks=({rows}, {W.shape[1]})) or {label}.rechunk({{0: {rows}}})."
-    )
+    raise MemoryError(f"{problem} {fix}" + " If it is meant for a cluster, start the Client first." * _runs_here())
+
+
+def refuse_if_result_too_large(arrays: Iterable[Any], scheduler: Any, *, here: bool = False) -> None:
+    """`here` says that the result comes to this process even from a cluster."""
+    nbytes = sum(array.nbytes for array in arrays if isinstance(array, da.Array))
+    if (here or _runs_here(scheduler)) and nbytes > (limit := local_memory()):
+        raise MemoryError(
+            f"The result takes {format_bytes(int(nbytes))}, and this machine has {format_bytes(int(limit))}. Write it "
+            "with to_zarr, compute its small fields alone, or persist it on a cluster."
+        )
+
+
+def refuse_if_basis_too_large(n: int, vectors: int, sketch_rows: int, dtype: np.dtype, here: bool, name: str) -> None:
+    """For a Krylov basis, which is `here` or on the workers. Its sketch and two triangles are always here."""
+    nbytes = vectors * (n * dtype.itemsize * here + (sketch_rows + 2 * vectors) * double(dtype).itemsize)
+    if nbytes > (limit := local_memory()):
+        fitting = max(vectors * int(limit) // (4 * nbytes), 1)
+        raise MemoryError(
+            f"{vectors:,} Krylov vectors of length {n:,} and their sketch take {format_bytes(nbytes)}, and this "
+            f"machine has {format_bytes(int(limit))}. Use a smaller {name}, such as {fitting}."
+        )

@@ -16,6 +16,8 @@ from .._core.krylov_vectors import MemoryVectors
 from .._inputs import as_array
 from .._kernels.arrays import working_dtype
 from .._methods.krylov_vectors import ChunkedVectors
+from .._sketch import Psi, SketchSpec
+from .memory import refuse_if_basis_too_large
 
 
 def as_operator(A: Any, label: str, n: int | None = None) -> Any:
@@ -53,3 +55,11 @@ def choose_vectors(operators: dict[str, Any], vectors: dict[str, Any]) -> Krylov
         if isinstance(A, da.Array):
             return ChunkedVectors(A.chunks[0], dtype)
     return MemoryVectors(operators["A"].shape[0], dtype)
+
+
+def prepared_psi(vectors: KrylovVectors, spec: SketchSpec, name: str) -> Psi:
+    """Psi for a basis of spec.m vectors, if there is room for that. `name` is the option that sets their number."""
+    psi, here = spec.psi(vectors.n), isinstance(vectors, MemoryVectors)
+    name = f"{name} or sketch_size" if spec.size > max(4 * spec.m, 256) else name
+    refuse_if_basis_too_large(vectors.n, spec.m, psi.size, vectors.dtype, here, name)
+    return vectors.prepared(psi)

@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 from distributed import Future
 
 from .._inputs import as_array, is_in_memory
+from .._inputs.listing import warn_of_absent_chunks
 from .._methods.routes import Route
 from .._reads.graph import Graph
 from .._sketch import SketchSpec, check_choice
@@ -99,17 +100,18 @@ def plan(
     if solver == "qr":
         W = take_matrix(W, method, basis, block_size, storage_options)
         qr = qr_recipe(W, method, basis, SketchSpec.promising(sketch, sketch_size, seed, W.shape[1]), block_size)
-        lazy, held = qr.build(), qr.build(keep=not is_in_memory(W))
-        assert lazy.graph and held.graph
-        counts = _counts("W", lazy.graph, lazy[:3], lazy.R, held.graph, held[:3])
+        warn_of_absent_chunks([W])
+        graph, lazy = qr.build()
+        counts = _counts("W", graph, lazy, lazy[1], *((graph, lazy) if is_in_memory(W) else qr.build(keep=True)))
         return _plan(W, solver, qr.method, basis, qr.route, qr.cost, counts)
-    A = as_array(W, "A", storage_options=storage_options)
+    A = as_array(W, "A", storage_options=storage_options, beside=b)
     spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
     recipe: Any
     if solver == "svd":
         recipe = svd_recipe(A, k, spec)
     else:
         recipe = lstsq_recipe(A, b, None, method or "exact", spec, storage_options)
+    warn_of_absent_chunks([A] if solver == "svd" else [A, recipe.b])
     graph, result = recipe.build()
     counts = _counts("A", graph, result, result.s, *(recipe.build(keep=True) if recipe.keeps else (graph, result)))
     method = "reconstruct" if solver == "svd" else recipe.method

@@ -8,6 +8,7 @@ from typing import Any
 from .._methods.embedding import Embedding
 from .._sketch import SketchSpec
 from .factorization import Factorization
+from .memory import refuse_if_too_large
 from .recipe import qr_recipe, take_matrix
 
 
@@ -62,7 +63,8 @@ def qr(
     """
     W = take_matrix(W, method, basis, block_size, storage_options)
     recipe = qr_recipe(W, method, basis, SketchSpec.promising(sketch, sketch_size, seed, W.shape[1]), block_size)
-    f = Factorization(*recipe.build()[:3], Embedding(recipe.spec, W.chunks[0], method == "tsqr"), recipe.options, W)
+    refuse_if_too_large(W, recipe.cost)
+    Q, R, ledger = recipe.build()[1]
+    f = Factorization(Q, R, ledger, Embedding(recipe.spec, W.chunks[0], method == "tsqr"), recipe.options, W)
     f._follow(recipe)
-    f._check_fit()
     return f

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
-import numpy as np
 
 from .._inputs import as_array
 from .._methods import block, routes
@@ -15,7 +15,7 @@ from .._methods.routes import Route
 from .._reads.graph import Graph
 from .._reads.reader import Reader
 from .._sketch import SketchSpec, check_choice, check_integer
-from .._store import Contents
+from .._store import Contents, Member
 from .memory import Footprint, choose_route, footprint, row_bytes
 
 METHODS = ("reconstruct", "tsqr", "block")
@@ -41,26 +41,24 @@ class QRRecipe:
 
     @property
     def options(self) -> dict[str, Any]:
-        sketching = {"sketch": self.spec.kind, "sketch_size": self.spec.size, "seed": self.spec.seed}
-        return {"method": self.method, "basis": self.basis, "block_size": self.block_size or None, **sketching}
+        return {"method": self.method, "basis": self.basis, "block_size": self.block_size or None, **self.spec.options}
 
     @property
     def cost(self) -> Footprint:
         return footprint(self.W, self.spec, self.route, self.block_size)
 
-    def for_store(self, route: str | None) -> Contents:
+    def again(self, route: str | None) -> Contents:
         """By this route if one is named. The keys are new, since the scheduler may remember old ones as failed."""
-        return self._by_route(route or self.route.name).build(salt=uuid.uuid4().hex)
+        W, free = self.W, (self.method, self.basis) == ("reconstruct", "orthonormal")
+        taken = routes.named(route if free else None, self.route, W.chunks[0], W.shape[1], row_bytes(W))
+        graph, arrays = replace(self, route=taken).build(salt=uuid.uuid4().hex)
+        return qr_contents(arrays[0], arrays[1], arrays[2], self.options)._replace(route=taken.name, graph=graph)
 
-    def _by_route(self, name: str) -> QRRecipe:
-        if name == self.route.name or (self.method, self.basis) != ("reconstruct", "orthonormal"):
-            return self
-        reason, W = "an earlier run took it", self.W
-        route = Route(None, reason) if name == "sketch" else routes.tree(W.chunks[0], W.shape[1], row_bytes(W), reason)
-        return replace(self, route=route)
+    def build(self, *, keep: bool = False, salt: str = "") -> tuple[Graph, list[da.Array]]:
+        """Q, R and the ledger.
 
-    def build(self, *, keep: bool = False, salt: str = "") -> Contents:
-        """With `keep`, W is read once and held until Q replaces it. Another `salt` gives the tasks other keys."""
+        With `keep`, W is read once and held until Q replaces it. Another `salt` gives the tasks other keys.
+        """
         W, spec = self.W, self.spec
         graph = Graph("qr", W.name, W.chunks, self.options, self.route.groups, keep, salt, inputs=[W])
         reader = Reader.of(graph, {"W": W}, keep=keep)
@@ -70,8 +68,11 @@ class QRRecipe:
             factors = routes.factor(reader, spec, self.basis, self.route)
             Q, R, reader = factors.form_q(reader.k), factors.R, factors.reader
         R = graph.small_array("R", R, (reader.k, W.shape[1]), reader.dtype)
-        ledger = graph.small_array("record", reader.ledger, (len(reader.sizes), 3), np.uint64)
-        return Contents(Q, R, ledger, self.options, self.route.name, graph)
+        return graph, [Q, R, reader.record()]
+
+
+def qr_contents(Q: da.Array, R: da.Array, ledger: da.Array, options: Mapping[str, Any]) -> Contents:
+    return Contents("qr", {"Q": Member(Q, ("row", "basis")), "R": Member(R, ("basis", "column"))}, "Q", ledger, options)
 
 
 def take_matrix(W: Any, method: str | None, basis: str, block_size: int | None, storage_options: Any) -> da.Array:

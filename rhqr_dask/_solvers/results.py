@@ -5,34 +5,110 @@ Computing or persisting the fields together lets them share their reads.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import dask
+import dask.array as da
 
-from .._reads.execute import collect
+from .._reads.execute import collect, wants_progress
+from .._reads.graph import Graph
 from .._reads.shapes import chunked_like
+from .._sketch import SketchSpec
+from .._store import Contents, Layout, Member, Stored, read, write
+from .memory import refuse_if_result_too_large
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a stored result must know of the call that made it."""
+
+    sources: Sequence[da.Array]
+    options: Mapping[str, Any]
+    ledger: da.Array
+    route: str | None = None
+    graph: Graph | None = None
+    again: Callable[[str | None], Any] | None = None
+    """Builds the result anew under other keys, by the route that is named."""
+
+
+def call_options(spec: SketchSpec, sources: Sequence[da.Array], **own: Any) -> dict[str, Any]:
+    layout = zlib.crc32(repr([(source.chunks, source.dtype.str) for source in sources]).encode())
+    return {**own, **spec.options, "input chunking": layout}
 
 
 class Together:
     """For a named tuple of Dask arrays."""
 
     _held: Callable[[], Iterable[Any]] | None = None
+    _origin: Origin | None = None
 
     def _holding(self, build: Callable[[], Iterable[Any]] | None) -> Self:
         """`build` gives the same fields from a graph that reads the matrix once and holds it."""
         self._held = build
         return self
 
-    def _fields_to_run(self) -> Any:
-        return self._held() if self._held else self
+    def _made_by(self, origin: Origin | None) -> Self:
+        self._origin = origin
+        return self
 
-    def compute(self, **kwargs: Any) -> Self:
-        return type(self)(*collect(list(self._fields_to_run()), **kwargs))
+    def compute(self: Any, **kwargs: Any) -> Any:
+        refuse_if_result_too_large(self, kwargs.get("scheduler"), here=True)
+        return type(self)(*collect(list(self._held() if self._held else self), **kwargs))
 
     def persist(self: Any, **kwargs: Any) -> Any:
-        fields = dask.persist(*self._fields_to_run(), **kwargs)
-        return type(self)(*(map(chunked_like, fields, self) if self._held else fields))
+        refuse_if_result_too_large(self, kwargs.get("scheduler"))
+        run = self._held() if self._held else self
+        ledger, *fields = dask.persist(run._origin and run._origin.ledger, *run, **kwargs)
+        origin = run._origin and Origin(run._origin.sources, run._origin.options, ledger)
+        return type(self)(*(map(chunked_like, fields, self) if self._held else fields))._made_by(origin)
+
+
+class Storable(Together):
+    _kind: ClassVar[str]
+
+    def _members(self) -> tuple[dict[str, Member], str | None]:
+        """The fields with their dimensions, and the name of the long one."""
+        raise NotImplementedError
+
+    def _contents(self) -> Contents:
+        if (origin := self._origin) is None:
+            return Contents(self._kind, *self._members(), None, {})
+        return Contents(self._kind, *self._members(), origin.ledger, origin.options, origin.route, origin.graph)
+
+    def to_zarr(
+        self: Any,
+        store: Any,
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Compute the result now, write it as a Zarr group, and return it as `open_zarr` would.
+
+        The arguments are those of `Factorization.to_zarr`.
+        """
+        lazy = type(self)(*map(da.asarray, self))._made_by(self._origin)
+        again = self._origin and self._origin.again
+        write(
+            lazy._contents(),
+            (lambda route: again(route)._contents()) if again else None,
+            self._origin.sources if self._origin else [],
+            store,
+            Layout(None, None, None),
+            overwrite=overwrite,
+            resume=resume,
+            storage_options=storage_options,
+            progress=wants_progress(progress),
+        )
+        return self._from_store(read(store, storage_options))
+
+    @classmethod
+    def _from_store(cls: Any, stored: Stored) -> Any:
+        return cls(**stored.arrays)._made_by(Origin([], stored.options, da.from_array(stored.ledger, chunks=-1)))
 
 
 class _Lstsq(NamedTuple):
@@ -55,12 +131,26 @@ class _PivotedQR(NamedTuple):
     rank: Any
 
 
-class LstsqResult(_Lstsq, Together):
+class LstsqResult(_Lstsq, Storable):
     """x, residuals, rank and s."""
 
+    _kind = "lstsq"
 
-class SVDResult(_SVD, Together):
+    def _members(self) -> tuple[dict[str, Member], str | None]:
+        dimensions = ("column", "case")[: self.x.ndim], ("case",), (), ("mode",)
+        members = dict(zip(self._fields, map(Member, self, dimensions), strict=True))
+        return members, "x" if len(self.x) > len(self.s) else None
+
+
+class SVDResult(_SVD, Storable):
     """U, s and Vh."""
+
+    _kind = "svd"
+
+    def _members(self) -> tuple[dict[str, Member], str | None]:
+        dimensions = ("row", "mode"), ("mode",), ("mode", "column")
+        members = dict(zip(self._fields, map(Member, self, dimensions), strict=True))
+        return members, "Vh" if self.U.shape[0] < self.Vh.shape[1] else "U"
 
 
 class PivotedQRResult(_PivotedQR, Together):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -18,8 +19,8 @@ from .._reads.graph import Graph, item
 from .._reads.reader import Reader
 from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
-from .memory import Footprint, choose_route, footprint, refuse_if_too_large
-from .results import SVDResult
+from .memory import Footprint, choose_route, footprint, refuse_if_too_large, row_bytes
+from .results import Origin, SVDResult, call_options
 
 
 def svd(
@@ -89,9 +90,13 @@ class SVDRecipe:
     def held(self) -> SVDResult:
         return self.build(keep=True)[1]
 
-    def build(self, *, keep: bool = False) -> tuple[Graph, SVDResult]:
+    def again(self, route: str | None) -> SVDResult:
+        taken = routes.named(route, self.route, self.tall.chunks[0], self.spec.m, row_bytes(self.tall))
+        return replace(self, route=taken).build(salt=uuid.uuid4().hex)[1]
+
+    def build(self, *, keep: bool = False, salt: str = "") -> tuple[Graph, SVDResult]:
         A, k, spec = self.A, self.k, self.spec
-        graph = Graph("svd", A.name, A.chunks, k, spec, self.route.groups, keep, inputs=[A])
+        graph = Graph("svd", A.name, A.chunks, k, spec, self.route.groups, keep, salt, inputs=[A])
         reader = Reader.of_adjoint(graph, A, "A", keep=keep) if self.wide else Reader.of(graph, {"A": A}, keep=keep)
         factors = routes.factor(reader, spec, "orthonormal", self.route)
         small = graph.add("svd", _leading, factors.R, k, small=True)
@@ -99,7 +104,9 @@ class SVDRecipe:
         s = graph.small_array("s", item(small, 1), (k,), np.finfo(reader.dtype).dtype)
         Vh = graph.small_array("Vh", item(small, 2), (k, spec.m), reader.dtype)
         result = SVDResult(adjoint_of(Vh), s, adjoint_of(U)) if self.wide else SVDResult(U, s, Vh)
-        return graph, result
+        options = call_options(spec, [A], k=k)
+        origin = Origin([A], options, factors.reader.record(), self.route.name, graph if salt else None, self.again)
+        return graph, result._made_by(origin)
 
 
 def svd_recipe(A: da.Array, k: int | None, spec: SketchSpec) -> SVDRecipe:

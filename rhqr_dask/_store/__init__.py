@@ -1,8 +1,8 @@
 """Results in Zarr stores: the format, writing with checkpoints, and resuming."""
 
-from .arrays import write_arrays
-from .format import Contents, read
+from .format import Build, Contents, Member
 from .layout import Layout
+from .read import Stored, find_damage, read
 from .write import write
 
-__all__ = ["Contents", "Layout", "read", "write", "write_arrays"]
+__all__ = ["Build", "Contents", "Layout", "Member", "Stored", "find_damage", "read", "write"]

@@ -14,7 +14,9 @@ import numpy as np
 
 from .._core.factorizations import Compact
 from .._core.floor import RowMap
+from .._core.least_squares import Guess, Projection, Solution, Sums
 from .._kernels.factors import RightFactor
+from .._methods import projection
 from .._methods.block_tasks import QPanel, Sketched, Update
 from .._methods.reconstruct import Factored, Reflected
 from .._methods.tree import Merged
@@ -22,6 +24,7 @@ from .._methods.tsqr import Share, Triangle
 from .._reads.chunk import BadEntry
 from .._reads.tasks import Subtotal
 from .._sketch import Part
+from .checksums import DamagedError
 
 # Raise this when the steps of a method, or the values they save, change. Older checkpoints are then ignored.
 VERSION = 2
@@ -37,6 +40,11 @@ _TYPES: dict[str, Any] = {
     "QPanel": QPanel,
     "Reflected": Reflected,
     "RightFactor": RightFactor,
+    "Guess": Guess,
+    "Projection": Projection,
+    "Solution": Solution,
+    "Sums": Sums,
+    "SketchedProblem": projection.Sketched,
     "Share": Share,
     "Triangle": Triangle,
     "Sketched": Sketched,
@@ -59,8 +67,8 @@ def encode(value: Any) -> bytes:
             arrays[name := f"a{len(arrays)}"] = value
             return {"array": name}
         if isinstance(value, tuple | list):
-            return {"type": _NAMES.get(type(value), type(value).__name__), "items": [outline(part) for part in value]}
-        return value
+            return {"type": _NAMES.get(type(value), "list"), "items": [outline(part) for part in value]}
+        return value.item() if isinstance(value, np.generic) else value
 
     text, file = json.dumps(outline(value)), io.BytesIO()
     np.savez(file, outline=np.array(text), **arrays)
@@ -80,4 +88,4 @@ def decode(data: bytes) -> Any:
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             return build(json.loads(str(arrays["outline"])))
     except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-        raise ValueError(f"A checkpoint is damaged ({error}). Start again with overwrite, without resume.") from None
+        raise DamagedError(f"A checkpoint is damaged ({error}). Start again with overwrite, without resume.") from None

@@ -3,43 +3,71 @@
 from __future__ import annotations
 
 import json
-import warnings
-from collections.abc import Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec
 
-from .._inputs import as_array
+from .._inputs.zarr_array import ZarrArray
 from .._kernels.arrays import Array
 from .._reads.chunk import READ, ROWS
 from .._reads.graph import Graph
+from .._zarr_internals import in_store
+from . import checksums
+from .checksums import DamagedError, Entries
 from .keys import StoreKeys
 
-VERSION = 1
+VERSION = 2
 ATTRIBUTE = "rhqr_dask"
 WORK = "unfinished"
+LATE = f"{WORK}/late"
+TABLE = "checksums"
+LEDGER = ("chunk_rows", "chunk_fingerprints")
+
+
+Dimensions = tuple[str, ...]
+
+
+class Member(NamedTuple):
+    array: da.Array
+    dimensions: Dimensions
 
 
 class Contents(NamedTuple):
-    Q: da.Array
-    R: da.Array
-    ledger: da.Array
+    """A result to store. The member `long`, if there is one, is written chunk by chunk; the others are small."""
+
+    kind: str
+    members: Mapping[str, Member]
+    long: str | None
+    ledger: da.Array | None
+    """None if the result cannot be traced to a source."""
     options: Mapping[str, Any]
     route: str | None = None
     graph: Graph | None = None
     """The graph that computes them, unless they are computed already."""
 
 
+# Gives the contents anew with their graph, by the route of an earlier run if that is named.
+Build = Callable[[str | None], Contents]
+
+
+def root(keys: StoreKeys, prefix: str = "") -> dict[str, Any]:
+    """The Zarr v3 metadata at the top of the store, or under `prefix`; empty if there is none."""
+    try:
+        found = json.loads(keys.get(f"{prefix}zarr.json") or b"{}")
+    except ValueError:
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
 def header(keys: StoreKeys) -> dict[str, Any] | None:
     """What the group's attributes say of the result, or None if this is no result."""
-    try:
-        attributes = json.loads(keys.get("zarr.json") or b"{}").get("attributes", {})
-    except ValueError:
-        return None
-    found = attributes.get(ATTRIBUTE)
-    return found if isinstance(found, dict) else None
+    found = (root(keys).get("attributes") or {}).get(ATTRIBUTE)
+    return {"kind": "qr", "long": "Q", "members": ["Q", "R", *LEDGER], **found} if isinstance(found, dict) else None
 
 
 def check_version(found: Mapping[str, Any], name: str) -> None:
@@ -51,66 +79,113 @@ def check_version(found: Mapping[str, Any], name: str) -> None:
         )
 
 
-def write_header(keys: StoreKeys, description: Mapping[str, Any]) -> None:
-    """Make the root an unfinished group, in one write."""
-    attributes = {ATTRIBUTE: {**description, "complete": False}}
-    keys.put("zarr.json", json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode())
+def write_header(keys: StoreKeys, description: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
+    """Make the root an unfinished group, in one write. `attributes` are the user's own."""
+    _put_root(keys, {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}, description, False)
 
 
-def create_array(keys: StoreKeys, name: str, dimensions: tuple[str, ...], **options: Any) -> zarr.Array:
+def _put_root(keys: StoreKeys, metadata: dict[str, Any], description: Mapping[str, Any], complete: bool) -> None:
+    metadata["attributes"][ATTRIBUTE] = {**description, "complete": complete}
+    if description["kind"] != "qr":  # where the first release's command line said it
+        metadata["attributes"]["complete"] = complete
+    keys.put("zarr.json", json.dumps(metadata, indent=2).encode())
+
+
+def create_array(keys: StoreKeys, name: str, dimensions: Dimensions, compressor: Any = None, **options: Any) -> Any:
     """Every chunk is written, and a lost one reads as NaN rather than as zeros."""
     fill = np.nan if np.dtype(options["dtype"]).kind in "fc" else 0
-    options = {"compressors": None, "config": {"write_empty_chunks": True}} | options
-    return zarr.create_array(keys.store, name=name, dimension_names=dimensions, fill_value=fill, **options)
+    codecs = [*([compressor] if compressor and not isinstance(compressor, Crc32cCodec) else []), Crc32cCodec()]
+    array = zarr.create_array(
+        keys.retrying,
+        name=name,
+        dimension_names=dimensions,
+        fill_value=fill,
+        compressors=codecs,
+        zarr_format=3,
+        **options,
+    )
+    return in_store(array, keys.store)
 
 
-def write_small(keys: StoreKeys, R: Array, ledger: Array) -> None:
-    for name, dimensions, values in [
-        ("R", ("basis", "column"), R),
-        ("chunk_rows", ("chunk",), ledger[:, ROWS].astype(np.int64)),
-        ("chunk_fingerprints", ("chunk",), ledger[:, READ]),
-    ]:
-        chunks = [max(size, 1) for size in values.shape]
-        create_array(keys, name, dimensions, shape=values.shape, dtype=values.dtype, chunks=chunks)[...] = values
+def write_small(keys: StoreKeys, name: str, dimensions: Dimensions, values: Array) -> None:
+    chunks = [max(size, 1) for size in values.shape]
+    array = create_array(keys, name, dimensions, shape=values.shape, dtype=values.dtype, chunks=chunks)
+    write_table(keys, array, checksums.write_block(keys, array, (0,) * values.ndim, values))
 
 
-def open_array(keys: StoreKeys, name: str) -> zarr.Array:
-    return zarr.open_array(keys.store, path=name, mode="r", zarr_format=3)
+def ledger_arrays(ledger: Array) -> dict[str, Array]:
+    return dict(zip(LEDGER, (ledger[:, ROWS].astype(np.int64), ledger[:, READ]), strict=True))
 
 
-def read_ledger(keys: StoreKeys) -> Array:
-    sizes = np.asarray(open_array(keys, "chunk_rows")[...])
-    ledger = np.zeros((len(sizes), 3), np.uint64)
-    ledger[:, ROWS], ledger[:, READ] = sizes, open_array(keys, "chunk_fingerprints")[...]
+def write_table(keys: StoreKeys, array: Any, entries: Entries) -> None:
+    keys.put(f"{array.path}/{TABLE}", checksums.encode_table(array, entries))
+
+
+def open_array(keys: StoreKeys, name: str) -> Any:
+    try:
+        return in_store(zarr.open_array(keys.retrying, path=name, mode="r", zarr_format=3), keys.store)
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise DamagedError(
+            f"The array {name} of {keys.name} is missing or damaged ({error}). To write it again, repeat the call "
+            "with resume=True (--resume)."
+        ) from None
+
+
+def read_table(keys: StoreKeys, array: Any, found: Mapping[str, Any]) -> Array | None:
+    if found["format_version"] == 1:
+        return None
+    data = keys.get(key := f"{array.path}/{TABLE}")
+    if (
+        data is None
+        or zlib.crc32(data) != found["tables"][array.path]
+        or len(data) != 16 * np.prod(checksums.grid(array))
+    ):
+        raise DamagedError(f"The table {key} of {keys.name} is missing or damaged. {checksums.REPAIR}")
+    return checksums.decode_table(array, data)
+
+
+def open_checked(keys: StoreKeys, name: str, found: Mapping[str, Any]) -> Any:
+    array = open_array(keys, name)
+    return checksums.checked(keys, array, read_table(keys, array, found))
+
+
+def read_whole(array: Any) -> Array:
+    return ZarrArray(array)[tuple(slice(0, size) for size in array.shape)]
+
+
+def read_ledger(keys: StoreKeys, found: Mapping[str, Any]) -> Array:
+    rows, fingerprints = (read_whole(open_checked(keys, name, found)) for name in LEDGER)
+    ledger = np.zeros((len(rows), 3), np.uint64)
+    ledger[:, ROWS], ledger[:, READ] = rows, fingerprints
     return ledger
 
 
-def mark_complete(keys: StoreKeys) -> None:
-    with warnings.catch_warnings():
-        # xarray looks for consolidated metadata. Zarr warns of it, and of the work folder.
-        warnings.simplefilter("ignore", UserWarning)
-        zarr.consolidate_metadata(keys.store, zarr_format=3)
-    root = json.loads(keys.get("zarr.json") or b"")
-    root["attributes"][ATTRIBUTE]["complete"] = True
-    keys.put("zarr.json", json.dumps(root, indent=2).encode())
+def _consolidated(members: dict[str, Any]) -> dict[str, Any]:
+    return {"kind": "inline", "must_understand": False, "metadata": members}
 
 
-def read(store: Any, storage_options: Mapping[str, Any] | None) -> tuple[Contents, tuple[int, ...]]:
-    """The stored arrays, lazily, and the row chunks that W had."""
-    keys = StoreKeys.open(store, storage_options)
-    found = header(keys)
-    if found is not None:
-        check_version(found, keys.name)
-    elif not (children := keys.children()):
-        raise FileNotFoundError(f"There is nothing at {keys.name}. Give the path that to_zarr wrote to.")
-    elif WORK not in children:
-        raise ValueError(f"{keys.name} was not written by rhqr_dask. To factor a matrix there, call qr on it.")
-    if found is None or not found["complete"]:
-        raise ValueError(
-            f"{keys.name} is unfinished: its run was interrupted or is still going. To finish it, repeat the "
-            "call with to_zarr(..., resume=True), or the command with --resume."
-        )
-    ledger = read_ledger(keys)
-    Q, R = (as_array(open_array(keys, name), name) for name in "QR")
-    contents = Contents(Q, R.rechunk(-1), da.from_array(ledger, chunks=-1), found["options"])
-    return contents, tuple(map(int, ledger[:, ROWS]))
+def _nodes_under(keys: StoreKeys, prefix: str) -> Iterator[tuple[str, Any]]:
+    """xarray looks for consolidated metadata. Zarr's own walk never ends if S3 has a folder marker."""
+    for name in sorted(set(keys.children(prefix.rstrip("/"))) - {WORK, "zarr.json"}):
+        node = root(keys, f"{prefix}{name}/")
+        if node.get("node_type") == "array":
+            yield prefix + name, node
+        elif node.get("node_type") == "group":
+            yield prefix + name, node | {"consolidated_metadata": _consolidated({})}
+            yield from _nodes_under(keys, f"{prefix}{name}/")
+
+
+def mark_complete(keys: StoreKeys, description: Mapping[str, Any]) -> None:
+    tables = {name: zlib.crc32(keys.get(f"{name}/{TABLE}") or b"") for name in description["members"]}
+    members = dict(_nodes_under(keys, ""))
+    metadata = root(keys) | {"consolidated_metadata": _consolidated(members)}
+    if metadata["attributes"][ATTRIBUTE].get("run") != description["run"]:
+        raise replaced(keys)
+    _put_root(keys, metadata, {**description, "tables": tables}, True)
+
+
+def replaced(keys: StoreKeys) -> OSError:
+    return OSError(
+        f"A worker does not see this run at {keys.name}. The store must be on storage that all workers share (not "
+        "in memory, nor on a local disk of one machine), and only one run may write to it at a time."
+    )

@@ -1,10 +1,10 @@
-"""How Q is cut into stored chunks, and into the pieces that one task writes."""
+"""How the long array of a result is cut into stored chunks, and into the pieces that one task writes."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate, groupby
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -12,7 +12,11 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 
 from .._inputs import split
+from .._kernels.arrays import Array, adjoint
+from .._reads.chunk import ROWS
+from .._reads.shapes import adjoint_of, as_columns
 from .._sketch import check_choice, check_integer
+from .format import Dimensions, Member
 
 COMPRESSORS = {"zstd": ZstdCodec, "blosc": BloscCodec, "gzip": GzipCodec}
 
@@ -57,6 +61,40 @@ class Layout(NamedTuple):
             raise ValueError(f"shards={shards} must be a multiple of chunks={chunks} along each axis.")
         return chunks, shards
 
+    def of_member(self, member: Member, ledger: Array) -> dict[str, Any]:
+        """The arguments that create its Zarr array."""
+        tall = tall_form(member)
+        rows = row_chunks(tall, ledger)
+        chunks, shards = self.shapes(rows, tall.chunks[1])
+        shape = sum(rows), tall.shape[1]
+        sizes = {"shape": shape, "chunks": chunks, "shards": shards}
+        return {name: size and stored_order(member.dimensions, size) for name, size in sizes.items()} | {
+            "dtype": tall.dtype
+        }
+
+
+def _is_flat(dimensions: Dimensions) -> bool:
+    """Whether it is long along its columns, as the Vh of a wide matrix is."""
+    return dimensions == ("mode", "column")
+
+
+def tall_form(member: Member) -> da.Array:
+    """It as a matrix that is long along its rows."""
+    return adjoint_of(member.array) if _is_flat(member.dimensions) else as_columns(member.array)
+
+
+def stored_order(dimensions: Dimensions, pair: Sequence[Any]) -> tuple[Any, ...]:
+    """What holds for the rows and columns of the tall form, for the axes of the member."""
+    return tuple(pair[::-1] if _is_flat(dimensions) else pair[: len(dimensions)])
+
+
+def stored_block(dimensions: Dimensions, block: Array) -> Array:
+    return adjoint(block) if _is_flat(dimensions) else block if len(dimensions) == 2 else block[:, 0]
+
+
+def row_chunks(tall: da.Array, ledger: Array) -> tuple[int, ...]:
+    return tuple(map(int, ledger[: tall.numblocks[0], ROWS])) if math.isnan(tall.shape[0]) else tall.chunks[0]
+
 
 def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], list[slice]]:
     """Row sizes and runs of column chunks that cover whole units: two tasks never write into the same one."""
@@ -78,20 +116,17 @@ class Run(NamedTuple):
         return f"{self.pieces[0]}-{self.pieces[-1]}.{self.span}"
 
 
-def missing_runs(Q: da.Array, spans: list[slice], labels: Iterable[str], maker: Callable[[int], Any]) -> list[Run]:
-    """The pieces that no run in `labels` covers. Neighbours with the same `maker` are written together."""
-    done: set[tuple[int, int]] = set()
-    for label in labels:
-        if found := re.fullmatch(r"(\d+)(?:-(\d+))?\.(\d+)", label):
-            done.update((i, int(found[3])) for i in range(int(found[1]), int(found[2] or found[1]) + 1))
-    rows, columns = ([0, *accumulate(sizes)] for sizes in Q.chunks)
+def missing_runs(
+    tall: da.Array, spans: list[slice], is_done: Callable[[slice, slice], bool], maker: Callable[[int], Any]
+) -> list[Run]:
+    """The pieces whose rows and columns are not done. Neighbours with the same `maker` are written together."""
+    rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)
     runs = []
     for j, span in enumerate(spans):
-        states = [((i, j) in done, maker(i)) for i in range(Q.numblocks[0])]
-        for (finished, _), neighbours in groupby(range(len(states)), states.__getitem__):
-            found_pieces = list(neighbours)
-            if not finished:
-                runs.append(
-                    Run(range(found_pieces[0], found_pieces[-1] + 1), j, rows[found_pieces[0]], columns[span.start])
-                )
+        across = slice(columns[span.start], columns[-1 if span.stop is None else span.stop])
+        states = [(is_done(slice(*ends), across), maker(i)) for i, ends in enumerate(pairwise(rows))]
+        for (done, _), neighbours in groupby(range(len(states)), states.__getitem__):
+            first, *rest = neighbours
+            if not done:
+                runs.append(Run(range(first, first + 1 + len(rest)), j, rows[first], across.start))
     return sorted(runs, key=lambda run: run.pieces.start)

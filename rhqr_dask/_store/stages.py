@@ -1,30 +1,31 @@
-"""The computation behind a store: R first, with checkpoints, and then the pieces of Q that are missing."""
+"""The computation behind a store: the small arrays first, with checkpoints, then what is missing of the long one."""
 
 from __future__ import annotations
 
-import math
 import uuid
 from collections.abc import Iterator
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
+from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
 from .._dask_internals import as_loading
+from .._inputs.zarr_chunks import cells
 from .._kernels.arrays import Array
 from .._reads.blocks import join_blocks
-from .._reads.chunk import ROWS
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, ancestors, whole
 from .._reads.loading import loaders
 from .._reads.reader import block_keys
 from .._reads.shapes import with_rows
-from . import checkpoints
-from .format import Contents
-from .layout import Run, missing_runs, pieces
+from . import checkpoints, format
+from .checksums import Entries, write_block
+from .format import Contents, Dimensions
+from .layout import Run, missing_runs, pieces, row_chunks, stored_block, stored_order, tall_form
 from .run_folder import RunFolder
+from .survey import joined
 
 
 def _saving(folder: RunFolder, label: str, value: Any) -> Any:
@@ -37,65 +38,78 @@ def _loading(folder: RunFolder, label: str) -> Any:
     return checkpoints.decode(folder.get(f"checkpoints/{label}"))
 
 
-def _write_pieces(folder: RunFolder, stored: zarr.Array, run: Run, loaded: Iterator[Any]) -> int:
-    pieces = [join_blocks(blocks, stored.dtype) for blocks in loaded]
-    block = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+def _write_pieces(folder: RunFolder, array: Any, dimensions: Dimensions, run: Run, loaded: Iterator[Any]) -> Entries:
+    pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
+    block = stored_block(dimensions, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
     del pieces
     folder.check_current()
-    if block.size:
-        stored[run.row : run.row + block.shape[0], run.column : run.column + block.shape[1]] = block
-    folder.put(f"pieces/{run.label}", b"")
-    return 1
+    try:
+        entries = write_block(folder.keys, array, stored_order(dimensions, (run.row, run.column)), block)
+    finally:
+        folder.confess_if_late()
+    folder.note_written(run.label, entries)
+    return entries
 
 
 class Stages:
     def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
-        self._contents, self._folder, self._progress = contents, folder, progress
-        self._graph = contents.graph or Graph(uuid.uuid4().hex, inputs=contents[:3])
-        self._small = [whole(array).key for array in (contents.R, contents.ledger)]
-        self._add_checkpoints()
-
-    def _add_checkpoints(self) -> None:
-        graph, saved = self._graph, self._folder.names("checkpoints")
+        self._folder, self._progress = folder, progress
+        self._long = contents.members[contents.long] if contents.long else None
+        self._tall = tall_form(self._long) if self._long else None
+        small = {name: member.array for name, member in contents.members.items() if name != contents.long}
+        ledger = da.zeros((0, 3), dtype=np.uint64) if contents.ledger is None else contents.ledger
+        arrays = [array if array.npartitions == 1 else array.rechunk(-1) for array in [*small.values(), ledger]]
+        self._names, self._small = list(small), [whole(array).key for array in arrays]
+        self._graph = graph = contents.graph or Graph(uuid.uuid4().hex)
+        for array in [*arrays, *([] if self._tall is None else [self._tall])]:
+            graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
+        saved = folder.names("checkpoints")
         for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
-                graph.tasks[key] = Task(key, _loading, self._folder, label)
+                graph.tasks[key] = Task(key, _loading, folder, label)
             else:
-                graph.tasks[key] = Task(key, _saving, self._folder, label, graph.tasks[key])
+                graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
 
-    def reduce(self) -> tuple[Array, Array]:
-        """R and the ledger. What Q needs of the work behind them stays with the scheduler."""
+    def reduce(self) -> tuple[dict[str, Array], Array]:
+        """The small arrays and the ledger. What the long array needs of their work stays with the scheduler."""
         tasks, small = self._graph.tasks, self._small
         before = ancestors(tasks, small)
-        after = ancestors(tasks, [key for keys in block_keys([self._contents.Q]) for key in keys])
+        after = ancestors(tasks, [] if self._tall is None else flatten(self._tall.__dask_keys__()))
         used = {name for key in after.keys() - before.keys() for name in getattr(after[key], "dependencies", ())}
         kept = [key for key in used & before.keys() if isinstance(tasks[key], Task) and key not in small]
         results = persist(tasks, [*small, *kept], progress=self._progress)
-        values = fetch(results[key] for key in small)
+        *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
-        return values[0], values[1]
+        return dict(zip(self._names, values, strict=True)), ledger
 
-    def write_q(self, stored: zarr.Array, ledger: Array) -> None:
-        graph, folder, Q = self._graph, self._folder, self._contents.Q
-        Q = da.Array({Q.name: None}, Q.name, (row_chunks(Q, ledger), Q.chunks[1]), dtype=Q.dtype)
-        sizes, spans = pieces(stored.shards or stored.chunks, *Q.chunks)
-        if sizes != Q.chunks[0]:
-            Q = with_rows(Q, sizes)
-            graph.include(Q.dask.layers[Q.name])
-        keys = block_keys([Q])
-        runs = missing_runs(Q, spans, folder.names("pieces"), lambda i: graph.picked_from(keys[i][0]))
+    def write_long(self, array: Any, ledger: Array, done: Entries) -> Entries:
+        """Write the chunks that are not `done`."""
+        assert self._long is not None and self._tall is not None
+        dimensions, tall, folder = self._long.dimensions, self._tall, self._folder
+        graph, unit = self._graph.scoped(len(self._graph.tasks)), array.shards or array.chunks
+        tall = da.Array({tall.name: None}, tall.name, (row_chunks(tall, ledger), tall.chunks[1]), dtype=tall.dtype)
+        sizes, spans = pieces((*stored_order(dimensions, unit), 1)[:2], *tall.chunks)
+        if sizes != tall.chunks[0]:
+            tall = with_rows(tall, sizes)
+            graph.include(tall.dask.layers[tall.name])
+
+        def is_done(*index: slice) -> bool:
+            positions = (position for position, _, _ in cells(stored_order(dimensions, index), unit))
+            return all(array.metadata.encode_chunk_key(position) in done for position in positions)
+
+        keys = block_keys([tall])
+        runs = missing_runs(tall, spans, is_done, lambda i: graph.picked_from(keys[i][0]))
         requests = [[keys[i][spans[run.span]] for i in run.pieces] for run in runs]
         writes: list[TaskRef] = []
-        for run, (loaded, loads) in zip(runs, loaders(graph, requests, ""), strict=True):
-            writes.append(graph.add("write", _write_pieces, folder, stored, run, loaded, at=(len(writes),)))
+        for run, (loaded, loads) in zip(runs, loaders(graph, requests), strict=True):
+            writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loaded, at=(len(writes),)))
             if loads:
                 as_loading(graph.tasks[writes[-1].key])
-        if writes:
-            # One result to wait for, so that the first failure stops the other writes.
-            fetch(persist(graph.tasks, [graph.tree("written", sum, writes, 0).key], progress=self._progress).values())
+        if not writes:
+            return {}
+        # One result to wait for, so that the first failure stops the other writes.
+        root = graph.tree("written", joined, writes, 0).key
+        (entries,) = fetch(persist(graph.tasks, [root], progress=self._progress).values())
         if not {run.label for run in runs} <= folder.names("pieces"):
-            raise folder.unreachable()
-
-
-def row_chunks(Q: da.Array, ledger: Array) -> tuple[int, ...]:
-    return tuple(map(int, ledger[:, ROWS])) if math.isnan(Q.shape[0]) else Q.chunks[0]
+            raise format.replaced(folder.keys)
+        return entries

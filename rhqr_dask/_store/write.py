@@ -5,37 +5,33 @@ from __future__ import annotations
 import errno
 import json
 import math
-import re
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 
-from .._inputs import input_of
+from .._inputs.listing import stamp, warn_of_absent_chunks
 from .._kernels.arrays import Array
-from .._reads.chunk import DERIVED
-from . import checkpoints, format
-from .format import WORK, Contents
-from .input_files import InputFiles
-from .keys import StoreKeys
-from .layout import Layout
+from . import checksums, format, replacing
+from .checksums import DamagedError, Entries
+from .format import LATE, LEDGER, Build, Contents
+from .guard import Guard
+from .keys import StoreKeys, side_by_side
+from .layout import Layout, tall_form
+from .read import damaged, expected_entries
+from .resume import Earlier, OtherRun, earlier_run
 from .run_folder import RunFolder
-from .stages import Stages, row_chunks
-
-_ZARR_FILES = {"zarr.json", ".zgroup", ".zarray", WORK}
-
-
-class _OtherRun(ValueError):
-    """The store holds a run of another source, or with other options."""
+from .stages import Stages
+from .survey import survey
 
 
 def write(
     contents: Contents,
-    build: Callable[[str | None], Contents] | None,
-    source: da.Array | None,
+    build: Build | None,
+    sources: Sequence[da.Array],
     store: Any,
     layout: Layout,
     *,
@@ -44,31 +40,34 @@ def write(
     storage_options: Mapping[str, Any] | None,
     progress: bool,
 ) -> None:
-    """`build` gives the contents anew with their graph, by the route of an earlier run if that is named."""
+    """`contents` are computed anew from the `sources` if there is a `build`, and otherwise taken as they are."""
     keys = StoreKeys.open(store, storage_options)
-    layout.shapes((1,), contents.Q.chunks[1])
-    sources = InputFiles(contents.Q if source is None else source)
-    sources.refuse_overlap(keys)
-    if input_of(contents.Q):  # it is read from an earlier result
-        InputFiles(contents.Q).refuse_overlap(keys)
-    description = _describe(contents, layout, sources)
+    keys.require_writable()
+    if contents.long:
+        layout.shapes((1,), tall_form(contents.members[contents.long]).chunks[1])
+    guard = Guard([*sources, *(() if build else (member.array for member in contents.members.values()))], keys)
+    guard.refuse_overlap()
+    if build:
+        warn_of_absent_chunks(sources)
+    # A persisted result may be older than the files are now.
+    description = _describe(contents, layout, stamp(sources) if build else None)
     try:
-        folder = None
-        if resume:
-            try:
-                finished, folder = _earlier_run(keys, description, contents)
-                if finished:
-                    return RunFolder.remove(keys)
-            except _OtherRun as error:
-                if not overwrite:
-                    raise ValueError(str(error)) from None
-        if folder is None:
-            refuse_existing(keys, overwrite)
-        route = (RunFolder.find(keys) or {}).get("route", "sketch") if folder else None
+        earlier = _earlier(keys, description, contents, build, overwrite) if resume else None
+        if earlier and earlier.complete and _is_sound(keys, earlier.description):
+            return RunFolder.remove(keys)
+        route = earlier.description.get("route", "sketch") if earlier and earlier.usable else None
         contents = build(route) if build else contents
         description["route"] = contents.route
-        folder = folder or RunFolder.begin(keys, description)
-        _run(contents, layout, folder, description, progress)
+        if earlier is None or not earlier.usable:
+            replacing.check_replaceable(keys, guard, description["members"], overwrite or earlier is not None)
+            folder = RunFolder.begin(keys, description)
+        elif earlier.complete:
+            folder = _reopen(keys, earlier.description, description)
+        else:
+            folder = RunFolder(keys, earlier.description["run"])
+            if "arrays" not in folder.names("stages"):
+                replacing.check_replaceable(keys, guard, description["members"], True)
+        _run(contents, layout, folder, {**description, "run": folder.run}, progress)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -79,115 +78,137 @@ def write(
         ) from error
 
 
-def _describe(contents: Contents, layout: Layout, sources: InputFiles) -> dict[str, Any]:
-    Q, R, ledger, options, *_ = contents
-    n = None if math.isnan(Q.shape[0]) else Q.shape[0]
-    chunks = f"{len(ledger)}, checksum {zlib.crc32(repr(Q.chunks).encode())}"
+def _describe(contents: Contents, layout: Layout, source: str | None) -> dict[str, Any]:
+    arrays = [member.array for member in contents.members.values()]
+    first, last = arrays[0], arrays[1 if contents.kind == "qr" else -1]
+    shape = [None if math.isnan(size) else size for size in (first.shape[0], last.shape[-1])]
+    chunks = (
+        f"{0 if contents.ledger is None else len(contents.ledger)}, checksum {zlib.crc32(repr(first.chunks).encode())}"
+    )
     description = {
         "format_version": format.VERSION,
-        "options": options,
-        "matrix": {"shape": [n, R.shape[1]], "dtype": str(R.dtype), "chunking": chunks},
+        "kind": contents.kind,
+        "members": [*contents.members, *LEDGER],
+        "long": contents.long,
+        "options": contents.options,
+        "matrix": {"shape": shape, "dtype": str(first.dtype), "chunking": chunks},
         "layout": layout.describe(),
-        "source": sources.identity(),
+        "source": {"stamp": source},
     }
     return json.loads(json.dumps(description))
 
 
-def _earlier_run(keys: StoreKeys, wanted: dict[str, Any], contents: Contents) -> tuple[bool, Any]:
-    """Whether the store is finished already, and if not, the work to go on from: False to start it again."""
-    header, found = format.header(keys), RunFolder.find(keys)
-    complete = header is not None and header.get("complete") and (found is None or found["run"] == header["run"])
-    earlier = header if complete else found
-    if earlier is None:
-        return False, None
-    format.check_version(earlier, keys.name)
-    for part in ("options", "matrix", "layout"):
-        for name, value in wanted[part].items():
-            if earlier[part].get(name) != value:
-                raise _refusal(keys, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
-    folder = RunFolder(keys, earlier["run"])
-    usable = complete or checkpoints.usable(earlier)
-    if usable and (earlier["source"] != wanted["source"] or not wanted["source"]["files"]):
-        # The source was moved or touched, or is not all in files that we know. Only its contents can tell.
-        if complete or (usable := "record.0.0" in folder.names("checkpoints")):
-            ledger = format.read_ledger(keys) if complete else checkpoints.decode(folder.get("checkpoints/record.0.0"))
-            if not np.array_equal(ledger[:, :DERIVED], contents.ledger.compute()[:, :DERIVED]):
-                raise _refusal(keys, "its source had other values or row chunks")
-        elif earlier["source"]["files"] != wanted["source"]["files"]:
-            raise _refusal(keys, "its source was other files, or they have changed")
-    return bool(complete), folder if usable else False
+def _earlier(
+    keys: StoreKeys, description: dict[str, Any], contents: Contents, build: Build | None, overwrite: bool
+) -> Earlier | None:
+    def read_source() -> Array:
+        ledger = build(None).ledger if build else contents.ledger
+        assert ledger is not None
+        return ledger.compute()
+
+    try:
+        return earlier_run(keys, description, None if contents.ledger is None else read_source)
+    except OtherRun as error:
+        if overwrite:
+            return None
+        raise ValueError(str(error)) from None
 
 
-def _refusal(keys: StoreKeys, reason: str) -> _OtherRun:
-    return _OtherRun(
-        f"Cannot resume the run in {keys.name}: {reason}. Resume with the same source and options, or "
-        "replace it with overwrite=True (--overwrite)."
-    )
+def _is_sound(keys: StoreKeys, found: dict[str, Any]) -> bool:
+    return keys.get(LATE) is None and not damaged(keys, found, deep=False)
 
 
-def _holdings(keys: StoreKeys) -> set[str]:
-    """What the store holds, but for the traces of a run that was killed as it began."""
-    names = {name for name in keys.children() if not name.endswith(".partial")}
-    return names if RunFolder.find(keys) else names - {WORK}
-
-
-def refuse_existing(keys: StoreKeys, overwrite: bool) -> None:
-    names = _holdings(keys)
-    if (names and names.isdisjoint(_ZARR_FILES)) or (WORK in keys.children() and not _is_ours(keys)):
-        raise FileExistsError(
-            f"{keys.name} holds files that are not a Zarr store, and will not be replaced. Choose another path."
-        )
-    if names and not overwrite:
-        hint = "finish its run with resume=True (--resume), " if WORK in names else ""
-        raise FileExistsError(
-            f"{keys.name} already exists. Choose another path, {hint}or replace it with overwrite=True (--overwrite)."
-        )
-
-
-def _is_ours(keys: StoreKeys) -> bool:
-    """Whether the work folder is one of ours, rather than a user's folder of the same name."""
-    return all(re.fullmatch(r"run\..*|[0-9a-f]{32}", name) for name in keys.children(WORK))
+def _reopen(keys: StoreKeys, found: dict[str, Any], description: dict[str, Any]) -> RunFolder:
+    """Turn a finished but damaged result into an unfinished run that has written what its table lists."""
+    entries = None
+    with suppress(DamagedError):
+        entries = found["long"] and expected_entries(keys, format.open_array(keys, found["long"]), found)
+    folder = RunFolder.begin(keys, description, found["run"] if entries else None)
+    if entries:
+        folder.note_written("earlier", entries)
+        folder.put("stages/arrays", b"")
+        format.write_header(keys, {**description, "run": folder.run}, replacing.user_attributes(keys))
+    return folder
 
 
 def _run(contents: Contents, layout: Layout, folder: RunFolder, description: dict[str, Any], progress: bool) -> None:
     keys, stages = folder.keys, Stages(contents, folder, progress)
     try:
-        R, ledger = stages.reduce()
+        small, ledger = stages.reduce()
     except ValueError:
         # Bad input: the next run will have another source, so nothing here could be resumed.
-        if "arrays" not in folder.names("stages"):
+        if "arrays" not in folder.names("stages") and (RunFolder.find(keys) or {}).get("run") == folder.run:
             RunFolder.remove(keys)
         raise
-    if "arrays" not in folder.names("stages"):
-        _create_arrays(contents.Q, R, ledger, layout, keys, {**description, "run": folder.run})
-        folder.put("stages/arrays", b"")
-    elif not np.array_equal(format.open_array(keys, "R")[...], R):
-        raise ValueError(str(_refusal(keys, "its R differs from the one computed now")))
-    for key in keys.below("Q"):
-        if key.endswith(".partial"):
-            keys.delete(key)
-    stored = zarr.open_array(keys.store, path="Q", mode="r+", zarr_format=3)
-    stages.write_q(stored.with_config({"write_empty_chunks": True}), ledger)
-    format.mark_complete(keys)
-    RunFolder.remove(keys)
+    small |= format.ledger_arrays(ledger)
+    folder.check_current()
+    going_on = "arrays" in folder.names("stages") and _can_go_on(keys, contents, small)
+    if going_on:
+        for name in small:  # a run of the first release has no tables
+            array = format.open_array(keys, name)
+            format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
+    else:
+        _create_arrays(contents, small, ledger, layout, folder, description)
+    if contents.long:
+        array = format.open_array(keys, contents.long)
+        entries = _finished(folder, array, progress) if going_on else {}
+        entries |= stages.write_long(array, ledger, entries)
+        while folder.take_late_mark():
+            entries = _finished(folder, array, progress)
+            entries |= stages.write_long(array, ledger, entries)
+        folder.check_current()
+        format.write_table(keys, array, entries)
+    folder.confess_if_late()
+    format.mark_complete(keys, description)
+    if (RunFolder.find(keys) or {}).get("run") == folder.run:
+        RunFolder.remove(keys)
+
+
+def _can_go_on(keys: StoreKeys, contents: Contents, small: Mapping[str, Array]) -> bool:
+    """Chunks that are there go with the small arrays that were computed now only if those have the same bits."""
+    try:
+        if contents.long:
+            format.open_array(keys, contents.long)
+        stored = {
+            name: format.read_whole(checksums.checked(keys, format.open_array(keys, name), None)) for name in small
+        }
+    except ValueError:
+        return False
+    return all(np.array_equal(stored[name], values) for name, values in small.items())
+
+
+def _finished(folder: RunFolder, array: Any, progress: bool) -> Entries:
+    """The chunks that this run has written and that are still as it wrote them. The others are deleted."""
+    keys, noted = folder.keys, folder.written()
+    names = checksums.chunk_names(array)
+    found = survey(keys, array, [name for name in names if noted is None or name in noted], progress=progress)
+    finished = {name: entry for name, entry in found.items() if noted is None or entry == noted[name]}
+    # Zarr would read a damaged shard before it writes it again.
+    unsound = {f"{array.path}/{name}" for name in names if name not in finished}
+    side_by_side(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
+    return finished
 
 
 def _create_arrays(
-    Q: da.Array, R: Array, ledger: Array, layout: Layout, keys: StoreKeys, description: dict[str, Any]
+    contents: Contents,
+    small: Mapping[str, Array],
+    ledger: Array,
+    layout: Layout,
+    folder: RunFolder,
+    description: dict[str, Any],
 ) -> None:
-    format.write_header(keys, description)
-    for name in set(keys.children()) - {WORK, "zarr.json"}:
-        keys.delete(name)
-    format.write_small(keys, R, ledger)
-    rows = row_chunks(Q, ledger)
-    chunks, shards = layout.shapes(rows, Q.chunks[1])
-    format.create_array(
-        keys,
-        "Q",
-        ("row", "basis"),
-        shape=(sum(rows), Q.shape[1]),
-        dtype=Q.dtype,
-        chunks=chunks,
-        shards=shards,
-        compressors=layout.compressor,
-    )
+    keys = folder.keys
+    doomed = replacing.doomed(keys, description["members"])
+    folder.delete("stages/arrays")
+    format.write_header(keys, {**description, "replaces": doomed}, replacing.user_attributes(keys))
+    folder.take_late_mark()
+    folder.delete("pieces")
+    replacing.clear(keys, doomed)
+    for name, values in small.items():
+        format.write_small(keys, name, ("chunk",) if name in LEDGER else contents.members[name].dimensions, values)
+    if contents.long:
+        member = contents.members[contents.long]
+        format.create_array(
+            keys, contents.long, member.dimensions, layout.compressor, **layout.of_member(member, ledger)
+        )
+    folder.put("stages/arrays", b"")

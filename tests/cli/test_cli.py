@@ -1,6 +1,11 @@
+import json
+import os
 import re
+import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -62,6 +67,12 @@ def test_qr_then_verify(run):
     assert [run(f"qr W.zarr out {options} {flag}")[0] for flag in ("", "--resume", "--resume --seed 1")] == [1, 0, 1]
     zarr.open_array("out/Q")[700, 2] += 1e-9
     code, out, _ = run("verify W.zarr out")
+    assert code == 1 and "Q/c/3/0 is missing or damaged: FAILED" in out
+    assert run("verify out")[0] == 1
+    Path("out/Q/c/3/0").unlink()
+    assert [run(line)[0] for line in (f"qr W.zarr out {options} --resume", "verify out")] == [0, 0]
+    np.save("other.npy", W + 1e-9)
+    code, out, _ = run("verify other.npy out")
     assert code == 1 and "FAILED" in out
     assert run("qr W.zarr out --overwrite --method block --block-size 4")[0] == run("verify W.zarr out")[0] == 0
 
@@ -120,3 +131,70 @@ def test_help_and_usage(name, capsys):
             main(args)
         assert stop.value.code == code
     assert f"usage: rhqr-dask {name}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("line", ["qr W.zarr out", "svd W.zarr out", "lstsq W.zarr b.npy out"])
+def test_every_output_is_version_3_and_can_be_verified_and_resumed(run, line):
+    with zarr.config.set({"default_zarr_format": 2}):
+        assert [run(line)[0], run(f"{line} --resume")[0], run("verify out")[0]] == [0, 0, 0]
+    assert not list(Path("out").rglob(".z*"))
+
+
+@pytest.mark.parametrize("line", ["plan W.zarr", "qr W.zarr out", "svd W.zarr", "lstsq W.zarr b.npy out"])
+def test_absent_chunks_are_reported(run, line):
+    Path("W.zarr/c/1/0").unlink()
+    code, _, err = run(line)
+    assert code == 0 and err.count("warning: 1 of the 3 chunks") == 1 and "fill value 0.0" in err
+
+
+@pytest.mark.parametrize("name", ["qr", "svd", "lstsq"])
+def test_an_output_name_is_never_a_pattern(run, place, name):
+    place.write("run1/thesis", b"years of work")
+    options = f"--storage-options {json.dumps(place.options['storage_options'] or {}, separators=(',', ':'))}"
+    line = f"{name} W.zarr {'b.npy' * (name == 'lstsq')} {place / 'run[1]'} {options}"
+    assert [run(line)[0], run(f"{line} --overwrite")[0]] == [0, 0]
+    assert place.read("run1/thesis") == b"years of work"
+
+
+def _started(tmp_path, *args):
+    """A command that has begun a job of some minutes."""
+    zarr.create_array(tmp_path / "W", shape=(2**28, 64), chunks=(2**14, 64), dtype="f8", fill_value=1)
+    with (tmp_path / "err").open("w") as err:
+        words = [sys.executable, "-m", "rhqr_dask", *args]
+        process = subprocess.Popen(words, cwd=tmp_path, stderr=err, start_new_session=True, preexec_fn=_default_sigint)
+    while "Completed" not in (tmp_path / "err").read_text() and process.poll() is None:
+        time.sleep(0.1)
+    return process
+
+
+def _default_sigint():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _messages(tmp_path):
+    lines = re.split(r"[\r\n]+", (tmp_path / "err").read_text().replace("\x1b[2K", ""))
+    return [line for line in lines if line.strip() and "Completed" not in line and "warning:" not in line]
+
+
+@pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])
+def test_ctrl_c_prints_one_message(args, tmp_path):
+    process = _started(tmp_path, *args, "--workers", "1")
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.wait(60) == 130
+    assert _messages(tmp_path) == ["rhqr-dask: interrupted." + " Add --resume to go on." * ("out" in args)]
+
+
+@pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])
+def test_a_lost_scheduler_prints_one_message(args, tmp_path):
+    words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
+    words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", tmp_path / "file"]
+    with subprocess.Popen(words, stderr=subprocess.DEVNULL) as scheduler:
+        try:
+            while not (tmp_path / "file").exists() or not (tmp_path / "file").read_text().endswith("}"):
+                time.sleep(0.1)
+            process = _started(tmp_path, *args, "--scheduler", json.loads((tmp_path / "file").read_text())["address"])
+        finally:
+            scheduler.kill()
+    assert process.wait(90) == 1
+    _, message = _messages(tmp_path)
+    assert message.startswith("rhqr-dask: error: The scheduler went away.")

@@ -189,3 +189,35 @@ def _by_other_tasks(block):
 def test_a_loader_that_waits_for_other_tasks(client):
     X = da.ones((6000, 2), chunks=(1500, 2)).map_blocks(_by_other_tasks, meta=np.empty((0, 2)))
     assert rq.svd(X).s.compute()[0] == pytest.approx(12000**0.5)
+
+
+def _sometimes_by_other_tasks(block, block_id=None):
+    time.sleep(0.05)
+    return dask.delayed(np.copy)(block).compute() if block_id[0] % 3 == 2 else block
+
+
+def test_slow_loads_that_sometimes_need_the_only_thread():
+    X = da.ones((9000, 2), chunks=(1500, 2)).map_blocks(_sometimes_by_other_tasks, meta=np.empty((0, 2)))
+    with local_cluster(n_workers=1) as cluster, distributed.Client(cluster):
+        assert rq.svd(X).s.compute()[0] == pytest.approx(18000**0.5)
+
+
+def test_w_is_factored_as_it_was_at_the_call(client):
+    X = lazy(W, (1000, 8))
+    f, result = rq.qr(X), rq.svd(X)
+    X[:, 0] = 0
+    assert_promises(W, f)
+    np.testing.assert_allclose(result.compute().s, np.linalg.svd(W, compute_uv=False))
+    X = X[X[:, 1] > 0]
+    f = rq.qr(X)
+    X.compute_chunk_sizes()
+    assert f.compute().Q.shape == X.shape
+
+
+@pytest.mark.parametrize("right", [lambda X: X, lambda X: X[:, 0], lambda X: X @ np.ones(8)])
+def test_a_right_hand_side_made_from_the_same_store_costs_no_read(right, tmp_path):
+    stored(W, tmp_path / "W", (1000, 4))
+    with serving(tmp_path) as server:
+        X = da.from_zarr(f"{server.url}/W")
+        rq.lstsq(X, right(X)).compute()
+    assert {count for name, count in server.requests.items() if "/c/" in name} == {1}

@@ -78,7 +78,7 @@ def test_unknown_chunk_sizes(method, tmp_path):
 def test_chunks_shards_and_compressors(client, method, options, chunks, shards, tmp_path):
     assert_promises(W, qr(da.from_array(W, chunks=(400, 10)), method, 4).to_zarr(tmp_path, **options))
     Q = zarr.open_array(tmp_path / "Q")
-    assert (Q.chunks, Q.shards, len(Q.compressors)) == (chunks, shards, "compressor" in options)
+    assert (Q.chunks, Q.shards, len(Q.compressors)) == (chunks, shards, 1 + ("compressor" in options))
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_store_in_memory_works_in_one_process_and_is_refused_on_a_cluster(requ
 def test_a_lost_chunk_does_not_read_as_zeros(tmp_path):
     f = rq.qr(da.from_array(W, chunks=(400, 10))).to_zarr(tmp_path)
     (tmp_path / "Q/c/1/0").unlink()
-    with pytest.raises(ValueError, match="Q has a NaN at row 400"):
+    with pytest.raises(ValueError, match=r"Q/c/1/0 of .* is missing"):
         f.diagnostics()
 
 
@@ -125,6 +125,16 @@ def test_version_1_opens_and_sketches_as_it_did(method, sketch):
     assert_promises(np.vander(np.arange(80) / 64, 2), f)
 
 
+def test_version_2_opens():
+    """The stores were written from the same matrix and options as those of version 1. Never write them again."""
+    V, folder = np.vander(np.arange(80) / 64, 2), FIXTURES.parent / "version2"
+    for name in ("qr", "qr-sharded"):
+        assert_promises(V, rq.open_zarr(folder / f"{name}.zarr"))
+    U, s, Vh = rq.open_zarr(folder / "svd.zarr").compute()
+    np.testing.assert_allclose(U * s @ Vh, V, atol=1e-14)
+    np.testing.assert_allclose(rq.open_zarr(folder / "lstsq.zarr").x, [2, 3])
+
+
 def _edit_header(path, **changes):
     root = json.loads((path / "zarr.json").read_text())
     root["attributes"]["rhqr_dask"].update(changes)
@@ -132,7 +142,7 @@ def _edit_header(path, **changes):
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"), [({"format_version": 2}, "version 2.*Upgrade"), ({"complete": False}, "unfinished.*resume")]
+    ("changes", "message"), [({"format_version": 3}, "version 3.*Upgrade"), ({"complete": False}, "unfinished.*resume")]
 )
 def test_unfinished_and_newer_stores_are_refused(changes, message, tmp_path):
     path = shutil.copytree(FIXTURES / "reconstruct-sparse.zarr", tmp_path / "copy")

@@ -16,11 +16,13 @@ import zarr
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
+from rhqr_dask._inputs.zarr_array import ZarrArray
+from rhqr_dask._inputs.zarr_chunks import name_of
 from rhqr_dask._methods import routes
 from rhqr_dask._reads import groups
 from tests.checks import assert_promises
 from tests.matrices import hard
-from tests.probes import Log, counted, stored
+from tests.probes import Log, stored
 
 W = hard("vandermonde", 1200, 24)
 JOBS = {
@@ -74,6 +76,20 @@ def interrupted(f, path, *, limit=0, until=None, **options):
     return False
 
 
+@pytest.fixture
+def log(tmp_path, monkeypatch):
+    """Counts the reads of each part of the Zarr array called W, which stays a bare store."""
+    log, read = Log(tmp_path / "reads.log"), ZarrArray.__getitem__
+
+    def counting(self, index):
+        if name_of(self.array).endswith("/W"):
+            log.add(index[0].start)
+        return read(self, index)
+
+    monkeypatch.setattr(ZarrArray, "__getitem__", counting)
+    return log
+
+
 def assert_same(f, expected):
     assert all(map(np.array_equal, f.compute(), expected))
 
@@ -109,10 +125,10 @@ def test_a_stop_while_overwriting_leaves_the_old_result_or_an_unfinished_one(tmp
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path, monkeypatch):
+def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path, monkeypatch, log):
     monkeypatch.setattr(groups, "TALL_GROUP_BYTES", 0)
     monkeypatch.setattr(routes, "_LEAST", 0)
-    X, log = counted(stored(W, tmp_path / "W", (200, 24)), tmp_path)
+    X = stored(W, tmp_path / "W", (200, 24))
     f = rq.qr(X, **JOBS[job] | ({"block_size": 24} if job == "block" else {}))
     assert interrupted(f, tmp_path / "out", until="Q/c/3/0")
     done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out/Q").glob("c/*/0")}
@@ -125,22 +141,23 @@ def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path, monkeypa
     assert log.reads() == 0
 
 
-def test_a_long_read_keeps_its_finished_subtrees(tmp_path):
+def test_a_long_read_keeps_its_finished_subtrees(tmp_path, log):
     V = hard("paper", 130 * 100, 24)
-    X, log = counted(stored(V, tmp_path / "W", (100, 24)), tmp_path)
+    X = stored(V, tmp_path / "W", (100, 24))
     assert interrupted(rq.qr(X), tmp_path / "out", until="sketch-sum.3")
     log.clear()
     assert_promises(V, rq.qr(X).to_zarr(tmp_path / "out", resume=True))
     assert log.reads() == 1
 
 
-def test_chunks_of_zeros_count_as_finished(tmp_path):
-    X, log = counted(stored(np.eye(1200, 4), tmp_path / "W", (200, 4)), tmp_path)
+@pytest.mark.filterwarnings("ignore:5 of the 6 chunks")
+def test_chunks_of_zeros_count_as_finished(tmp_path, log):
+    X = stored(np.eye(1200, 4), tmp_path / "W", (200, 4))
     assert interrupted(rq.qr(X), tmp_path / "out", until="unfinished/run.json") is True
     assert interrupted(rq.qr(X), tmp_path / "out", until="Q/c/3/0", resume=True)
     log.clear()
     assert_promises(np.eye(1200, 4), rq.qr(X).to_zarr(tmp_path / "out", resume=True))
-    assert len(log.counts()) < 6
+    assert len(log.counts()) < 3
 
 
 @pytest.mark.parametrize("until", ["checkpoints/factor", "Q/c/1/0", None])
@@ -231,10 +248,10 @@ def test_kill_9_during_each_read(tmp_path):
     code = "import sys; from tests.store.test_resume import run_until_killed as run; run(*sys.argv[1:])"
     exits = [
         subprocess.run([sys.executable, "-c", code, tmp_path, str(count)], cwd=Path(__file__).parents[2]).returncode
-        for count in (4, 10, 11, 0)
+        for count in (4, 10, 16, 0)
     ]
     assert exits == [-signal.SIGKILL] * 3 + [0]
-    assert len((tmp_path / "log").read_text().split()) < 6
+    assert len((tmp_path / "log").read_text().split()) < 18  # two reads to recognize it, and what Q lacked
     assert_same(rq.open_zarr(tmp_path / "out"), rq.qr(X, **JOBS["reconstruct"]).compute())
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import s3fs
 import zarr
-from moto.server import ThreadedMotoServer
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import as_array, chunking
@@ -18,13 +17,9 @@ from tests.probes import Log
 W = normal(1200, 6)
 
 
-@pytest.fixture(scope="module")
-def options():
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": {"region_name": "eu-west-1"}}
-    server.stop()
+@pytest.fixture
+def options(s3_options):
+    return s3_options
 
 
 @pytest.fixture
@@ -64,7 +59,7 @@ def test_resuming(bucket, options, tmp_path):
     with pytest.raises(ValueError, match="unfinished"):
         rq.open_zarr(f"{bucket}/out", storage_options=options)
     assert_promises(W, rq.qr(X).to_zarr(f"{bucket}/out", storage_options=options, resume=True))
-    assert log.counts()["load"] == 3
+    assert log.counts()["load"] == 4  # one more to recognize it
 
 
 def test_a_npy_object_and_mistakes(bucket, options):

@@ -1,0 +1,68 @@
+"""What a user's Dask graph can be seen to read. It may read more: this finds reasons to stop, never to go on."""
+
+from __future__ import annotations
+
+import io
+import os
+import types
+from collections.abc import Iterable
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import numpy as np
+import zarr
+from dask.blockwise import Blockwise
+from distributed import Future
+
+from .base import Input
+from .zarr_array import ZarrArray
+
+# Code from these packages opens only what it is given.
+_TRANSPARENT = {
+    *("builtins", "collections", "copyreg", "functools", "itertools", "operator", "_operator", "pathlib", "uuid"),
+    *("cloudpickle", "cytoolz", "dask", "distributed", "numpy", "pandas", "rhqr_dask", "scipy", "toolz", "xarray"),
+}
+
+
+class Scan(cloudpickle.Pickler):
+    """Pickling is the one way to visit all that tasks refer to, inside closures and xarray's wrappers too."""
+
+    def __init__(self, values: Iterable[Any]) -> None:
+        super().__init__(_Nowhere())
+        self.arrays: dict[int, zarr.Array] = {}
+        self.inputs: list[Input] = []
+        self.strings: set[str] = set()
+        self.opaque = False
+        """Whether there is code among them that could open anything."""
+        for value in values:
+            try:
+                self.dump(value)
+            except Exception:  # the threaded scheduler runs tasks that cannot be pickled
+                self.opaque = True
+
+    @classmethod
+    def of_graphs(cls, arrays: Iterable[da.Array]) -> Scan:
+        layers = [layer for array in arrays for layer in array.dask.layers.values()]
+        return cls(part for layer in layers for part in ([layer] if isinstance(layer, Blockwise) else layer.values()))
+
+    def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, str | os.PathLike):
+            self.strings.add(os.fsdecode(value).removeprefix("file://"))
+        elif isinstance(value, zarr.Array | ZarrArray):
+            array = value.array if isinstance(value, ZarrArray) else value
+            self.arrays[id(array)] = array
+        elif isinstance(value, Input) and value.files():
+            self.inputs.append(value)
+        elif isinstance(value, np.memmap) and value.filename:
+            self.strings.add(os.fspath(value.filename))
+        elif not isinstance(value, np.ndarray | Future):
+            if isinstance(value, types.FunctionType | types.BuiltinFunctionType | type):
+                self.opaque |= (value.__module__ or "builtins").split(".")[0] not in _TRANSPARENT
+            return None
+        return "seen"
+
+
+class _Nowhere(io.RawIOBase):
+    def write(self, data: Any) -> int:
+        return memoryview(data).nbytes

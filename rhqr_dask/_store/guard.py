@@ -1,0 +1,100 @@
+"""Keeping the output off the input."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+from fsspec.implementations.local import LocalFileSystem
+
+from .._inputs.listing import CHUNK_KEY, local_paths
+from .._inputs.paths import location
+from .._inputs.retry import retried
+from .._inputs.scan import Scan
+from .._inputs.zarr_array import ZarrArray
+from .._zarr_internals import get, unwrapped
+from .keys import StoreKeys
+
+Place = tuple[Any, str]
+
+
+def _inside(path: str, folder: str) -> bool:
+    return (path.replace(os.sep, "/") + "/").startswith(folder.replace(os.sep, "/").rstrip("/") + "/")
+
+
+def _is_local(place: Place | None) -> bool:
+    return place is not None and type(place[0]) is LocalFileSystem
+
+
+def _comparable(one: Place | None, other: Place | None) -> bool:
+    """Whether the same data would have the same path in both."""
+    if one is None or other is None or type(one[0]) is not type(other[0]):
+        return False
+    return _is_local(one) or bool({"s3", "gs", "abfs", "memory"} & {*_protocols(one[0])})
+
+
+def _protocols(filesystem: Any) -> tuple[str, ...]:
+    return (filesystem.protocol,) if isinstance(filesystem.protocol, str) else tuple(filesystem.protocol)
+
+
+def _with_links(path: str) -> list[str]:
+    """A local path, and all that the links under it lead to."""
+    found, waiting = set(), [os.path.realpath(path)]
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            waiting += [os.path.realpath(link) for link in local_paths(path) if os.path.islink(link)]
+    return list(found)
+
+
+class Guard:
+    def __init__(self, sources: Sequence[da.Array], output: StoreKeys) -> None:
+        self._scan, self._output, self._place = Scan.of_graphs(sources), output, location(output.store)
+
+    def _overlap(self) -> ValueError:
+        return ValueError(
+            f"The output {self._output.name} overlaps the input, which is never written to. "
+            "Choose a path that is neither the input, nor inside it, nor a folder above it."
+        )
+
+    def refuse_overlap(self) -> None:
+        """Refuse what paths show to overlap. Paths cannot show the opposite, since data has many names."""
+        scan, place = self._scan, self._place
+        if any(unwrapped(array.store) is unwrapped(self._output.store) for array in scan.arrays.values()):
+            raise self._overlap()
+        if place is None:
+            return
+        root, paths = place[1], []
+        for files in (value.files() for value in [*scan.inputs, *map(ZarrArray, scan.arrays.values())]):
+            if files and _protocols(files.filesystem) == _protocols(place[0]):
+                paths += _with_links(files.path) if _is_local(place) else [files.path]
+        named = [os.path.realpath(text) for text in scan.strings if _is_local(place) and os.path.exists(text)]
+        if any(_inside(path, root) or _inside(root, path) for path in paths) or any(map(self._leads_in, named)):
+            raise self._overlap()
+
+    def _leads_in(self, path: str) -> bool:
+        """Whether a task that is given `path` may read the output: there, or in a member that it is also given."""
+        assert self._place is not None
+        root = self._place[1]
+        return _inside(path, root) or (_inside(root, path) and os.path.relpath(root, path) in self._scan.strings)
+
+    def require_apart(self, member: str, *, ours: bool) -> None:
+        """Refuse to replace an array of the output that may be the input. The member "" is the output itself."""
+        scan, output = self._scan, self._output
+        strangers = [array for array in scan.arrays.values() if not _comparable(location(array.store), self._place)]
+        prefix = f"{member}/".lstrip("/")
+        names = [key.removeprefix(prefix) for key in output.below(member)] if strangers else []
+        chunks = sorted(filter(CHUNK_KEY.fullmatch, names))
+        for name in {*chunks[:1], *chunks[-1:]}:
+            stored = output.get(prefix + name)
+            for array in strangers:
+                data = retried(get, array.store, f"{array.path}/{name}".lstrip("/"))
+                if data is not None and data.tobytes() == stored:
+                    raise self._overlap()
+        if not ours and (scan.opaque or any("://" in text for text in scan.strings)):
+            raise FileExistsError(
+                f"{output.name}/{member}".rstrip("/") + " is an array that rhqr_dask did not write, and the tasks "
+                "that load the input may read it. Choose another path, or delete that array yourself."
+            )

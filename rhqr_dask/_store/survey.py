@@ -1,0 +1,50 @@
+"""Reading stored chunks back, to find those that are sound."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inputs.zarr_array import ZarrArray
+from .._reads import groups
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph
+from .._zarr_internals import in_store
+from .checksums import Checked, Entries
+from .keys import StoreKeys
+
+
+def joined(parts: list[Entries]) -> Entries:
+    return {name: entry for part in parts for name, entry in part.items()}
+
+
+def survey(keys: StoreKeys, array: Any, names: Sequence[str], *, progress: bool = False) -> Entries:
+    """The entries of those of these chunks that are there and decode without error. The workers read them."""
+    nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    graph, step = Graph(uuid.uuid4().hex), max(groups.GROUP_BYTES // nbytes, 1)
+    leaves = [
+        graph.add("survey", _sound, keys, array, names[i : i + step], at=(i,)) for i in range(0, len(names), step)
+    ]
+    if not leaves:
+        return {}
+    return fetch(persist(graph.tasks, [graph.tree("surveyed", joined, leaves, 0).key], progress=progress).values())[0]
+
+
+def _sound(keys: StoreKeys, array: Any, names: Sequence[str]) -> Entries:
+    store, unit = Checked(keys.store, keys.name, array, None), array.shards or array.chunks
+    entries: Entries = {}
+    store.entries = entries
+    reader = ZarrArray(in_store(array, store))
+    for name in names:
+        corner = [int(i) * size for i, size in zip(name.split("/")[1:], unit, strict=True)]
+        index = tuple(slice(i, min(i + size, end)) for i, size, end in zip(corner, unit, array.shape, strict=True))
+        try:
+            if np.isnan(reader[index]).any():
+                entries.pop(name, None)
+        except ValueError:
+            entries.pop(name, None)
+    return entries

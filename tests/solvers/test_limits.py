@@ -1,0 +1,48 @@
+"""What cannot fit is refused at once. A child process tries, under a cap on memory and time."""
+
+import subprocess
+import sys
+
+from rhqr_dask._inputs import chunking
+
+_CHILD = """
+import re, resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33))
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+import dask.array as da, numpy as np, pytest, scipy.sparse, zarr, rhqr_dask as rq
+
+def refused(message, job, *args, **options):
+    with pytest.raises(MemoryError, match=message) as caught:
+        job(*args, **options)
+    return str(caught.value)
+
+wide, long = da.ones((10**6, 50_000), chunks=(1000, -1)), da.ones((10**10, 4), chunks=(10**6, 4))
+def declared(name, shape, chunks):
+    return zarr.create_array(f"{sys.argv[1]}/{name}", shape=shape, chunks=chunks, dtype="f8")
+huge, broad = declared("huge", (10**15, 8), (10**6, 8)), declared("broad", (10**8, 10**8), (1000, 1000))
+for solve in (rq.qr, rq.svd, rq.pivoted_qr, rq.householder, lambda A, **o: rq.lstsq(A, A[:, 0], **o)):
+    refused("50,000 columns.*fewer columns.*start the Client first", solve, wide)
+    refused("sketch_size=1,000,000,000 is too large", solve, long, sketch_size=10**9)
+refused("50,000 columns", rq.qr, wide, method="block")
+for job in (rq.qr, rq.plan, rq.svd):
+    refused("chunks.*1,000,000,000,000,000 rows", job, huge)
+    refused("chunks", job, broad)
+for job in (rq.qr(long).compute, rq.qr(long).persist, rq.svd(long).compute):
+    refused("result takes.*to_zarr", job)
+with pytest.warns(UserWarning, match="100,000,000 of the 100,000,000 chunks"):
+    assert rq.plan(declared("fine", (10**8, 8), (1, 8))).tasks < 1000
+
+A, b = scipy.sparse.eye_array(10**6).tocsr(), np.ones(10**6)
+refused("smaller number of steps", rq.arnoldi, A, b, 10**6)
+advice = refused("smaller restart", rq.gmres, A, b, restart=10**6)
+assert rq.gmres(A, b, restart=int(re.search(r"such as (\\d+)", advice)[1]))[1] == 0
+"""
+
+
+def test_refusals_without_a_cluster(tmp_path):
+    done = subprocess.run([sys.executable, "-c", _CHILD, tmp_path], capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_limit_on_chunks_lies_above_100_terabytes():
+    assert chunking.MOST_CHUNKS * chunking.CHUNK_BYTES / 2 > 100e12
