@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 import contextlib
 import logging
+import signal
 import sys
 from collections.abc import Iterator
 
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.client import FutureCancelledError
+from distributed.comm import CommClosedError
 
 
 @contextlib.contextmanager
@@ -17,6 +20,9 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
     """Inside, progress bars go to standard error, and Dask keeps its own logs to itself."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        if not args.traceback:
+            stack.callback(logging.disable, logging.root.manager.disable)
+            logging.disable(logging.CRITICAL)
         if args.scheduler:
             if args.workers or args.memory_limit:
                 raise ValueError("--workers and --memory-limit set up a local cluster. Drop them, or --scheduler.")
@@ -25,17 +31,41 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
             if not client.nthreads():
                 print(f"The scheduler at {args.scheduler} has no workers yet. Waiting for one.")
         else:
-            cluster = LocalCluster(
-                n_workers=args.workers or CPU_COUNT,
-                threads_per_worker=1,
-                memory_limit=args.memory_limit or "auto",
-                host="127.0.0.1",
-                dashboard_address=None,
-                silence_logs=logging.WARNING if args.traceback else logging.CRITICAL,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            )
-            stack.enter_context(Client(stack.enter_context(cluster)))
+            with _interrupts_held():
+                client = stack.enter_context(Client(stack.enter_context(_local_cluster(args))))
+        try:
+            yield
+        except Exception as error:
+            if client.status != "running" or isinstance(error, CommClosedError | FutureCancelledError):
+                raise ConnectionError(
+                    "The scheduler went away. Start it again and repeat the command, with --resume if it writes OUT."
+                ) from error
+            raise
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C reaches the workers too. Started in here, they never see it, and are closed in good order."""
+    if not hasattr(signal, "pthread_sigmask"):
         yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _local_cluster(args: argparse.Namespace) -> LocalCluster:
+    return LocalCluster(
+        n_workers=args.workers or CPU_COUNT,
+        threads_per_worker=1,
+        memory_limit=args.memory_limit or "auto",
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=logging.WARNING if args.traceback else logging.CRITICAL,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
 
 
 def _connect(address: str) -> Client:

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Sequence
 
 from distributed import KilledWorker
-from distributed.client import FutureCancelledError
 
 from .arguments import parser
 
@@ -37,8 +36,6 @@ def _resumable(args: argparse.Namespace) -> bool:
 def _explain(error: Exception) -> str:
     if isinstance(error, KilledWorker):
         return "Workers kept dying on one task. Give them more memory, or use a smaller --chunk-rows."
-    if isinstance(error, FutureCancelledError):
-        return "The scheduler went away. Start it again and repeat the command (with --resume, if it writes OUT)."
     if isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError):
         return " ".join([str(error), *getattr(error, "__notes__", ())])
     return f"{type(error).__name__}: {error} (--traceback shows where)"
