@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import statistics
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ import rhqr_dask as rq
 from tests.servers import serving
 
 from . import peers
-from .harness import Table, Usage, cluster, normal, on_cluster, race, scratch
+from .harness import Table, cluster, normal, on_cluster, race, scratch
 
 COLUMNS = 128
 LAYOUTS: dict[str, dict[str, Any]] = {
@@ -134,7 +133,7 @@ def _to_zarr(path: Path, out: Path, basis: str) -> None:
 
 
 def compressed_to_zarr() -> None:
-    """4.3 GB in four layouts to Zarr, on 2 workers of 800 MB, beside a plain copy. Medians of 3 runs."""
+    """4.3 GB in four layouts to Zarr, on 2 workers of 800 MB, beside a plain copy. One run each."""
     columns = "copy, s", "default, s", "orthonormal, s", "/ copy", "peak MB per worker", "spilled MB"
     table = Table("4.3 GB from compressed Zarr to Zarr", "layout", *columns)
     for name, layout in LAYOUTS.items():
@@ -142,11 +141,7 @@ def compressed_to_zarr() -> None:
             path, out = write(folder / "W", 2**22, **layout), folder / "out"
             jobs = {f"copy {i}": functools.partial(_copy, X, out) for i, X in enumerate(peer_inputs(path))}
             jobs |= {basis: functools.partial(_to_zarr, path, out, basis) for basis in ("conditioned", "orthonormal")}
-            runs: dict[str, list[Usage]] = {job: [] for job in jobs}
-            for _ in range(3):
-                for job, run in jobs.items():
-                    runs[job].append(on_cluster(run, outputs=[out])[0])
-        t = {job: statistics.median(usage.seconds for usage in usages) for job, usages in runs.items()}
-        _, peak, spilled = map(max, zip(*runs["orthonormal"], strict=True))
+            usage = {job: on_cluster(run, outputs=[out])[0] for job, run in jobs.items()}
+        t, (_, peak, spilled) = {job: used.seconds for job, used in usage.items()}, usage["orthonormal"]
         copy = _best(t, "copy")
         table.row(name, copy, t["conditioned"], t["orthonormal"], t["orthonormal"] / copy, peak, spilled)
