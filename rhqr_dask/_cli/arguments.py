@@ -64,7 +64,9 @@ def _cluster_options(parser: argparse.ArgumentParser) -> None:
 def _output_options(parser: argparse.ArgumentParser, contents: str, optional: bool = False) -> None:
     parser.add_argument("output", metavar="OUT", nargs="?" if optional else None, help=f"a Zarr group for {contents}")
     parser.add_argument("--overwrite", action="store_true", help="replace the result or Zarr array at OUT")
-    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run, or mend a damaged result")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with an interrupted run, or write missing chunks again"
+    )
 
 
 def parser() -> argparse.ArgumentParser:

@@ -30,7 +30,7 @@ _COARSE_SECONDS = 3
 
 
 def stamp(arrays: Sequence[da.Array]) -> str | None:
-    """A text that changes whenever the values of these arrays do, or None if only their contents can tell."""
+    """A text that changes whenever the values or chunks of these arrays do, or None if only their contents can tell."""
     digest = hashlib.sha256()
     for array in arrays:
         value = input_of(array)
@@ -38,7 +38,7 @@ def stamp(arrays: Sequence[da.Array]) -> str | None:
         entries = list(_entries(files)) if files and files.view else []
         if not files or not entries or None in entries:
             return None
-        digest.update(repr((files.view, sorted(entries, key=repr))).encode())
+        digest.update(repr((files.view, array.chunks, sorted(entries, key=repr))).encode())
     return digest.hexdigest()
 
 

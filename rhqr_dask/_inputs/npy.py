@@ -7,6 +7,7 @@ import math
 import mmap
 import os
 import socket
+import weakref
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,27 +27,35 @@ _HEAD_BYTES = 2**14
 
 
 def _replaced(path: str) -> RuntimeError:
-    return RuntimeError(f"{path} has been replaced or resized since it was opened. Open it again, and repeat the call.")
+    return RuntimeError(f"{path} has been replaced or changed since it was opened. Open it again, and repeat the call.")
 
 
 @dataclass(frozen=True)
 class FileMark:
-    """What tells a file from another that has taken its name. Inode numbers hold on one machine only."""
+    """What tells a file from another that has taken its name. Inodes and times hold on one machine only."""
 
     host: str
     inode: int
     size: int
     header: int
     header_checksum: int
+    modified: int
 
     @classmethod
     def of(cls, file: Any, header: int) -> FileMark:
         status, header = os.fstat(file.fileno()), min(header, _HEAD_BYTES)
-        return cls(socket.gethostname(), status.st_ino, status.st_size, header, zlib.crc32(file.read(header)))
+        return cls(
+            socket.gethostname(),
+            status.st_ino,
+            status.st_size,
+            header,
+            zlib.crc32(file.read(header)),
+            status.st_mtime_ns,
+        )
 
-    def matches(self, file: Any) -> bool:
+    def matches(self, file: Any, writable: bool) -> bool:
         now = self.of(file, self.header)
-        same_inode = now.inode == self.inode or now.host != self.host
+        same_inode = now.host != self.host or (now.inode == self.inode and (writable or now.modified == self.modified))
         return same_inode and now.size >= self.size and now.header_checksum == self.header_checksum
 
 
@@ -64,7 +73,7 @@ class MappedFile(Input):
 
     def __getitem__(self, index: Index) -> Array:
         with open(self.path, "rb") as file:
-            if not self.mark.matches(file):
+            if not self.mark.matches(file, self.writable):
                 raise _replaced(self.path)
             mapped = np.memmap(file, np.uint8, mode="r")
         return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[index]
@@ -166,7 +175,10 @@ def mapped_input(array: np.memmap) -> Input:
     path, offset = os.fspath(root.filename), root.offset + array.ctypes.data - root.ctypes.data
     with open(path, "rb") as file:
         mark = FileMark.of(file, root.offset)
-    return MappedFile(path, offset, array.shape, array.strides, array.dtype, mark, root.mode != "r")
+    mapped = MappedFile(path, offset, array.shape, array.strides, array.dtype, mark, root.mode != "r")
+    # While the map lives, no new file can get its inode.
+    weakref.finalize(mapped, id, root.base)
+    return mapped
 
 
 def _maps_its_file(root: np.memmap) -> bool:

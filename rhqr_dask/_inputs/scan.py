@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 import types
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cloudpickle
@@ -16,6 +16,7 @@ from dask.blockwise import Blockwise
 from distributed import Future
 
 from .base import Input
+from .chunking import input_of
 from .zarr_array import ZarrArray
 
 # Code from these packages opens only what it is given.
@@ -23,6 +24,15 @@ _TRANSPARENT = {
     *("builtins", "collections", "copyreg", "functools", "itertools", "operator", "_operator", "pathlib", "uuid"),
     *("cloudpickle", "cytoolz", "dask", "distributed", "numpy", "pandas", "rhqr_dask", "scipy", "toolz", "xarray"),
 }
+
+
+def _parts(array: da.Array) -> Iterator[Any]:
+    """All that its graph refers to, without making a task for each chunk where that can be helped."""
+    if value := input_of(array):
+        yield value
+        return
+    for layer in array.dask.layers.values():
+        yield from [layer] if isinstance(layer, Blockwise) else layer.values()
 
 
 class Scan(cloudpickle.Pickler):
@@ -43,8 +53,7 @@ class Scan(cloudpickle.Pickler):
 
     @classmethod
     def of_graphs(cls, arrays: Iterable[da.Array]) -> Scan:
-        layers = [layer for array in arrays for layer in array.dask.layers.values()]
-        return cls(part for layer in layers for part in ([layer] if isinstance(layer, Blockwise) else layer.values()))
+        return cls(part for array in arrays for part in _parts(array))
 
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, str | os.PathLike):

@@ -6,6 +6,7 @@ Zarr gives each chunk a thread hop and two new buffers, which together cost as m
 from __future__ import annotations
 
 import functools
+import json
 import math
 import os
 import socket
@@ -71,16 +72,28 @@ def name_of(array: Any) -> str:
 def require_present(array: Any) -> None:
     """Zarr takes absent chunks for the fill value, even if the whole array is gone."""
     name, folder = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray", local_folder(array)
+    data: Any
     if folder:
-        present = (folder / name).is_file()
+        data = retried((folder / name).read_bytes) if (folder / name).is_file() else None
     else:
-        present = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/")) is not None
-    if not present:
+        data = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
+    if data is not None:
+        _require_same(array, json.loads(bytes(data)))
+    else:
         raise FileNotFoundError(
             f"The Zarr array {name_of(array)} is not there on {socket.gethostname()}. It has been moved or "
             "deleted since it was opened, or it is on storage that this worker does not see. Put it where all "
             "workers reach it by that path."
         )
+
+
+def _require_same(array: Any, now: dict[str, Any]) -> None:
+    """An array may grow, but a smaller one or other chunks would leave absent what is to be read."""
+    then = json.loads(json.dumps(array.metadata.to_dict(), default=str))
+    shape = now.get("shape", ())
+    covers = len(shape) == array.ndim and all(new >= old for new, old in zip(shape, array.shape, strict=True))
+    if not covers or any(now.get(part) != then.get(part) for part in ("chunks", "chunk_grid")):
+        raise RuntimeError(f"The Zarr array {name_of(array)} has been replaced since it was opened. Open it again.")
 
 
 def read_through_zarr(array: Any, index: Index) -> Array:

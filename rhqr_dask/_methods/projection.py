@@ -46,9 +46,8 @@ def project(reader: Reader, spec: SketchSpec, route: Route, *, sketched: bool) -
 
 def _project_group(group: Group, spec: SketchSpec) -> Projection:
     psi = group.psi(spec)
-    return project_rows(
-        psi.finish(psi.part(group.tiles(), group.width, group.dtype)), group.tiles(), spec.m, group.dtype
-    )
+    Z = psi.finish(psi.part(group.tiles(), group.width, group.dtype))
+    return project_rows(Z, group.tiles(), spec.m, group.dtype)
 
 
 def _merge(parts: list[Projection]) -> tuple[Projection, list[None]]:

@@ -29,6 +29,9 @@ TABLE = "checksums"
 LEDGER = ("chunk_rows", "chunk_fingerprints")
 
 
+# What the header records of an array, so that neither its shape nor its table can be changed unnoticed.
+Seal = dict[str, Any]
+
 Dimensions = tuple[str, ...]
 
 
@@ -107,18 +110,23 @@ def create_array(keys: StoreKeys, name: str, dimensions: Dimensions, compressor:
     return in_store(array, keys.store)
 
 
-def write_small(keys: StoreKeys, name: str, dimensions: Dimensions, values: Array) -> None:
+def write_small(keys: StoreKeys, name: str, dimensions: Dimensions, values: Array) -> Seal:
     chunks = [max(size, 1) for size in values.shape]
     array = create_array(keys, name, dimensions, shape=values.shape, dtype=values.dtype, chunks=chunks)
-    write_table(keys, array, checksums.write_block(keys, array, (0,) * values.ndim, values))
+    return write_table(keys, array, checksums.write_block(keys, array, (0,) * values.ndim, values))
 
 
 def ledger_arrays(ledger: Array) -> dict[str, Array]:
     return dict(zip(LEDGER, (ledger[:, ROWS].astype(np.int64), ledger[:, READ]), strict=True))
 
 
-def write_table(keys: StoreKeys, array: Any, entries: Entries) -> None:
-    keys.put(f"{array.path}/{TABLE}", checksums.encode_table(array, entries))
+def write_table(keys: StoreKeys, array: Any, entries: Entries) -> Seal:
+    keys.put(f"{array.path}/{TABLE}", data := checksums.encode_table(array, entries))
+    return _seal(array, data)
+
+
+def _seal(array: Any, table: bytes) -> Seal:
+    return {"shape": list(array.shape), "table": zlib.crc32(table)}
 
 
 def open_array(keys: StoreKeys, name: str) -> Any:
@@ -134,12 +142,10 @@ def open_array(keys: StoreKeys, name: str) -> Any:
 def read_table(keys: StoreKeys, array: Any, found: Mapping[str, Any]) -> Array | None:
     if found["format_version"] == 1:
         return None
-    data = keys.get(key := f"{array.path}/{TABLE}")
-    if (
-        data is None
-        or zlib.crc32(data) != found["tables"][array.path]
-        or len(data) != 16 * np.prod(checksums.grid(array))
-    ):
+    data, seal = keys.get(key := f"{array.path}/{TABLE}"), found["seals"][array.path]
+    if list(array.shape) != seal["shape"]:
+        raise DamagedError(f"The metadata {array.path}/zarr.json of {keys.name} is damaged. {checksums.REPAIR}")
+    if data is None or _seal(array, data) != seal or len(data) != 16 * np.prod(checksums.grid(array)):
         raise DamagedError(f"The table {key} of {keys.name} is missing or damaged. {checksums.REPAIR}")
     return checksums.decode_table(array, data)
 
@@ -170,18 +176,17 @@ def _nodes_under(keys: StoreKeys, prefix: str) -> Iterator[tuple[str, Any]]:
         node = root(keys, f"{prefix}{name}/")
         if node.get("node_type") == "array":
             yield prefix + name, node
-        elif node.get("node_type") == "group":
+        elif node.get("node_type") == "group" and not keys.is_link(prefix + name):
             yield prefix + name, node | {"consolidated_metadata": _consolidated({})}
             yield from _nodes_under(keys, f"{prefix}{name}/")
 
 
-def mark_complete(keys: StoreKeys, description: Mapping[str, Any]) -> None:
-    tables = {name: zlib.crc32(keys.get(f"{name}/{TABLE}") or b"") for name in description["members"]}
+def mark_complete(keys: StoreKeys, description: Mapping[str, Any], seals: Mapping[str, Seal]) -> None:
     members = dict(_nodes_under(keys, ""))
     metadata = root(keys) | {"consolidated_metadata": _consolidated(members)}
     if metadata["attributes"][ATTRIBUTE].get("run") != description["run"]:
         raise replaced(keys)
-    _put_root(keys, metadata, {**description, "tables": tables}, True)
+    _put_root(keys, metadata, {**description, "seals": seals}, True)
 
 
 def replaced(keys: StoreKeys) -> OSError:

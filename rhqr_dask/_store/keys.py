@@ -81,13 +81,18 @@ class StoreKeys:
         return isinstance(self.store, LocalStore) and not self.store.root.exists()
 
     def get(self, key: str) -> bytes | None:
-        buffer = None if self._absent else retried(get, self.store, key)
+        # Some local stores take a file in the place of a folder, or a loop of links, for a failure.
+        if (folder := self.folder) and not os.path.isfile(folder / key):
+            return None
+        buffer = retried(get, self.store, key)
         return None if buffer is None else buffer.tobytes()
 
     def size(self, key: str) -> int | None:
+        if (folder := self.folder) and not os.path.isfile(folder / key):
+            return None
         try:
             return retried(lambda: wait_for(self.store.getsize(key)))
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError:
             return None
 
     def put(self, key: str, value: bytes) -> None:

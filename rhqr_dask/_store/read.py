@@ -80,6 +80,9 @@ def damaged(keys: StoreKeys, found: Mapping[str, Any], *, deep: bool, progress: 
         except DamagedError:
             bad.append(f"{name}/zarr.json")
             continue
+        if "seals" in found and list(array.shape) != found["seals"][name]["shape"]:
+            bad.append(f"{name}/zarr.json")
+            continue
         try:
             expected = expected_entries(keys, array, found)
         except DamagedError:

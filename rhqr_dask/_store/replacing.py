@@ -15,6 +15,7 @@ from .keys import StoreKeys
 from .run_folder import RunFolder
 
 _METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
+_HEADLESS = [{"U", "s", "Vh"}, {"x", "residuals", "rank", "s"}]
 _PARTIAL = re.compile(r".*\.[0-9a-f]{32}\.partial")
 
 
@@ -22,6 +23,22 @@ def _node_type(keys: StoreKeys, prefix: str) -> str | None:
     if kind := format.root(keys, prefix).get("node_type"):
         return kind
     return "array" if keys.get(f"{prefix}.zarray") else "group" if keys.get(f"{prefix}.zgroup") else None
+
+
+def _earlier_members(keys: StoreKeys) -> set[str]:
+    """The arrays of the result that is there. The first release's svd and lstsq commands wrote no header."""
+    if found := format.header(keys):
+        return set(found["members"])
+    if isinstance((format.root(keys).get("attributes") or {}).get("complete"), bool):
+        children = set(keys.children())
+        return next((names for names in _HEADLESS if names <= children), set())
+    return set()
+
+
+def holds_finished_work(keys: StoreKeys, run: str) -> bool:
+    """Whether there is more than the work of that run, and of others that did not finish."""
+    found = format.header(keys)
+    return found["complete"] and found.get("run") != run if found else _node_type(keys, "") is not None
 
 
 def _refuse(keys: StoreKeys, what: str) -> FileExistsError:
@@ -32,7 +49,7 @@ def check_replaceable(keys: StoreKeys, guard: Guard, members: Iterable[str], ove
     """Raise now if `clear` would delete what it must not."""
     children = [name for name in keys.children() if not _PARTIAL.fullmatch(name)]
     names = set(children) - (set() if RunFolder.find(keys) else {WORK})
-    kind, found = _node_type(keys, ""), format.header(keys)
+    kind = _node_type(keys, "")
     if (names - {WORK} and kind is None) or (WORK in children and not RunFolder.is_ours(keys)):
         raise _refuse(keys, "holds files that are not a Zarr store")
     if names and not overwrite:
@@ -40,7 +57,7 @@ def check_replaceable(keys: StoreKeys, guard: Guard, members: Iterable[str], ove
         raise FileExistsError(
             f"{keys.name} already exists. Choose another path, {hint}or replace it with overwrite=True (--overwrite)."
         )
-    ours = set(found["members"]) if found else set()
+    ours = _earlier_members(keys)
     if kind == "array":
         guard.require_apart("", ours=False)
     for name in sorted(names & {*members, *ours}):
@@ -58,7 +75,8 @@ def user_attributes(keys: StoreKeys) -> dict[str, Any]:
     if not metadata and keys.get(".zgroup"):
         return json.loads(keys.get(".zattrs") or b"{}")
     attributes = dict(metadata.get("attributes") or {}) if metadata.get("node_type") == "group" else {}
-    if (found := attributes.pop(ATTRIBUTE, None)) and found.get("kind", "qr") != "qr":
+    attributes.pop(ATTRIBUTE, None)
+    if "s" in _earlier_members(keys):
         attributes.pop("complete", None)
     return attributes
 
@@ -66,7 +84,7 @@ def user_attributes(keys: StoreKeys) -> dict[str, Any]:
 def doomed(keys: StoreKeys, members: Iterable[str]) -> list[str]:
     """The arrays to delete; "" is the store itself. A run that was killed as it deleted them has left their names."""
     found = format.header(keys) or {}
-    names = {*members, *found.get("members", ()), *found.get("replaces", ())}
+    names = {*members, *_earlier_members(keys), *found.get("replaces", ())}
     return sorted(names | ({""} if _node_type(keys, "") == "array" else set()))
 
 

@@ -17,7 +17,7 @@ from .._inputs.listing import stamp, warn_of_absent_chunks
 from .._kernels.arrays import Array
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
-from .format import LATE, LEDGER, Build, Contents
+from .format import LATE, LEDGER, Build, Contents, Seal
 from .guard import Guard
 from .keys import StoreKeys, side_by_side
 from .layout import Layout, tall_form
@@ -59,7 +59,9 @@ def write(
         contents = build(route) if build else contents
         description["route"] = contents.route
         if earlier is None or not earlier.usable:
-            replacing.check_replaceable(keys, guard, description["members"], overwrite or earlier is not None)
+            # Starting a run again loses nothing, unless a finished result is still there beside it.
+            again = earlier is not None and not replacing.holds_finished_work(keys, earlier.description["run"])
+            replacing.check_replaceable(keys, guard, description["members"], overwrite or again)
             folder = RunFolder.begin(keys, description)
         elif earlier.complete:
             folder = _reopen(keys, earlier.description, description)
@@ -141,25 +143,23 @@ def _run(contents: Contents, layout: Layout, folder: RunFolder, description: dic
             RunFolder.remove(keys)
         raise
     small |= format.ledger_arrays(ledger)
-    folder.check_current()
     going_on = "arrays" in folder.names("stages") and _can_go_on(keys, contents, small)
-    if going_on:
-        for name in small:  # a run of the first release has no tables
-            array = format.open_array(keys, name)
-            format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
-    else:
-        _create_arrays(contents, small, ledger, layout, folder, description)
-    if contents.long:
-        array = format.open_array(keys, contents.long)
-        entries = _finished(folder, array, progress) if going_on else {}
-        entries |= stages.write_long(array, ledger, entries)
-        while folder.take_late_mark():
-            entries = _finished(folder, array, progress)
+    while True:
+        if going_on:
+            seals = {name: _seal_again(keys, name) for name in small}
+        else:
+            seals = _create_arrays(contents, small, ledger, layout, folder, description)
+        if contents.long:
+            array = format.open_array(keys, contents.long)
+            entries = _finished(folder, array, progress) if going_on else {}
             entries |= stages.write_long(array, ledger, entries)
-        folder.check_current()
-        format.write_table(keys, array, entries)
+            folder.check_current()
+            seals[contents.long] = format.write_table(keys, array, entries)
+        if not folder.take_late_mark():
+            break
+        going_on = _can_go_on(keys, contents, small)
     folder.confess_if_late()
-    format.mark_complete(keys, description)
+    format.mark_complete(keys, description, seals)
     if (RunFolder.find(keys) or {}).get("run") == folder.run:
         RunFolder.remove(keys)
 
@@ -167,14 +167,25 @@ def _run(contents: Contents, layout: Layout, folder: RunFolder, description: dic
 def _can_go_on(keys: StoreKeys, contents: Contents, small: Mapping[str, Array]) -> bool:
     """Chunks that are there go with the small arrays that were computed now only if those have the same bits."""
     try:
-        if contents.long:
-            format.open_array(keys, contents.long)
+        if contents.long and not _has_shape(format.open_array(keys, contents.long), contents, small):
+            return False
         stored = {
             name: format.read_whole(checksums.checked(keys, format.open_array(keys, name), None)) for name in small
         }
     except ValueError:
         return False
     return all(np.array_equal(stored[name], values) for name, values in small.items())
+
+
+def _has_shape(array: Any, contents: Contents, small: Mapping[str, Array]) -> bool:
+    shape = contents.members[array.path].array.shape
+    return array.shape == tuple(small[LEDGER[0]].sum() if math.isnan(size) else size for size in shape)
+
+
+def _seal_again(keys: StoreKeys, name: str) -> Seal:
+    """For a small array that has been found right. Its table may be damaged, or absent as in format version 1."""
+    array = format.open_array(keys, name)
+    return format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
 
 
 def _finished(folder: RunFolder, array: Any, progress: bool) -> Entries:
@@ -196,19 +207,22 @@ def _create_arrays(
     layout: Layout,
     folder: RunFolder,
     description: dict[str, Any],
-) -> None:
+) -> dict[str, Seal]:
     keys = folder.keys
+    folder.check_current()
     doomed = replacing.doomed(keys, description["members"])
     folder.delete("stages/arrays")
     format.write_header(keys, {**description, "replaces": doomed}, replacing.user_attributes(keys))
     folder.take_late_mark()
     folder.delete("pieces")
-    replacing.clear(keys, doomed)
-    for name, values in small.items():
-        format.write_small(keys, name, ("chunk",) if name in LEDGER else contents.members[name].dimensions, values)
-    if contents.long:
-        member = contents.members[contents.long]
-        format.create_array(
-            keys, contents.long, member.dimensions, layout.compressor, **layout.of_member(member, ledger)
-        )
+    dimensions = dict.fromkeys(LEDGER, ("chunk",)) | {name: m.dimensions for name, m in contents.members.items()}
+    try:
+        replacing.clear(keys, doomed)
+        seals = {name: format.write_small(keys, name, dimensions[name], values) for name, values in small.items()}
+        if name := contents.long:
+            sizes = layout.of_member(contents.members[name], ledger)
+            format.create_array(keys, name, dimensions[name], layout.compressor, **sizes)
+    finally:
+        folder.confess_if_late()
     folder.put("stages/arrays", b"")
+    return seals

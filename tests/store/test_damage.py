@@ -88,19 +88,21 @@ def test_a_lost_chunk_of_version_1_is_named(key, tmp_path):
 class Stalling(LocalStore):
     """Its write of one chunk is under way until it is told to land."""
 
-    def __init__(self, *args, **kwargs):
-        super().__init__(*args, **kwargs)
+    def __init__(self, root, key=None, **options):
+        super().__init__(root, **options)
+        self.key = key
         self.waiting, self.land = threading.Event(), threading.Event()
 
     async def set(self, key, value):
-        if key == "Q/c/1/0":
+        if key == self.key:
             self.waiting.set()
             await asyncio.to_thread(self.land.wait, 60)
         await super().set(key, value)
 
 
-def test_a_late_write_of_a_replaced_run_is_detected_on_opening(tmp_path):
-    store, f = Stalling(tmp_path / "out"), rq.qr(stored(W, tmp_path / "W", (600, 6)))
+@pytest.mark.parametrize("key", ["Q/c/1/0", "R/c/0/0"])
+def test_a_late_write_of_a_replaced_run_is_detected_on_opening(key, tmp_path):
+    store, f = Stalling(tmp_path / "out", key), rq.qr(stored(W, tmp_path / "W", (600, 6)))
     with ThreadPoolExecutor(1) as pool:
         old = pool.submit(rq.qr(lazy(W[::-1], (600, 6))).to_zarr, store)
         store.waiting.wait(60)
@@ -113,10 +115,34 @@ def test_a_late_write_of_a_replaced_run_is_detected_on_opening(tmp_path):
         rq.open_zarr(tmp_path / "out")
     # Had the late writer been killed before it could say so, the chunk would still not pass.
     copy = shutil.copytree(tmp_path / "out", tmp_path / "copy", ignore=shutil.ignore_patterns("unfinished"))
-    with pytest.raises(ValueError, match=r"Q/c/1/0 .*damaged"):
+    with pytest.raises(ValueError, match=r"[QR]/c.* damaged"):
         rq.open_zarr(copy).compute()
     assert_promises(W, f.to_zarr(tmp_path / "out", resume=True))
     assert not (tmp_path / "out/unfinished").exists()
+
+
+def test_a_late_write_before_the_next_run_ends_is_written_over(tmp_path):
+    first, second = Stalling(tmp_path / "out", "R/c/0/0"), Stalling(tmp_path / "out", "Q/c/1/0")
+    with ThreadPoolExecutor(2) as pool:
+        old = pool.submit(rq.qr(lazy(2 * W, (600, 6))).to_zarr, first)
+        first.waiting.wait(60)
+        new = pool.submit(rq.qr(lazy(W, (600, 6))).to_zarr, second, overwrite=True)
+        second.waiting.wait(60)
+        first.land.set()
+        assert "only one run" in str(old.exception())
+        second.land.set()
+        assert_promises(W, new.result())
+
+
+def test_a_changed_shape_is_damage(tmp_path):
+    f = rq.qr(lazy(W, (600, 6)))
+    f.to_zarr(tmp_path)
+    (path := tmp_path / "Q/zarr.json").write_text(path.read_text().replace("2400", "2399"))
+    assert find_damage(tmp_path, None)[0] == ["Q/zarr.json"]
+    with pytest.raises(ValueError, match=r"Q/zarr\.json .*damaged"):
+        rq.open_zarr(tmp_path)
+    path.unlink()
+    assert_promises(W, f.to_zarr(tmp_path, resume=True))
 
 
 SOLVED = {

@@ -15,6 +15,7 @@ from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import lazy, stored
 from tests.servers import serving
+from tests.store.test_resume import interrupted
 from tests.store.test_safety import snapshot
 
 W = normal(900, 6)
@@ -144,3 +145,30 @@ def test_a_store_that_cannot_be_the_output_is_refused_before_any_work(tmp_path):
     assert not list(tmp_path.iterdir())
     rq.qr(W).to_zarr(tmp_path / "out")
     assert_promises(W, rq.open_zarr(ZipStore(shutil.make_archive(tmp_path / "out", "zip", tmp_path / "out"), mode="r")))
+
+
+@pytest.mark.parametrize("opened", [str, lambda path: ObjectStore(obstore.store.LocalStore(path))])
+def test_a_loop_of_links_and_a_plain_file_in_the_output(opened, tmp_path):
+    rq.qr(2 * W).to_zarr(tmp_path)
+    (tmp_path / "README.txt").write_text("mine")
+    if opened is str:
+        (tmp_path / "latest").symlink_to(".")
+    assert_promises(W, rq.qr(W).to_zarr(opened(tmp_path), overwrite=True))
+    assert (tmp_path / "README.txt").read_text() == "mine"
+
+
+def test_resuming_alone_never_replaces_a_finished_result_by_a_third_matrix(tmp_path):
+    rq.qr(W).to_zarr(tmp_path)
+    assert interrupted(rq.qr(2 * W), tmp_path, until="checkpoints", overwrite=True)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        rq.qr(3 * W).to_zarr(tmp_path, resume=True)
+    assert_promises(W, rq.open_zarr(tmp_path))
+
+
+def test_an_output_of_the_first_releases_svd_command_is_replaced_whole(tmp_path):
+    group = zarr.create_group(tmp_path, attributes={"complete": True})
+    for name in ("U", "s", "Vh"):
+        group.create_array(name, data=W)
+    rq.qr(W).to_zarr(tmp_path, overwrite=True)
+    group = zarr.open_group(tmp_path)
+    assert sorted(group) == ["Q", "R", "chunk_fingerprints", "chunk_rows"] and "complete" not in group.attrs

@@ -161,6 +161,26 @@ def test_a_memmap_whose_file_was_replaced(has_proc, tmp_path, monkeypatch):
         earlier.compute()
 
 
+def test_a_npy_that_was_saved_over_after_the_call(tmp_path):
+    np.save(path := tmp_path / "W.npy", W)
+    os.utime(path, (1e9, 1e9))
+    f = rq.qr(path)
+    np.save(path, 2 * W)
+    with pytest.raises(RuntimeError, match="has been replaced"):
+        f.compute()
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_an_array_may_grow_after_the_call_but_not_shrink(zarr_format, tmp_path):
+    V = np.r_[W[:600], np.zeros((300, 6))]
+    f = rq.qr(stored(V, tmp_path, (300, 6), zarr_format=zarr_format))
+    zarr.open_array(tmp_path).resize((2000, 6))
+    assert_promises(V, f)
+    zarr.open_array(tmp_path).resize((300, 6))
+    with pytest.raises(RuntimeError, match="has been replaced"):
+        f.compute()
+
+
 def _npy_bytes(values):
     np.save(file := io.BytesIO(), values)
     return file.getvalue()
