@@ -37,6 +37,7 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
         try:
             yield
         except Exception as error:
+            print()  # ends the line of a progress bar
             if client.status != "running" or isinstance(error, CommClosedError | FutureCancelledError):
                 raise ConnectionError(
                     "The scheduler went away. Start it again and repeat the command, with --resume if it writes OUT."

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.traceback:
             raise
-        print(f"\nrhqr-dask: error: {_explain(error)}".lstrip(), file=sys.stderr)
+        print(f"rhqr-dask: error: {_explain(error)}", file=sys.stderr)
         return 1
 
 
