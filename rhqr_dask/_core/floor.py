@@ -43,6 +43,14 @@ class RowMap(NamedTuple):
         """Whether other rounding errors in the first step would give an altogether different Q0."""
         return self.first.substitute
 
+    def as_matrix(self) -> Array | None:
+        """M with Q = W M, if W is so well conditioned and scaled that its Gram matrix G gives Q's as M^H G M."""
+        limit = 2.0 ** (np.finfo(self.scale.dtype).maxexp // 4)
+        moderate = ((self.scale > 1 / limit) & (self.scale < limit)).all()
+        if self.fragile or self.second or len(self.top) or not moderate:
+            return None
+        return self.scale[:, None] * self.first.matrix
+
     def then(self, M: Array) -> RowMap:
         """The basis Q0 M. The two steps are merged only if the first is well conditioned."""
         dtype = self.top.dtype

@@ -65,30 +65,35 @@ def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
     """The second pass, over tiles of [A b]."""
     (m, count), dtype = guess.y.shape, guess.y.dtype
     gram, inner, squares = Gram(m, dtype), PairwiseSum((m, count), dtype), PairwiseSum((count,), np.float64)
-    solver = Solver(guess.basis)
+    solver, M = Solver(guess.basis), guess.basis.as_matrix()
+    # Where A is well conditioned, its own sums are as good as those of Q0 = A M, which is then never formed.
+    y = guess.y if M is None else M @ guess.y
     for row, tile in tiles:
-        Q0 = solver.solve(row, tile[:, :m])
-        r = (tile[:, m:] * guess.scale).astype(dtype, copy=False) - Q0 @ guess.y
-        gram.add(Q0)
-        inner.add(adjoint(adjoint(r) @ Q0).copy())
-        squares.add(np.square(np.abs(r), dtype=np.float64).sum(axis=0))
-    return Sums(gram.total(), inner.total(), squares.total())
+        X = solver.solve(row, tile[:, :m]) if M is None else tile[:, :m]
+        gram.add(X)
+        if count:
+            r = (tile[:, m:] * guess.scale).astype(dtype, copy=False) - X @ y
+            inner.add(adjoint(adjoint(r) @ X).copy())
+            squares.add(np.square(np.abs(r), dtype=np.float64).sum(axis=0))
+    if M is None:
+        return Sums(gram.total(), inner.total(), squares.total())
+    return Sums(adjoint(M) @ gram.total() @ M, adjoint(M) @ inner.total(), squares.total())
 
 
-def finish(guess: Guess, sums: Sums, C: Array) -> Projection:
-    """C is the Cholesky factor of the Gram matrix."""
+def finish(guess: Guess, sums: Sums) -> Projection:
+    C = _root(sums.gram, guess.y.dtype)
     step = scipy.linalg.solve_triangular(C, sums.inner, trans="C")
     left = _signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
         return Projection(narrow(C @ guess.R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
 
 
-def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
-    """For some of the rows of [A b], given their sketch Z.
+def guess_from(Z: Array, m: int, dtype: np.dtype) -> Guess:
+    """The first pass ends here, with the sketch Z of [A b].
 
-    Sorted rows make these singular where A is not, and the floor would cost digits. So the rows stay as they are,
-    and delta goes below the sketch instead. Q0 is then bounded but may be singular. In the directions that it lacks
-    R is as small as delta, so errors in its Gram matrix there do no harm.
+    Sorted rows are singular where A is not, and the floor would cost digits and hide small singular values. So the
+    rows stay as they are, and delta goes below the sketch instead. Q0 is then bounded but may be singular. In the
+    directions that it lacks R is as small as delta, so errors in its Gram matrix there do no harm.
     """
     scale = column_scale(narrow(Z, Z.dtype, "The sketch"), dtype)
     Z = np.concatenate([Z * scale, np.zeros((m, len(scale)))])
@@ -97,17 +102,26 @@ def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
     R, y = _householder(Z[:, :m], Z[:, m:])
     basis = RowMap(scale[:m], divided_by(R, dtype), np.empty((0, m), dtype))
     with np.errstate(over="ignore"):
-        guess = Guess(basis, np.where(norms > 0, R / scale[:m], 0), y.astype(dtype), scale[m:])
-    sums = sum_tiles(tiles, guess)
-    return finish(guess, sums, _root(sums.gram, dtype))
+        return Guess(basis, np.where(norms > 0, R / scale[:m], 0), y.astype(dtype), scale[m:])
+
+
+def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
+    """For rows of [A b], given their sketch Z."""
+    guess = guess_from(Z, m, dtype)
+    return finish(guess, sum_tiles(tiles, guess))
+
+
+def project_small(rows: Array, m: int) -> Projection:
+    """For rows of [A b] in double precision that are few enough to be their own sketch."""
+    rows = np.ascontiguousarray(rows)
+    return project_rows(rows, [(0, rows)], m, rows.dtype)
 
 
 def merge(parts: Sequence[Projection]) -> Projection:
     """That of the rows of all parts. Unlike Householder QR, this keeps the small rows of the triangles accurate."""
     if len(parts) == 1:
         return parts[0]
-    rows = np.block([[part.R, part.y] for part in parts])
-    R, y, norms = project_rows(rows, [(0, rows)], len(parts[0].R), rows.dtype)
+    R, y, norms = project_small(np.block([[part.R, part.y] for part in parts]), len(parts[0].R))
     return Projection(R, y, combine_norms([norms, *(part.norms for part in parts)]))
 
 

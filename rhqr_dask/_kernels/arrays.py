@@ -35,8 +35,12 @@ def double(dtype: DTypeLike) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float64)
 
 
+def limits(dtype: Any) -> np.finfo[Any]:
+    return np.finfo(dtype)
+
+
 def eps(dtype: DTypeLike) -> float:
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(limits(dtype).eps)
 
 
 def adjoint(X: Array) -> Array:
@@ -89,7 +93,7 @@ def place(out: Array, block: Array) -> None:
 
 def column_scale(X: Array, dtype: DTypeLike) -> Array:
     """Powers of two, normal numbers of `dtype`, that bring each column's largest entry near 1."""
-    info = np.finfo(np.dtype(dtype))
+    info = limits(dtype)
     _, exponent = np.frexp(np.abs(X).max(axis=0, initial=0))
     return np.ldexp(1.0, np.clip(-exponent, info.minexp, info.maxexp - 1)).astype(info.dtype)
 

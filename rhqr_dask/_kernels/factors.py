@@ -1,4 +1,4 @@
-"""ReducedTask matrices that multiply tiles from the right, each by the cheapest safe BLAS routine."""
+"""Small matrices that multiply tiles from the right, each by the cheapest safe BLAS routine."""
 
 from __future__ import annotations
 

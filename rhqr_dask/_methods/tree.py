@@ -24,8 +24,8 @@ class Group:
         self.rows, self.width = sum(chunk.rows for chunk in self.chunks), self.chunks[0].width
         self.dtype = self.chunks[0].dtype
 
-    def tiles(self) -> Iterator[tuple[int, Array]]:
-        return (tile for chunk in self.chunks for tile in chunk.tiles(chunk.offset))
+    def tiles(self, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
+        return (tile for chunk in self.chunks for tile in chunk.tiles(chunk.offset, gaps=gaps))
 
     def psi(self, spec: SketchSpec) -> Psi:
         """A Psi of its own."""
@@ -58,10 +58,14 @@ def merge_up(
     leaf: Callable[..., Any],
     *args: Lazy,
     merge: Callable[[list[Any]], tuple[Any, list[Any]]],
-    least_rows: int,
+    columns: int,
+    tall: bool = True,
 ) -> Tree:
-    """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value and what to keep."""
-    graph, width = reader.graph, tree_width(least_rows, reader.dtype)
+    """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value and what to keep.
+
+    The values are triangles with this many `columns`. With `tall`, fewer rows than that are an error.
+    """
+    graph, width = reader.graph, tree_width(columns, reader.dtype)
     subtotals, reader = reader.leaves("local", _leaf, groups, (leaf, *args))
     levels: list[list[TaskRef]] = []
     while len(subtotals) > 1 or not levels:
@@ -69,7 +73,7 @@ def merge_up(
         children = [List(*subtotals[i : i + width]) for i in starts]
         levels.append([graph.add("merge", _merge, merge, c, at=(depth, i), small=True) for i, c in enumerate(children)])
         subtotals = [graph.pick("up", node, 0, at=(depth, i)) for i, node in enumerate(levels[-1])]
-    root = graph.add("root", _check_root, subtotals[0], least_rows, small=True)
+    root = graph.add("root", _check_root, subtotals[0], columns * tall, small=True)
     ledger = graph.add("ledger", getattr, root, "ledger", small=True)
     return Tree(field(root, "value"), levels, width, reader.after(ledger))
 

@@ -80,7 +80,7 @@ class Factors(NamedTuple):
 
 
 def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Sequence[range]) -> Factors:
-    tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, least_rows=reader.k)
+    tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
     return Factors(tree, groups)
 
 

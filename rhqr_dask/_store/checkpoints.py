@@ -16,7 +16,6 @@ from .._core.factorizations import Compact
 from .._core.floor import RowMap
 from .._core.least_squares import Guess, Projection, Solution, Sums
 from .._kernels.factors import RightFactor
-from .._methods import projection
 from .._methods.block_tasks import QPanel, Sketched, Update
 from .._methods.reconstruct import Factored, Reflected
 from .._methods.tree import Merged
@@ -44,7 +43,6 @@ _TYPES: dict[str, Any] = {
     "Projection": Projection,
     "Solution": Solution,
     "Sums": Sums,
-    "SketchedProblem": projection.Sketched,
     "Share": Share,
     "Triangle": Triangle,
     "Sketched": Sketched,
