@@ -6,7 +6,7 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import hard, layouts, persisted, readers, single, stored
+from . import hard, layouts, models, persisted, readers, single, stored
 
 BENCHMARKS = {
     run.__name__: run
@@ -14,6 +14,7 @@ BENCHMARKS = {
         layouts.compressed,
         layouts.slow_storage,
         layouts.compressed_to_zarr,
+        models.models,
         readers.readers,
         persisted.qr,
         persisted.solvers,

@@ -8,9 +8,11 @@ from ._solvers.gmres import gmres
 from ._solvers.householder import Householder, householder
 from ._solvers.lstsq import lstsq
 from ._solvers.opening import open_zarr
+from ._solvers.pca import pca
 from ._solvers.pivoted import pivoted_qr
 from ._solvers.plan import Plan, plan
 from ._solvers.qr import qr
+from ._solvers.summary import Summary, summarize
 from ._solvers.svd import svd
 from ._version import __version__
 
@@ -19,6 +21,7 @@ __all__ = [
     "Factorization",
     "Householder",
     "Plan",
+    "Summary",
     "__version__",
     "arnoldi",
     "dense",
@@ -26,8 +29,10 @@ __all__ = [
     "householder",
     "lstsq",
     "open_zarr",
+    "pca",
     "pivoted_qr",
     "plan",
     "qr",
+    "summarize",
     "svd",
 ]

@@ -16,6 +16,8 @@ from dask.typing import Key
 from distributed.threadpoolexecutor import thread_state as pool_state
 from distributed.worker import thread_state
 
+_BARRIERS = ("barrier-", "shuffle-barrier-")
+
 
 def as_nodes(graph: Mapping[Key, Any]) -> dict[Key, GraphNode]:
     """Any graph as task objects. Keys that stand for futures are left out."""
@@ -63,6 +65,20 @@ def rename_shuffle(node: Any, names: Mapping[str, str]) -> Task:
 def copy_barrier(node: Any, key: Key, name: str, inputs: list[Key]) -> Task:
     spec = dataclasses.replace(node.spec, id=name)
     return type(node)(key, node.func, name, *map(TaskRef, inputs), spec=spec)
+
+
+def unordered_shuffles(graph: Mapping[Key, Any]) -> set[Key]:
+    """The barriers of its data frame shuffles on disk or peer to peer, in which rows arrive in any order."""
+    names = {key: key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in graph}
+    barriers = (key for key, name in names.items() if isinstance(name, str) and name.startswith(_BARRIERS))
+    return {key for key in barriers if not shuffle_id(graph[key])}
+
+
+def have_same_rows(*frames: Any) -> bool:
+    """Whether these Dask frames come from one frame, partition by partition."""
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    return are_co_aligned(*(frame.expr for frame in frames))
 
 
 def sliced_whole(array: Any) -> Any:

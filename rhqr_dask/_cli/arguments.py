@@ -10,9 +10,10 @@ from typing import Any
 from .._solvers.recipe import METHODS, PROMISES
 from .._store.layout import COMPRESSORS
 from .._version import __version__
-from . import commands
+from . import commands, models
 
-_MATRIX = "a Zarr array or .npy file, as a path or URL"
+_MATRIX = "the path or URL of a Zarr array, a .npy or Parquet file, or an array in a file, as in data.h5/X"
+_OR_COLUMNS = "a path like IN, or the names of columns of IN with commas between them"
 
 
 def _positive(text: str) -> int:
@@ -52,6 +53,14 @@ def _qr_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--block-size", type=_positive, metavar="N", help="columns per panel of --method block")
     _sketch_options(parser)
+
+
+def _row_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--columns", metavar="NAMES", help="use only these columns of a table, with commas between them"
+    )
+    parser.add_argument("--weights", metavar="W", help="of the rows: a path like IN, or the name of a column of IN")
+    parser.add_argument("--missing", choices=["raise", "drop"], default="raise", help="drop rows with gaps, or stop")
 
 
 def _cluster_options(parser: argparse.ArgumentParser) -> None:
@@ -103,7 +112,7 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("output", metavar="OUT", help="a stored result")
 
     sub = command(commands.lstsq, _input_options, _sketch_options, _cluster_options)
-    sub.add_argument("right", metavar="B", help=f"the right-hand sides: {_MATRIX}")
+    sub.add_argument("right", metavar="B", help=f"the right-hand sides: {_OR_COLUMNS}")
     _output_options(sub, "x, residuals, rank and s; without it they are only printed", optional=True)
     sub.add_argument("--rcond", type=float, help="drop singular values up to this fraction of the largest")
     sub.add_argument("--method", choices=["exact", "sketched"], default="exact", help="sketched is approximate")
@@ -111,6 +120,20 @@ def parser() -> argparse.ArgumentParser:
     sub = command(commands.svd, _input_options, _sketch_options, _cluster_options)
     _output_options(sub, "U, s and Vh; without it s alone is computed and printed", optional=True)
     sub.add_argument("-k", type=_positive, help="keep only the leading k")
+
+    sub = command(models.regress, _input_options, _row_options, _cluster_options)
+    sub.add_argument("right", metavar="B", help=f"what is fitted: {_OR_COLUMNS}")
+    sub.add_argument("output", metavar="OUT", nargs="?", help="a Zarr group for the summary, which can be extended")
+    sub.add_argument("--overwrite", action="store_true", help="replace the summary at OUT")
+    sub.add_argument("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalize the squared coefficients")
+    sub.add_argument("--no-intercept", dest="intercept", action="store_false", help="fit no constant")
+
+    sub = command(models.pca, _input_options, _row_options, _cluster_options)
+    _output_options(sub, "components, scores and variances; without it the variances are printed", optional=True)
+    sub.add_argument("-k", type=_positive, help="keep only the leading k")
+    sub.add_argument("--dim", metavar="NAMES", help="the dimensions that hold the samples, with commas between them")
+    sub.add_argument("--no-center", dest="center", action="store_false", help="leave the means in")
+    sub.add_argument("--scale", action="store_true", help="divide each feature by its standard deviation")
 
     sub = command(commands.demo, _qr_options, _cluster_options)
     sub.add_argument("--rows", type=_positive, default=200_000, help="default: 200000")

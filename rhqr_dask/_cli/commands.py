@@ -17,23 +17,20 @@ import numpy as np
 
 import rhqr_dask as rq
 
-from .._inputs import as_array, split
+from .._inputs import as_array
 from .._inputs.listing import warn_of_absent_chunks
 from .._kernels.arrays import eps
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._solvers.tables import describe, text_table
 from .._store import find_damage
 from .cluster import connected
+from .models import regression_problem
 
 
 def _matrix(args: Namespace) -> da.Array:
     """Opened before the cluster starts, so that a mistake is reported at once."""
     panel = (args.block_size or DEFAULT_BLOCK_SIZE) if getattr(args, "method", None) == "block" else None
-    W = as_array(args.input, "IN", storage_options=args.storage_options, panel=panel)
-    if args.chunk_rows:
-        rows = split(W.shape[0], args.chunk_rows)
-        W = as_array(args.input, "IN", storage_options=args.storage_options, panel=panel, rows=rows)
-    return W
+    return as_array(args.input, "IN", storage_options=args.storage_options, panel=panel, rows=args.chunk_rows)
 
 
 def _options(args: Namespace, *names: str) -> dict[str, Any]:
@@ -71,9 +68,8 @@ def qr(args: Namespace) -> None:
 
 def plan(args: Namespace) -> None:
     """Show the route, reads, tasks and memory per task of a solver, without running it."""
-    print(
-        rq.plan(_matrix(args), **_options(args, "method", "basis", "block_size", "solver", "b", "k", "storage_options"))
-    )
+    W, b = (_matrix(args), None) if args.b is None else regression_problem(args, args.b)[:2]
+    print(rq.plan(W, b=b, **_options(args, "method", "basis", "block_size", "solver", "k")))
 
 
 def verify(args: Namespace) -> int:
@@ -114,8 +110,8 @@ def _report_promises(f: Any, found: rq.Diagnostics) -> int:
 
 def lstsq(args: Namespace) -> None:
     """Solve the least-squares problem min |IN x - B|."""
-    A = _matrix(args)
-    b = as_array(args.right, "B", storage_options=args.storage_options, ndims=(1, 2), rows=A.chunks[0])
+    A, b, _, _ = regression_problem(args, args.right)
+    assert b is not None
     with connected(args):
         result = rq.lstsq(A, b, **_options(args, "rcond", "method"))
         found = _deliver(args, result, [A, b], ["x", "residuals", "rank"])

@@ -2,35 +2,51 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
-from numpy.typing import DTypeLike
 
 from .._kernels.arrays import Array, adjoint, column_norms, eps
 from .factorizations import householder_qr, svd
 from .floor import floor
 
 
-def _unit_columns(R: Array) -> tuple[Array, Array]:
-    norms = column_norms(R)
-    return R / np.where(norms > 0, norms, 1), norms
+class Rounding(NamedTuple):
+    """The errors in a triangle that was computed in double precision, column by column."""
 
+    data: float
+    """The eps of the data, whose own rounding no arithmetic can undo."""
+    sizes: Array | None = None
+    """The norms of the data's columns, if the triangle is that of centred ones."""
+    merges: int = 0
+    """How often it has been updated. Each time adds an error."""
 
-def _cutoff(s: Array, dtype: DTypeLike) -> float:
-    """Above what the floor and rounding leave of a zero singular value. It does not grow with n."""
-    return 2 * floor(len(s), dtype) + eps(dtype) * (32 + 4 * s.max(initial=0))
+    def _own(self, m: int) -> float:
+        """Above what the floor and our arithmetic leave of a zero singular value. It does not grow with n."""
+        return 2 * floor(m, float) + eps(float) * (32 + 4 * np.sqrt(self.merges))
+
+    def scaled(self, R: Array) -> tuple[Array, Array]:
+        """R with columns whose errors are equally large, and what they were divided by."""
+        scales = column_norms(R)
+        if self.sizes is not None:
+            scales = scales + self.data / (self.data + self._own(len(R))) * np.maximum(self.sizes - scales, 0)
+        return R / np.where(scales > 0, scales, 1), scales
+
+    def cutoff(self, s: Array) -> float:
+        """For the singular values of the scaled R."""
+        return self._own(len(s)) + self.data + (self.data + 3 * eps(float)) * s.max(initial=0)
 
 
 def _pivots(M: Array) -> Array:
     return scipy.linalg.qr(M, mode="r", pivoting=True)[1].astype(np.intp) if M.size else np.arange(M.shape[1])
 
 
-def pivot(R: Array, dtype: DTypeLike) -> tuple[Array, Array, Array, int]:
+def pivot(R: Array, rounding: Rounding) -> tuple[Array, Array, Array, int]:
     """Q1, R1, perm and rank with R[:, perm] = Q1 R1; the first `rank` columns are independent."""
-    unit, _ = _unit_columns(R)
+    unit, _ = rounding.scaled(R)
     _, s, Vh = svd(unit)
-    cutoff = _cutoff(s, dtype)
-    rank, perm = int((s > cutoff).sum()), _pivots(R)
+    rank, perm = int((s > rounding.cutoff(s)).sum()), _pivots(R)
     if 0 < rank < len(perm) and scipy.linalg.svdvals(unit[:, perm[:rank]])[-1] < s[rank - 1] / (10 * len(perm)):
         # What rounding left of a huge dependent column outweighed a tiny independent one.
         chosen, rest = np.split(_pivots(Vh[:rank]), [rank])
@@ -45,11 +61,11 @@ class Pseudoinverse:
     second carries the column scales.
     """
 
-    def __init__(self, R: Array, dtype: DTypeLike, rcond: float | None) -> None:
+    def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None) -> None:
         self.s = scipy.linalg.svdvals(R)
-        unit, norms = _unit_columns(R)
+        unit, norms = rounding.scaled(R)
         values = scipy.linalg.svdvals(unit)
-        cutoff = _cutoff(values, dtype)
+        cutoff = rounding.cutoff(values)
         self.rank = int((values > cutoff).sum())
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
         if kept < self.rank:

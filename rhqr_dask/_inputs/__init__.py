@@ -3,6 +3,7 @@
 from .base import Files, Input
 from .chunking import input_of, is_in_memory, split
 from .paths import locate
+from .problem import Problem, take_problem
 from .recognize import as_array
 
-__all__ = ["Files", "Input", "as_array", "input_of", "is_in_memory", "locate", "split"]
+__all__ = ["Files", "Input", "Problem", "as_array", "input_of", "is_in_memory", "locate", "split", "take_problem"]

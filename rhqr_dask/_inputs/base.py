@@ -22,12 +22,20 @@ class Files(NamedTuple):
     view: str | None
 
 
+def replaced(path: str) -> RuntimeError:
+    return RuntimeError(f"{path} has been replaced or changed since it was opened. Open it again, and repeat the call.")
+
+
 class Input(ABC):
     """An array that can be read a block at a time. Unless it is in memory it travels to the workers."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     in_memory: ClassVar[bool] = False
+    parts: tuple[Input, ...] = ()
+    """The inputs that it is made of."""
+    nonzeros: int | None = None
+    """None unless its blocks are sparse."""
 
     @property
     def stored_chunks(self) -> tuple[int, ...]:

@@ -41,7 +41,14 @@ def split(length: int, step: int) -> tuple[int, ...]:
     return tuple(min(step, length - start) for start in range(0, length, step)) or (0,)
 
 
-def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | None) -> list[tuple[int, ...]]:
+def row_chunks(n: int, row_bytes: int, rows: tuple[int, ...] | int | None, unit: int = 1) -> tuple[int, ...]:
+    """`rows` if they fit n rows, and otherwise about CHUNK_BYTES in multiples of `unit`."""
+    if isinstance(rows, int):
+        return split(n, rows)
+    return rows if rows and sum(rows) == n else split(n, max(CHUNK_BYTES // max(row_bytes * unit, 1), 1) * unit)
+
+
+def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | int | None) -> list[tuple[int, ...]]:
     """Chunks of about CHUNK_BYTES, made of whole stored chunks."""
     n, m = (*value.shape, 1)[:2]
     stored_rows, stored_columns = (max(size, 1) for size in (*value.stored_chunks, 1)[:2])
@@ -54,10 +61,9 @@ def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | None)
     row_bytes = max(min(width, m), 1) * itemsize
     if stored_rows * row_bytes > _LARGEST_STORED_BYTES:
         stored_rows = 1
-    if rows is None or sum(rows) != n:
-        rows = split(n, max(CHUNK_BYTES // (row_bytes * stored_rows), 1) * stored_rows)
-    check_chunk_count(len(rows) * -(-m // width), "Check that its shape is right.")
-    return [rows, split(m, width)][: len(value.shape)]
+    sizes = row_chunks(n, row_bytes, rows, stored_rows)
+    check_chunk_count(len(sizes) * -(-m // width), "Check that its shape is right.")
+    return [sizes, split(m, width)][: len(value.shape)]
 
 
 def read_slice(value: Input, index: Index) -> Any:

@@ -18,16 +18,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .._kernels.arrays import Array
-from .base import Files, Index, Input
+from .base import Files, Index, Input, replaced
 from .memory import MemoryArray
 from .paths import plain_filesystem
 from .retry import is_passing, retried
 
 _HEAD_BYTES = 2**14
-
-
-def _replaced(path: str) -> RuntimeError:
-    return RuntimeError(f"{path} has been replaced or changed since it was opened. Open it again, and repeat the call.")
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,7 @@ class MappedFile(Input):
     def __getitem__(self, index: Index) -> Array:
         with open(self.path, "rb") as file:
             if not self.mark.matches(file, self.writable):
-                raise _replaced(self.path)
+                raise replaced(self.path)
             mapped = np.memmap(file, np.uint8, mode="r")
         return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[index]
 
@@ -106,7 +102,7 @@ class RemoteFile(Input):
                     raise part
                 parts[i] = retried(self.filesystem.cat_file, self.path, start=begin[i], end=ends[i])
         if parts[0] != self.header or any(len(part) != count * size for part in parts[1:]):
-            raise _replaced(self.path)
+            raise replaced(self.path)
         return np.frombuffer(b"".join(parts[1:]), self.dtype)
 
     def __getitem__(self, index: Index) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,15 +16,26 @@ import zarr
 from dask.tokenize import tokenize
 from distributed import Future
 
+from .._core.finite import as_numpy
 from .._dask_internals import sliced_whole
+from .._extras import is_instance
 from .._kernels.arrays import working_dtype
 from .base import Input
 from .chunking import check_chunk_count, choose_chunks, chunked
+from .frames import Frame, is_dask_frame, is_pandas
+from .groups import from_hdf5, from_zarr
+from .hdf5 import InFile, NetCDFVariable
 from .memory import MemoryArray
-from .npy import mapped_input, open_npy, open_remote_npy
-from .paths import locate
+from .npy import mapped_input
+from .opening import open_path
+from .packed import zarr_packing
+from .pydata_sparse import converted, is_pydata_sparse
 from .sliceable import Sliceable
-from .zarr_array import ZarrArray, group_error, open_node
+from .table import Rows, Table
+from .zarr_array import ZarrArray
+from .zarr_chunks import name_of
+
+Recognized = Input | Table | da.Array
 
 
 def as_array(
@@ -34,7 +45,7 @@ def as_array(
     storage_options: Mapping[str, Any] | None = None,
     ndims: tuple[int, ...] = (2,),
     panel: int | None = None,
-    rows: tuple[int, ...] | None = None,
+    rows: Rows = None,
     beside: Any = None,
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.
@@ -43,69 +54,129 @@ def as_array(
     With a `panel`, the column chunks of a Dask array stay as they are. So do its tasks, if the
     matrix `beside` it is made from them.
     """
-    if isinstance(value, str | os.PathLike):
-        value = _open_path(value, storage_options)
-    value = _recognize(value, label)
-    working_dtype(value.dtype, label)
-    if len(value.shape) not in ndims:
-        fix = f"{label}[:, None]" if len(value.shape) == 1 else f"{label}.reshape(-1, columns)"
-        allowed = " or ".join(f"{ndim}-D" for ndim in ndims)
-        raise ValueError(f"{label} must be {allowed}, but has shape {value.shape}. Reshape it, as in {fix}.")
-    if not isinstance(value, da.Array):
-        return chunked(value, choose_chunks(value, panel, rows))
-    if any(map(math.isnan, value.shape[1:])):
+    found = recognize(value, label, storage_options, ndims)
+    if isinstance(found, Table):
+        (matrix,) = found.matrices({label: range(len(found.names))}, rows)
+        return matrix[:, 0] if found.vector else matrix
+    if isinstance(found, Input):
+        return chunked(found, choose_chunks(found, panel, rows))
+    if any(map(math.isnan, found.shape[1:])):
         raise ValueError(f"The number of columns of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
-    other = getattr(beside, "data", None) if hasattr(beside, "dims") and beside.chunks else beside
-    shared = isinstance(other, da.Array) and other.name != value.name and value.name in other.dask.layers
-    if not shared and type(stored := sliced_whole(value)) is zarr.Array:
-        # dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results.
-        chunks = value.chunks if panel or value.shape[0] < value.shape[-1] else [value.chunks[0], *zip(value.shape[1:])]
-        check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
-        return chunked(ZarrArray(stored), chunks, tokenize(value.name, chunks))
-    check_chunk_count(value.npartitions, "Load it in larger chunks, or pass the path of its store.")
-    return value.copy()  # assignment and compute_chunk_sizes change a Dask array in place
+    other = getattr(beside, "data", None) if is_labelled(beside) and beside.chunks else beside
+    shared = isinstance(other, da.Array) and other.name != found.name and found.name in other.dask.layers
+    if not shared and type(stored := sliced_whole(found)) is zarr.Array:
+        return _read_directly(found, stored, panel)
+    check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
+    return found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
 
 
-def _recognize(value: Any, label: str) -> Input | da.Array:
-    xarray = sys.modules.get("xarray")
-    if xarray and isinstance(value, xarray.Dataset):
-        raise ValueError(f"{label} is an xarray Dataset. Pass one of its variables: {list(value.data_vars)}.")
-    if xarray and isinstance(value, xarray.DataArray | xarray.Variable):
-        # `.data` would load a variable that is backed by a file.
-        on_file = "source" in value.encoding or "preferred_chunks" in value.encoding
-        if on_file and value.chunks is None:
-            return Sliceable(getattr(value, "variable", value))
-        return _recognize(value.data, label)
-    if isinstance(value, zarr.Group):
-        raise group_error(value, label)
-    if isinstance(value, zarr.Array):
-        return ZarrArray(value)
-    if isinstance(value, da.Array | Input):
-        return value
-    if dask.is_dask_collection(value) or isinstance(value, Future):
-        raise TypeError(
-            f"{label} is a {type(value).__name__}, not a Dask array. Convert it first, for example with "
-            ".to_dask_array() or dask.array.from_delayed."
+def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
+    """dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results."""
+    if how := zarr_packing(stored):
+        warnings.warn(
+            f"{name_of(stored)} has {' and '.join(how)}, which dask.array.from_zarr ignores, so its raw numbers are "
+            "used. To have them decoded, pass its path.",
+            stacklevel=2,
         )
+    whole_rows = not panel and not array.shape[0] < array.shape[-1]
+    chunks = [array.chunks[0], *zip(array.shape[1:])] if whole_rows else array.chunks
+    check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
+    return chunked(ZarrArray(stored), chunks, tokenize(array.name, chunks))
+
+
+def is_labelled(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray", "Variable")
+
+
+def is_on_file(labelled: Any) -> bool:
+    """Whether its `data` would load it."""
+    return labelled.chunks is None and ("source" in labelled.encoding or "preferred_chunks" in labelled.encoding)
+
+
+def recognize(
+    value: Any, label: str, storage_options: Mapping[str, Any] | None = None, ndims: tuple[int, ...] = (2,)
+) -> Recognized:
+    path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
+    value = value if path is None else open_path(path, label, storage_options)
+    found = _kind_of(value, label)
+    ndim = 2 - found.vector if isinstance(found, Table) else len(found.shape)
+    if not isinstance(found, Table):
+        working_dtype(found.dtype, label)
+    if ndim not in ndims:
+        allowed, shape = " or ".join(f"{n}-D" for n in ndims), getattr(found, "shape", None)
+        has = f"has shape {shape}" if shape is not None else "is a series" if ndim == 1 else "is a table"
+        raise ValueError(f"{label} must be {allowed}, but {has}. {_reshaping(value, found, label, path)}")
+    return found
+
+
+def _kind_of(value: Any, label: str) -> Recognized:
+    if isinstance(value, da.Array | Input | Table):
+        return value
+    if isinstance(value, zarr.Array | zarr.Group):
+        return from_zarr(value, label)
+    if is_labelled(value):
+        return Sliceable(getattr(value, "variable", value)) if is_on_file(value) else _kind_of(value.data, label)
+    if is_pandas(value) or is_dask_frame(value):
+        return Frame(value)
+    if is_instance(value, "h5py", "Dataset", "Group"):
+        return from_hdf5(value, label)
+    if is_instance(value, "netCDF4", "Variable"):
+        return NetCDFVariable(value)
+    if is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset"):
+        return _kind_of(value.group, label)
+    if is_pydata_sparse(value) and value.ndim <= 2:
+        return MemoryArray(converted(value))
     if scipy.sparse.issparse(value):
-        return MemoryArray(value.tocsr())
+        return MemoryArray(value.tocsr() if value.ndim == 2 else value.toarray() if value.ndim == 1 else value)
     if isinstance(value, np.memmap):
         return mapped_input(value)
-    if np.ma.isMaskedArray(value):
+    if np.ma.isMaskedArray(value) or is_pydata_sparse(value):
         return MemoryArray(value)
-    lazy = hasattr(value, "chunks") and hasattr(value, "shape") and hasattr(value, "dtype")
-    return Sliceable(value) if lazy else MemoryArray(np.asarray(value))
+    _refuse_containers(value, label)
+    sliced = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")) and not hasattr(value, "units")
+    if sliced and (hasattr(value, "chunks") or not hasattr(value, "__array__")):
+        return Sliceable(value)
+    return MemoryArray(as_numpy(value, label))
 
 
-def _open_path(path: Any, storage_options: Mapping[str, Any] | None) -> Any:
-    path, options = locate(path), dict(storage_options or {})
-    if "://" not in path and not os.path.exists(path):
-        raise FileNotFoundError(f"{path} does not exist. Give the path of a Zarr array or a .npy file.")
-    if path.endswith(".npy"):
-        return open_remote_npy(path, options) if "://" in path else open_npy(path)
-    if os.path.isfile(path):
-        raise ValueError(
-            f"{path} is neither a Zarr store nor a .npy file. Load it yourself (numpy.loadtxt reads text) "
-            "and pass the array, or save it in one of those formats."
-        )
-    return open_node(path, options)
+def _refuse_containers(value: Any, label: str) -> None:
+    if is_instance(value, "xarray", "Dataset"):
+        raise ValueError(f"{label} is an xarray Dataset. Pass one of its variables: {list(value.data_vars)}.")
+    if is_instance(value, "netCDF4", "Dataset"):
+        raise ValueError(f"{label} is a NetCDF file. Pass one of its variables: {list(value.variables)}.")
+    if not dask.is_dask_collection(value) and not isinstance(value, Future):
+        return
+    if hasattr(value, "magnitude"):
+        raise TypeError(f"{label} has units. Pass its numbers: {label}.magnitude.")
+    raise TypeError(
+        f"{label} is a {type(value).__name__}, not a Dask array. If it gives an array, convert it with "
+        f"dask.array.from_delayed({label}, shape, dtype)."
+    )
+
+
+def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> str:
+    """How to make a matrix of it, with its first axis as the rows."""
+    if isinstance(found, Table):
+        return f"Pass {label}.to_frame()." if found.vector else "Pass one of its columns."
+    if not found.shape:
+        return "Pass a matrix."
+    if is_labelled(value):
+        start = f"xarray.open_dataset(file, chunks={{}})[{value.name!r}]" if path else label
+        if len(found.shape) == 1:
+            return f"Pass {start}.expand_dims('column', axis=1)."
+        start += "" if path or not is_on_file(value) else ".chunk('auto')"
+        return f"Pass {start}.stack(column={list(value.dims[1:])}), or call pca with dim={value.dims[0]!r}."
+    start, parts = label, (found, *getattr(found, "parts", ()))
+    if path and len(parts) > 1:
+        return "Open it with xarray, which unpacks it, and stack its dimensions into two."
+    if any(isinstance(part, InFile) for part in parts):
+        start = f"dask.array.from_array({'h5py.File(file)[name]' if path else label}, lock=True)"
+    elif any(isinstance(part, ZarrArray) for part in parts):
+        start = f"dask.array.from_zarr({label})"
+    elif path:
+        start = f"numpy.load({label}, mmap_mode='r')"
+    elif not hasattr(value, "reshape"):
+        start = f"dask.array.asarray({label})"
+    if len(found.shape) == 1:
+        return f"Reshape it, as in {start}[:, None]."
+    return f"Reshape it, as in {start}.reshape((-1, {math.prod(found.shape[1:])}))."

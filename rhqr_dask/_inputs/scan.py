@@ -61,6 +61,9 @@ class Scan(cloudpickle.Pickler):
         elif isinstance(value, zarr.Array | ZarrArray):
             array = value.array if isinstance(value, ZarrArray) else value
             self.arrays[id(array)] = array
+        elif isinstance(value, Input) and value.parts:
+            for part in value.parts:
+                self.persistent_id(part)
         elif isinstance(value, Input) and value.files():
             self.inputs.append(value)
         elif isinstance(value, np.memmap) and value.filename:

@@ -47,16 +47,4 @@ def open_node(path: str, options: dict[str, Any]) -> zarr.Array | zarr.Group:
     try:
         return retried(zarr.open, path, mode="r", storage_options=options if options and "://" in path else None)
     except FileNotFoundError:
-        raise FileNotFoundError(
-            f"There is no Zarr array at {path}. Give the path of a Zarr array or a .npy file."
-        ) from None
-
-
-def group_error(group: zarr.Group, label: str) -> ValueError:
-    names = sorted(name for name, node in group.members(max_depth=None) if isinstance(node, zarr.Array))
-    if not names:
-        return ValueError(f"{label} is a Zarr group without arrays. Pass a Zarr array.")
-    return ValueError(
-        f"{label} is a Zarr group, not an array. Pass one of its arrays ({', '.join(names)}), "
-        f"for example by adding /{names[0]} to the path."
-    )
+        raise FileNotFoundError(f"There is no Zarr array at {path}. Give the path of a Zarr array.") from None

@@ -24,6 +24,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._core.krylov_vectors import applied
 from .._inputs import as_array
+from .._inputs.pydata_sparse import Filled
 from .._kernels.arrays import Array
 from .._reads.blocks import in_memory
 from .._reads.chunk import Chunk
@@ -167,6 +168,7 @@ def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:
 
 def _multiply(loaded: Iterator[list[Any]], x: Array, dtype: np.dtype) -> Array:
     (block,) = map(in_memory, next(loaded))
+    block = block.toarray() if isinstance(block, Filled) else block
     if np.ma.is_masked(block):
         raise ValueError("A or M has masked entries. Fill them first, with dask.array.ma.filled.")
     return applied(block @ x, dtype)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._inputs.pydata_sparse import Filled, converted, is_pydata_sparse
 from .._inputs.zarr_raw import RawRows
 from .._kernels.arrays import Array, place
 
@@ -26,9 +27,11 @@ def in_memory(value: Any) -> Any:
 
 def as_block(block: Any) -> Any:
     block = in_memory(block)
+    if is_pydata_sparse(block):
+        return converted(block)
     if hasattr(block, "tocsr"):
         return block.tocsr()
-    return block if np.ma.isMaskedArray(block) else np.asarray(block)
+    return block if np.ma.isMaskedArray(block) or isinstance(block, Filled) else np.asarray(block)
 
 
 def cut(block: Any, step: int) -> Iterator[Any]:

@@ -30,12 +30,17 @@ class BadEntry(NamedTuple):
     row: int
     column: int
     value: str
+    alone: bool = True
+    """Whether its matrix has no other column."""
 
     def __str__(self) -> str:
-        return (
-            f"{self.label} has {self.value} at row {self.row}, column {self.column}. Drop or fill such "
-            f"entries first, for example with dask.array.nan_to_num or dask.array.ma.filled."
+        text = (
+            f"{self.label} has {self.value} at row {self.row}, column {self.column}. Drop or fill such entries "
+            "first, for example with dask.array.nan_to_num, dask.array.ma.filled, or a data frame's dropna."
         )
+        if self.label == "b" and not self.alone:
+            text += f" To solve for the other columns, pass numpy.delete(b, {self.column}, axis=1)."
+        return text
 
 
 class BadEntryError(ValueError):
@@ -49,9 +54,11 @@ def _changed(label: str | None, index: int) -> RuntimeError:
             "again, and the matrix is too ill conditioned for that. The workers' CPUs or BLAS libraries "
             "probably differ. Use identical workers, or give all of them the same OPENBLAS_CORETYPE."
         )
+    # Matrices that are persisted apart may each get their own order of rows.
+    fix = "persist the one array or data frame that they are cut from" if " or " in label else f"call {label}.persist()"
     return RuntimeError(
         f"{label} changed between two reads (row chunk {index}). It is read more than once, so it must give the "
-        f"same values each time. Stop whatever writes to it, or call {label}.persist() first."
+        f"same values each time. Stop whatever writes to it, or first {fix}."
     )
 
 
@@ -74,11 +81,15 @@ class Chunk:
         self.room: Array | None = None
         self._fresh = len(columns) == 1 and isinstance(blocks[0], Fresh)
 
+    @property
+    def _labels(self) -> str | None:
+        return " or ".join(dict.fromkeys(part.label for part in self._columns if part.label)) or None
+
     def expect(self, rows: int | None, record: Array | None) -> None:
         if record is not None:
             self.record = [int(value) for value in record]
             if self.record[ROWS] != self.rows:
-                raise _changed(self._columns[0].label, self.index)
+                raise _changed(self._labels, self.index)
         for block, part in zip(self._blocks, self._columns, strict=True):
             if block.shape != (shape := (self.rows if rows is None else rows, part.width)):
                 raise ValueError(
@@ -97,10 +108,10 @@ class Chunk:
         usable = block is not None and block.dtype == self.dtype and block.flags.c_contiguous and block.flags.writeable
         return block if usable and block.ctypes.data % 64 == 0 else None
 
-    def tiles(self, start: int | None = None) -> Iterator[tuple[int, Array]]:
+    def tiles(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
         """Each tile with its first row, counted from `start` (by default, where the chunk starts).
 
-        A tile may overwrite the one before.
+        A tile may overwrite the one before. With `gaps` it may hold NaN, which also stands for masked entries.
         """
         start = (self.start or 0) if start is None else start
         step, state = tile_rows(self.width, self.dtype), 1
@@ -110,12 +121,11 @@ class Chunk:
             tile = join_blocks(parts, self.dtype, buffer)
             if not self._scanned:
                 state, finite = fingerprint(tile, state)
-                if not finite:
-                    raise self._bad_entry(row, tile)
+                if not finite and (bad := np.isinf(tile) if gaps else ~np.isfinite(tile)).any():
+                    raise self._bad_entry(row, tile, bad)
             yield start + row, tile
         if not self._scanned:
-            labels = dict.fromkeys(part.label for part in self._columns if part.label)
-            self._compare(READ, state, " or ".join(labels) or None)
+            self._compare(READ, state, self._labels)
             # Rows that come from a file anew each time must be checked each time.
             self._scanned = not any(isinstance(block, RawRows) for block in self._blocks)
 
@@ -135,10 +145,10 @@ class Chunk:
             raise _changed(label, self.index)
         self.record[column] = value
 
-    def _bad_entry(self, first: int, tile: Array) -> Exception:
+    def _bad_entry(self, first: int, tile: Array, bad: Array) -> Exception:
         if self.record[READ]:
-            return _changed(self._columns[0].label, self.index)
-        row, column = map(int, np.argwhere(~np.isfinite(tile))[0])
+            return _changed(self._labels, self.index)
+        row, column = map(int, np.argwhere(bad)[0])
         value = "a NaN" if np.isnan(tile[row, column]) else "an infinity"
         for block, part in zip(self._blocks, self._columns, strict=True):
             if column < part.width:
@@ -149,4 +159,5 @@ class Chunk:
         row, column = (self.start or 0) + first + row, part.first + column
         if part.transposed:
             row, column = column, row
-        return BadEntryError(BadEntry(part.label, row, column, value))
+        alone = not part.first and sum(other.width for other in self._columns if other.label == part.label) == 1
+        return BadEntryError(BadEntry(part.label, row, column, value, alone))

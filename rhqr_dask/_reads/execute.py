@@ -14,10 +14,10 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.core import flatten
 from dask.diagnostics import ProgressBar
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, List
 from dask.typing import Key
 
-from .graph import ancestors
+from .graph import Graph, Lazy, ancestors
 
 _FETCH_BYTES = 2**26
 
@@ -52,6 +52,12 @@ def fetch(entries: Iterable[Any]) -> list[Any]:
     futures = [entry for entry in entries if isinstance(entry, distributed.Future)]
     values = iter(futures[0].client.gather(futures) if futures else ())
     return [next(values) if isinstance(entry, distributed.Future) else entry.value for entry in entries]
+
+
+def now(graph: Graph, *values: Lazy, progress: bool = False) -> list[Any]:
+    """Compute small values of a graph, and bring them here."""
+    key = graph.add("result", list, List(*values)).key
+    return fetch(persist(graph.tasks, [key], progress=progress).values())[0]
 
 
 def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:

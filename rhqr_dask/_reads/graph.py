@@ -9,7 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import GraphNode, List, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
 from distributed import futures_of
@@ -35,6 +35,10 @@ class ReducedTask(Task):
 def run(function: Callable[..., Any], *args: Any) -> Any:
     with one_blas_thread():
         return function(*args)
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def lazily(function: Callable[..., Any], *args: Lazy) -> Task:
@@ -104,6 +108,13 @@ class Graph:
         self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
         if small:
             self.small.add(key)
+        return TaskRef(key)
+
+    def constant(self, step: str, value: Any) -> TaskRef:
+        """A value that travels once, however many tasks take it."""
+        key = self.name(step)
+        self.tasks[key] = ReducedTask(key, _itself, DataNode(None, value))
+        self.small.add(key)
         return TaskRef(key)
 
     def pick(self, step: str, values: TaskRef, index: int, at: Sequence[int]) -> TaskRef:

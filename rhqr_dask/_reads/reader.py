@@ -16,10 +16,10 @@ from dask.tokenize import tokenize
 from dask.typing import Key
 
 from .._dask_internals import as_loading
-from .._kernels.arrays import double, working_dtype
+from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from . import tasks
-from .chunk import Columns
+from .chunk import ROWS, Columns
 from .graph import Graph, Lazy, field, item, lazily
 from .groups import grouped, heights, singles
 from .loading import Loader, loaders
@@ -51,6 +51,8 @@ class Reader:
     held: Sequence[Lazy] | None = None
     """The blocks of each chunk, where the scheduler holds them."""
     ledger: TaskRef | None = None
+    rounded: np.dtype | None = None
+    """The dtype of the results of `matrix`, if that is narrower."""
 
     @classmethod
     def of(cls, graph: Graph, arrays: dict[str, da.Array], *, dtype: Any = None, keep: bool = False) -> Reader:
@@ -97,6 +99,15 @@ class Reader:
         """The ledger as an array."""
         return self.graph.small_array("record", self.ledger, (len(self.sizes), 3), np.uint64)
 
+    def in_double(self) -> Reader:
+        """Single precision would leave errors above the rounding of the data, where they hide its rank."""
+        return self if self.dtype == double(self.dtype) else replace(self, dtype=double(self.dtype), rounded=self.dtype)
+
+    def choose(self, graph: Graph, blocks: Sequence[int]) -> Reader:
+        """Any of the column chunks, for a first read."""
+        keys = [[keys[j] for j in blocks] for keys in self.keys]
+        return replace(self, graph=graph, columns=[self.columns[j] for j in blocks], keys=keys)
+
     def strip(self, graph: Graph, blocks: slice) -> Reader:
         """Some of the column chunks."""
         held = self.held and [item(chunk, blocks) for chunk in self.held]
@@ -111,6 +122,10 @@ class Reader:
 
     def after(self, ledger: TaskRef) -> Reader:
         return replace(self, ledger=ledger)
+
+    def with_ledger(self, ledger: Array) -> Reader:
+        """Go on from a read that has already run."""
+        return replace(self, sizes=tuple(map(int, ledger[:, ROWS])), ledger=self.graph.constant("earlier", ledger))
 
     def counted_by(self, ledger: Lazy) -> Reader:
         """Take unknown chunk sizes from the ledger of another matrix with the same rows."""
@@ -207,13 +222,15 @@ class Reader:
         Where the chunks are kept, the whole result is about to be computed. It then has one block for each
         group, since a task for each small chunk would take as long as the read.
         """
-        groups, sizes = groups or self.groups(), self.sizes
+        groups, sizes, dtype = groups or self.groups(), self.sizes, self.dtype if self.rounded is None else self.rounded
+        if dtype != self.dtype:
+            function = functools.partial(tasks.rounding, function, dtype, step)
         if self.keep and len(groups) < len(sizes) and not self.columns[0].transposed:
-            self._read(step, (tasks.map_joined, function), groups, (columns, *args), each)
+            self._read(step, (tasks.map_joined, function), groups, (columns, dtype, *args), each)
             sizes = tuple(heights(sizes, groups))
         else:
             self.map(step, function, *args, groups=groups, each=each)
-        return self.graph.array(step, (sizes, (columns,)), self.dtype)
+        return self.graph.array(step, (sizes, (columns,)), dtype)
 
     def _read(
         self,

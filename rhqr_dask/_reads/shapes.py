@@ -14,6 +14,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
+from .._inputs.pydata_sparse import Filled
+from .blocks import as_block
+
 
 def as_columns(X: da.Array) -> da.Array:
     """A vector as a matrix of one column."""
@@ -40,11 +43,10 @@ def aligned(X: da.Array, sizes: tuple[Any, ...], label: str, other: str) -> da.A
 
 def splice(blocks: list[Any], cuts: list[slice]) -> Any:
     """These rows of these blocks, one below the other."""
-    pieces = [
-        (block.tocsr() if hasattr(block, "tocsr") else block)[cut] for block, cut in zip(blocks, cuts, strict=True)
-    ]
+    pieces = [as_block(block)[cut] for block, cut in zip(blocks, cuts, strict=True)]
     if len(pieces) == 1:
         return pieces[0]
+    pieces = [piece.toarray() if isinstance(piece, Filled) else piece for piece in pieces]
     if any(map(scipy.sparse.issparse, pieces)):
         return scipy.sparse.vstack([scipy.sparse.csr_array(piece) for piece in pieces])
     return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
@@ -70,6 +72,23 @@ def with_rows(X: da.Array, sizes: tuple[int, ...]) -> da.Array:
             tasks[key] = Task(key, splice, List(*(TaskRef((X.name, c, *rest)) for c in used)), cuts)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[list-item]
     return da.Array(graph, name, (sizes, *X.chunks[1:]), meta=np.empty((0,) * X.ndim, X.dtype))
+
+
+def _cut_columns(block: Any, columns: slice) -> Any:
+    part = as_block(block)[:, columns]
+    return part.copy() if isinstance(part, np.ndarray) else part
+
+
+def with_columns(X: da.Array, most: int) -> da.Array:
+    """X with its column chunks cut to at most this width."""
+    name, tasks = f"rhqr-columns-{tokenize(X.name, most)}", {}
+    cuts = [(j, slice(c, min(c + most, w))) for j, w in enumerate(X.chunks[1]) for c in range(0, w, most)]
+    for i in range(X.numblocks[0]):
+        for k, (j, columns) in enumerate(cuts):
+            tasks[name, i, k] = Task((name, i, k), _cut_columns, TaskRef((X.name, i, j)), columns)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[arg-type,list-item]
+    widths = tuple(columns.stop - columns.start for _, columns in cuts)
+    return da.Array(graph, name, (X.chunks[0], widths), meta=np.empty((0, 0), X.dtype))
 
 
 def chunked_like(X: da.Array, model: da.Array) -> da.Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, aligned_empty
+from .._kernels.arrays import Array, aligned_empty, narrow
 from .._sketch import Part, Psi, SketchSpec
 from .chunk import ROWS, Chunk, Columns
 from .keeping import lasting
@@ -74,15 +74,25 @@ def map_group(
 
 
 def map_joined(
-    function: Callable[..., Array], place: Place, loaded: Loaded, ledger: Array | None, columns: int, *args: Any
+    function: Callable[..., Array],
+    place: Place,
+    loaded: Loaded,
+    ledger: Array | None,
+    columns: int,
+    dtype: np.dtype,
+    *args: Any,
 ) -> Array:
     """The results for all chunks in one array."""
-    result = aligned_empty((sum(filter(None, place.sizes)), columns), place.dtype)
+    result = aligned_empty((sum(filter(None, place.sizes)), columns), dtype)
     for chunk in place.open(place.fetch(loaded), ledger, []):
         chunk.room = result[chunk.offset : chunk.offset + chunk.rows]
         if (rows := function(chunk, *args)) is not chunk.room:
             chunk.room[...] = rows
     return result
+
+
+def rounding(function: Callable[..., Array], dtype: np.dtype, label: str, *args: Any) -> Array:
+    return narrow(function(*args), dtype, label)
 
 
 def map_chunk(*args: Any) -> Any:

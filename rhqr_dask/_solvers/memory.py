@@ -141,7 +141,7 @@ def refuse_if_too_large(W: da.Array, cost: Footprint, label: str = "W") -> None:
     if cost.small <= room and rows >= 1:
         fix = (
             f"Load {label} in chunks of at most {rows:,} rows, as in dask.array.from_zarr(path, "
-            f"chunks=({rows}, {W.shape[1]})) or {label}.rechunk({{0: {rows}}})."
+            f"chunks=({rows}, {W.shape[1]})) or {label.split()[0]}.rechunk({{0: {rows}}})."
         )
     raise MemoryError(f"{problem} {fix}" + " If it is meant for a cluster, start the Client first." * _runs_here())
 

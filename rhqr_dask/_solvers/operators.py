@@ -11,9 +11,12 @@ import numpy as np
 import scipy.sparse
 import zarr
 
+from .._core.finite import as_numpy
 from .._core.krylov import KrylovVectors
 from .._core.krylov_vectors import MemoryVectors
+from .._extras import is_instance
 from .._inputs import as_array
+from .._inputs.pydata_sparse import is_pydata_sparse
 from .._kernels.arrays import working_dtype
 from .._methods.krylov_vectors import ChunkedVectors
 from .._sketch import Psi, SketchSpec
@@ -26,7 +29,7 @@ def as_operator(A: Any, label: str, n: int | None = None) -> Any:
     elif np.ma.isMaskedArray(A) and np.ma.is_masked(A):
         raise ValueError(f"{label} has masked entries. Fill them first, with numpy.ma.filled.")
     elif not (isinstance(A, da.Array) or scipy.sparse.issparse(A) or hasattr(A, "matvec")):
-        A = np.asarray(A)
+        A = as_array(A, label) if is_pydata_sparse(A) or is_instance(A, "netCDF4", "Variable") else as_numpy(A, label)
     if any(map(math.isnan, A.shape)):
         raise ValueError(f"The shape of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
     if len(A.shape) != 2 or A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
@@ -36,8 +39,7 @@ def as_operator(A: Any, label: str, n: int | None = None) -> Any:
 
 
 def as_vector(x: Any, label: str, n: int) -> Any:
-    x = x if isinstance(x, da.Array) else np.asanyarray(x)
-    x = np.asarray(x) if isinstance(x, np.matrix) else x
+    x = x if isinstance(x, da.Array | np.ma.MaskedArray) else as_numpy(x, label)
     if x.shape not in ((n,), (n, 1)):
         raise ValueError(f"{label} must have shape ({n},) or ({n}, 1) to match A, but has shape {x.shape}.")
     return x[:, 0] if x.ndim == 2 else x

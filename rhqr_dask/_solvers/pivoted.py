@@ -9,8 +9,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._core.rank import pivot
+from .._core.rank import Rounding, pivot
 from .._inputs import as_array, is_in_memory
+from .._kernels.arrays import eps, working_dtype
 from .._methods import routes
 from .._methods.routes import Route
 from .._reads.graph import Graph, item
@@ -63,12 +64,12 @@ def pivoted_qr(
 
 def _build(W: da.Array, basis: str, spec: SketchSpec, route: Route, keep: bool) -> PivotedQRResult:
     graph, m = Graph("pivoted", W.name, W.chunks, basis, spec, route.groups, keep, inputs=[W]), W.shape[1]
-    reader = Reader.of(graph, {"W": W}, keep=keep)
+    reader, dtype = Reader.of(graph, {"W": W}, keep=keep).in_double(), working_dtype(W.dtype)
     factors = routes.factor(reader, spec, basis, route)
-    pivoted = graph.add("pivot", pivot, factors.R, reader.dtype, small=True)
+    pivoted = graph.add("pivot", pivot, factors.R, Rounding(eps(dtype)), small=True)
     return PivotedQRResult(
         factors.form_q(reader.k, times=item(pivoted, 0)),
-        graph.small_array("R", item(pivoted, 1), (reader.k, m), reader.dtype),
+        graph.small_array("R", item(pivoted, 1), (reader.k, m), dtype),
         graph.small_array("perm", item(pivoted, 2), (m,), np.intp),
         graph.small_array("rank", item(pivoted, 3), (), np.intp),
     )

@@ -16,7 +16,7 @@ from .._inputs.listing import warn_of_absent_chunks
 from .._methods.routes import Route
 from .._reads.graph import Graph
 from .._sketch import SketchSpec, check_choice
-from .lstsq import lstsq_recipe
+from .lstsq import lstsq_recipe, take_system
 from .memory import Footprint
 from .recipe import qr_recipe, take_matrix
 from .svd import svd_recipe
@@ -104,13 +104,9 @@ def plan(
         graph, lazy = qr.build()
         counts = _counts("W", graph, lazy, lazy[1], *((graph, lazy) if is_in_memory(W) else qr.build(keep=True)))
         return _plan(W, solver, qr.method, basis, qr.route, qr.cost, counts)
-    A = as_array(W, "A", storage_options=storage_options, beside=b)
+    A, b = (as_array(W, "A", storage_options=storage_options), b) if b is None else take_system(W, b, storage_options)
     spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
-    recipe: Any
-    if solver == "svd":
-        recipe = svd_recipe(A, k, spec)
-    else:
-        recipe = lstsq_recipe(A, b, None, method or "exact", spec, storage_options)
+    recipe: Any = svd_recipe(A, k, spec) if solver == "svd" else lstsq_recipe(A, b, None, method or "exact", spec)
     warn_of_absent_chunks([A] if solver == "svd" else [A, recipe.b])
     graph, result = recipe.build()
     counts = _counts("A", graph, result, result.s, *(recipe.build(keep=True) if recipe.keeps else (graph, result)))

@@ -27,6 +27,7 @@ def svd(
     A: Any,
     *,
     k: int | None = None,
+    full_matrices: bool = False,
     sketch: str = "sparse",
     sketch_size: int | None = None,
     seed: int = 0,
@@ -43,6 +44,8 @@ def svd(
         As for `qr`, and so are the options not listed here.
     k : int, optional
         Form only the k leading triplets; min(n, m) by default.
+    full_matrices : False
+        Accepted so that calls written for NumPy work.
 
     Returns
     -------
@@ -59,6 +62,11 @@ def svd(
     >>> np.allclose(U * s @ Vh, A)
     True
     """
+    if full_matrices:
+        raise ValueError(
+            "full_matrices=True asks for a square long factor, which for a billion rows has 10^18 entries. Its "
+            "extra vectors are arbitrary, and A does not depend on them. Pass full_matrices=False."
+        )
     A = as_array(A, "A", storage_options=storage_options)
     spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
     recipe = svd_recipe(A, k, spec)

@@ -2,7 +2,8 @@
 
 from .format import Build, Contents, Member
 from .layout import Layout
-from .read import Stored, find_damage, read
+from .read import Stored, find_damage, load, read
+from .swap import swap_in
 from .write import write
 
-__all__ = ["Build", "Contents", "Layout", "Member", "Stored", "find_damage", "read", "write"]
+__all__ = ["Build", "Contents", "Layout", "Member", "Stored", "find_damage", "load", "read", "swap_in", "write"]

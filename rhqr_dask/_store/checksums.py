@@ -44,13 +44,13 @@ def chunk_names(array: Any) -> list[str]:
     return [array.metadata.encode_chunk_key(position) for position in np.ndindex(*grid(array))]
 
 
-def _ends_in_crc(array: Any) -> bool:
+def ends_in_crc(array: Any) -> bool:
     return not array.shards and [codec.to_dict()["name"] for codec in array.compressors[-1:]] == ["crc32c"]
 
 
-def _entry(data: Array, ends_in_crc: bool) -> tuple[int, int]:
+def _entry(data: Array, has_crc: bool) -> tuple[int, int]:
     """A shard's own CRC covers only its index."""
-    return len(data), int.from_bytes(data[-4:].tobytes(), "little") if ends_in_crc else zlib.crc32(data.data)
+    return len(data), int.from_bytes(data[-4:].tobytes(), "little") if has_crc else zlib.crc32(data.data)
 
 
 def encode_table(array: Any, entries: Mapping[str, tuple[int, int]]) -> bytes:
@@ -67,7 +67,7 @@ class Recording(WrapperStore):
     def __init__(self, store: Any, array: Any) -> None:
         super().__init__(store)
         self.entries: Entries = {}
-        self._prefix, self._ends_in_crc = f"{array.path}/", _ends_in_crc(array)
+        self._prefix, self._ends_in_crc = f"{array.path}/", ends_in_crc(array)
 
     async def set(self, key: str, value: Any) -> None:
         await super().set(key, value)
@@ -115,7 +115,7 @@ class Checked(WrapperStore):
 
     def __init__(self, store: Any, name: str, array: Any, table: Array | None) -> None:
         super().__init__(store)
-        self._name, self._prefix, self._table, self._ends_in_crc = name, f"{array.path}/c", table, _ends_in_crc(array)
+        self._name, self._prefix, self._table, self._ends_in_crc = name, f"{array.path}/c", table, ends_in_crc(array)
         self.entries: Entries | None = None
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -38,6 +38,7 @@ Dimensions = tuple[str, ...]
 class Member(NamedTuple):
     array: da.Array
     dimensions: Dimensions
+    attributes: Mapping[str, Any] | None = None
 
 
 class Contents(NamedTuple):
@@ -89,7 +90,7 @@ def write_header(keys: StoreKeys, description: Mapping[str, Any], attributes: Ma
 
 def _put_root(keys: StoreKeys, metadata: dict[str, Any], description: Mapping[str, Any], complete: bool) -> None:
     metadata["attributes"][ATTRIBUTE] = {**description, "complete": complete}
-    if description["kind"] != "qr":  # where the first release's command line said it
+    if description["kind"] in ("svd", "lstsq"):  # where the first release's command line said it
         metadata["attributes"]["complete"] = complete
     keys.put("zarr.json", json.dumps(metadata, indent=2).encode())
 
@@ -110,9 +111,9 @@ def create_array(keys: StoreKeys, name: str, dimensions: Dimensions, compressor:
     return in_store(array, keys.store)
 
 
-def write_small(keys: StoreKeys, name: str, dimensions: Dimensions, values: Array) -> Seal:
-    chunks = [max(size, 1) for size in values.shape]
-    array = create_array(keys, name, dimensions, shape=values.shape, dtype=values.dtype, chunks=chunks)
+def write_small(keys: StoreKeys, name: str, dimensions: Dimensions, values: Array, attributes: Any = None) -> Seal:
+    layout: Any = {"shape": values.shape, "dtype": values.dtype, "chunks": [max(size, 1) for size in values.shape]}
+    array = create_array(keys, name, dimensions, attributes=attributes, **layout)
     return write_table(keys, array, checksums.write_block(keys, array, (0,) * values.ndim, values))
 
 
@@ -187,6 +188,13 @@ def mark_complete(keys: StoreKeys, description: Mapping[str, Any], seals: Mappin
     if metadata["attributes"][ATTRIBUTE].get("run") != description["run"]:
         raise replaced(keys)
     _put_root(keys, metadata, {**description, "seals": seals}, True)
+
+
+def switch_to(keys: StoreKeys, description: Mapping[str, Any], without: Collection[str]) -> None:
+    """Make the root describe other arrays that are already there, in one write."""
+    members = {name: node for name, node in _nodes_under(keys, "") if name not in without}
+    metadata = {"zarr_format": 3, "node_type": "group", "attributes": root(keys).get("attributes") or {}}
+    _put_root(keys, metadata | {"consolidated_metadata": _consolidated(members)}, description, True)
 
 
 def replaced(keys: StoreKeys) -> OSError:

@@ -24,6 +24,13 @@ class Stored(NamedTuple):
     arrays: dict[str, da.Array]
     ledger: Array
     options: Mapping[str, Any]
+    metadata: dict[str, Any]
+    """Zarr's, for each array."""
+
+
+def load(array: da.Array) -> Array:
+    """A small array, read by this process."""
+    return np.asarray(array.compute(scheduler="synchronous"))
 
 
 def _finished_header(keys: StoreKeys) -> dict[str, Any]:
@@ -51,16 +58,18 @@ def read(store: Any, storage_options: Mapping[str, Any] | None) -> Stored:
             f"Another run wrote to {keys.name} after it had been replaced, so some chunks may belong to it. To "
             "check and mend them, repeat the call with resume=True (--resume)."
         )
-    arrays = {}
+    arrays, metadata = {}, {}
     for name in (name for name in found["members"] if name not in LEDGER):
         array = format.open_checked(keys, name, found)
+        metadata[name] = array.metadata
         if name == found["long"]:
             arrays[name] = as_array(array, name, ndims=(array.ndim,))
         else:
             arrays[name] = chunked(ZarrArray(array), [(size,) for size in array.shape])
             if array.size and keys.size(key := f"{name}/{checksums.chunk_names(array)[0]}") is None:
                 raise checksums.missing(key, keys.name)
-    return Stored(found["kind"], arrays, format.read_ledger(keys, found), found["options"])
+    ledger = format.read_ledger(keys, found) if LEDGER[0] in found["members"] else np.zeros((0, 3), np.uint64)
+    return Stored(found["kind"], arrays, ledger, found["options"], metadata)
 
 
 def expected_entries(keys: StoreKeys, array: Any, found: Mapping[str, Any]) -> Entries | None:

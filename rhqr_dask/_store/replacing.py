@@ -45,9 +45,14 @@ def _refuse(keys: StoreKeys, what: str) -> FileExistsError:
     return FileExistsError(f"{keys.name} {what}, and will not be replaced. Choose another path.")
 
 
+def visible_children(keys: StoreKeys) -> list[str]:
+    """Without what a killed write has left."""
+    return [name for name in keys.children() if not _PARTIAL.fullmatch(name)]
+
+
 def check_replaceable(keys: StoreKeys, guard: Guard, members: Iterable[str], overwrite: bool) -> None:
     """Raise now if `clear` would delete what it must not."""
-    children = [name for name in keys.children() if not _PARTIAL.fullmatch(name)]
+    children = visible_children(keys)
     names = set(children) - (set() if RunFolder.find(keys) else {WORK})
     kind = _node_type(keys, "")
     if (names - {WORK} and kind is None) or (WORK in children and not RunFolder.is_ours(keys)):

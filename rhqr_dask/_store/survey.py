@@ -14,7 +14,7 @@ from .._reads import groups
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph
 from .._zarr_internals import in_store
-from .checksums import Checked, Entries
+from .checksums import Checked, Entries, ends_in_crc
 from .keys import StoreKeys
 
 
@@ -43,7 +43,8 @@ def _sound(keys: StoreKeys, array: Any, names: Sequence[str]) -> Entries:
         corner = [int(i) * size for i, size in zip(name.split("/")[1:], unit, strict=True)]
         index = tuple(slice(i, min(i + size, end)) for i, size, end in zip(corner, unit, array.shape, strict=True))
         try:
-            if np.isnan(reader[index]).any():
+            # A result has NaN only where its source has gaps, and such a result has checksums and no shards.
+            if np.isnan(reader[index]).any() and not ends_in_crc(array):
                 entries.pop(name, None)
         except ValueError:
             entries.pop(name, None)

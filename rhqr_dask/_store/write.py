@@ -174,7 +174,7 @@ def _can_go_on(keys: StoreKeys, contents: Contents, small: Mapping[str, Array]) 
         }
     except ValueError:
         return False
-    return all(np.array_equal(stored[name], values) for name, values in small.items())
+    return all(np.array_equal(stored[name], values, equal_nan=True) for name, values in small.items())
 
 
 def _has_shape(array: Any, contents: Contents, small: Mapping[str, Array]) -> bool:
@@ -218,7 +218,11 @@ def _create_arrays(
     dimensions = dict.fromkeys(LEDGER, ("chunk",)) | {name: m.dimensions for name, m in contents.members.items()}
     try:
         replacing.clear(keys, doomed)
-        seals = {name: format.write_small(keys, name, dimensions[name], values) for name, values in small.items()}
+        attributes = {name: member.attributes for name, member in contents.members.items()}
+        seals = {
+            name: format.write_small(keys, name, dimensions[name], values, attributes.get(name))
+            for name, values in small.items()
+        }
         if name := contents.long:
             sizes = layout.of_member(contents.members[name], ledger)
             format.create_array(keys, name, dimensions[name], layout.compressor, **sizes)

@@ -16,25 +16,8 @@ import rhqr_dask as rq
 from rhqr_dask._cli.main import main
 from tests.checks import assert_promises
 from tests.matrices import normal
-from tests.probes import stored
 
 W = normal(1500, 6)
-
-
-@pytest.fixture
-def run(shared_client, tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that holds W.zarr and b.npy; returns its exit code, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    stored(W, "W.zarr", (500, 6))
-    np.save("b.npy", W @ np.arange(6.0))
-
-    def run(line):
-        cluster = (
-            [] if line.startswith("plan") or "--scheduler" in line else ["--scheduler", shared_client.scheduler.address]
-        )
-        return main([*line.split(), *cluster]), *capsys.readouterr()
-
-    return run
 
 
 def command(*args, **options):

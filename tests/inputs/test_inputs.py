@@ -1,12 +1,19 @@
 import pickle
+import shutil
 import tracemalloc
 
+import anndata
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import fsspec
+import h5py
+import netCDF4
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
+import sparse
 import xarray
 import zarr
 
@@ -39,7 +46,60 @@ def _xarray_store(path, **options):
     return xarray.open_zarr(path, consolidated=False, **options)["W"]
 
 
+def _parquet(path, files=1):
+    path.mkdir()
+    for i, rows in enumerate(np.array_split(W, files)):
+        pandas.DataFrame(rows, columns=list("abcdefghi")).to_parquet(path / f"part.{i}.parquet", row_group_size=170)
+    return path
+
+
+def _hdf5(path):
+    with h5py.File(path := path.with_suffix(".h5"), "w") as file:
+        file.create_dataset("deep/W", data=W, chunks=(100, 4), compression="gzip")
+    return path
+
+
+def _netcdf(path, **options):
+    xarray.Dataset({"W": (("x", "y"), W)}).to_netcdf(path := path.with_suffix(".nc"), **options)
+    return path
+
+
+def _anndata(path, kind, suffix):
+    data, path = anndata.AnnData(kind(W)), path.with_suffix(suffix)
+    (data.write_h5ad if suffix == ".h5ad" else data.write_zarr)(path)
+    return path
+
+
+def _zipped(path, with_folder):
+    return shutil.make_archive(path, "zip", *((_zarr(path).parent, path.name) if with_folder else (_zarr(path),)))
+
+
+def _uploaded(path, member=""):
+    fsspec.filesystem("memory").put(str(path), url := f"memory://{path}", recursive=True)
+    return url + member
+
+
 KINDS = {
+    "pandas": lambda path: pandas.DataFrame(W),
+    "Dask frame": lambda path: dd.from_pandas(pandas.DataFrame(W), npartitions=3),
+    "Parquet file": lambda path: _parquet(path) / "part.0.parquet",
+    "Parquet folder": lambda path: _parquet(path, 12),
+    "Parquet pattern": lambda path: _parquet(path, 2) / "*.parquet",
+    "Parquet URL": lambda path: _uploaded(_parquet(path, 2)),
+    "HDF5 path": lambda path: _hdf5(path) / "deep/W",
+    "HDF5 URL": lambda path: _uploaded(_hdf5(path), "/deep/W"),
+    "HDF5 dataset": lambda path: h5py.File(_hdf5(path), "r+")["deep/W"],
+    "NetCDF path": lambda path: _netcdf(path) / "W",
+    "NetCDF 3 path": lambda path: _netcdf(path, format="NETCDF3_CLASSIC") / "W",
+    "NetCDF URL": lambda path: _uploaded(_netcdf(path), "/W"),
+    "NetCDF variable": lambda path: netCDF4.Dataset(_netcdf(path))["W"],
+    "AnnData CSR path": lambda path: _anndata(path, scipy.sparse.csr_matrix, ".h5ad") / "X",
+    "AnnData CSC group": lambda path: zarr.open_group(_anndata(path, scipy.sparse.csc_matrix, ".zarr"))["X"],
+    "AnnData dataset": lambda path: anndata.read_h5ad(_anndata(path, scipy.sparse.csr_matrix, ".h5ad"), "r").X,
+    "zipped zarr": lambda path: _zipped(path, False),
+    "zipped zarr folder": lambda path: _zipped(path, True),
+    "zipped zarr URL": lambda path: _uploaded(_zipped(path, True)),
+    "pydata sparse": lambda path: sparse.COO.from_numpy(W, fill_value=W[0, 0]),
     "numpy": lambda path: W,
     "nested lists": lambda path: W.tolist(),
     "zarr array": lambda path: zarr.open_array(_zarr(path)),
@@ -81,15 +141,21 @@ def test_every_kind_of_input(kind, options, tmp_path):
 def test_every_solver_takes_them(kind, tmp_path):
     A, s = KINDS[kind](tmp_path / "W"), np.linalg.svd(W, compute_uv=False)
     np.testing.assert_allclose(rq.svd(A).s, s)
+    np.testing.assert_allclose(rq.pca(A, center=False).singular_values, s)
     np.testing.assert_allclose(rq.lstsq(A, A).x, np.eye(9), atol=1e-14)
     assert rq.pivoted_qr(A).rank.compute() == 9
-    np.testing.assert_allclose(rq.householder(A).apply_inverse(A)[9:], 0, atol=1e-13)
+    np.testing.assert_allclose(rq.householder(A).apply_inverse(A).compute()[9:], 0, atol=1e-13)
 
 
-@pytest.mark.parametrize("kind", ["memmap", "memmap view", "npy", "zarr array", "xarray on a file"])
-def test_data_on_disk_stays_out_of_the_graph(kind, tmp_path):
-    graph = dict(rq.qr(KINDS[kind](tmp_path / "W")).Q.dask)
-    assert len(pickle.dumps(graph)) < W.nbytes / 4
+ON_DISK = ["memmap", "memmap view", "npy", "zarr array", "xarray on a file", "zipped zarr"]
+ON_DISK += [kind for kind in KINDS if kind.startswith(("Parquet", "HDF5", "NetCDF", "AnnData")) and "URL" not in kind]
+
+
+@pytest.mark.parametrize("kind", ON_DISK)
+def test_data_on_disk_stays_out_of_the_graph_and_workers_read_it(client, kind, tmp_path):
+    f = rq.qr(KINDS[kind](tmp_path / "W"))
+    assert len(pickle.dumps(dict(f.Q.dask))) < W.nbytes / 4
+    assert_promises(W, f)
 
 
 def test_a_copy_on_write_memmap_is_read_as_the_user_sees_it(tmp_path):

@@ -116,7 +116,7 @@ def test_files_that_hold_no_array(tmp_path):
     np.save(tmp_path / "cut.npy", np.ones((50, 2)))
     (tmp_path / "cut.npy").write_bytes((tmp_path / "cut.npy").read_bytes()[:-8])
     for name, message in [
-        ("W.csv", "loadtxt"),
+        ("W.csv", "dask.dataframe.read_csv"),
         ("text.npy", "numpy.save"),
         ("cut.npy", "complete"),
         ("empty", "no Zarr"),

@@ -1,5 +1,4 @@
 import re
-from fractions import Fraction
 
 import dask.array as da
 import numpy as np
@@ -13,34 +12,11 @@ from hypothesis import strategies as st
 import rhqr_dask as rq
 from tests.checks import eps
 from tests.matrices import DTYPES, data_file, hard, normal, optdigits, with_spectrum
+from tests.nist import NAMES, digits, exact_solution, nist
 from tests.probes import counted, lazy
 
 
-def nist(name):
-    lines = data_file(f"nist/{name}.dat").read_text().splitlines()
-    certified = np.array([float(line.split()[1]) for line in lines[30:60] if re.match(r"\s*B\d+\s", line)])
-    table = np.loadtxt(lines[60:])
-    if name == "Longley":
-        return np.c_[np.ones(len(table)), table[:, 1:]], table[:, 0], certified
-    return np.vander(table[:, 1], len(certified), increasing=True), table[:, 0], certified
-
-
-def exact_solution(A, b):
-    """The normal equations in rational arithmetic."""
-    table = np.vectorize(Fraction)(np.c_[A, b])
-    N = table[:, :-1].T @ table
-    for j in range(len(N)):
-        row = N[j] / N[j, j]
-        N -= np.outer(N[:, j], row)
-        N[j] = row
-    return N[:, -1].astype(float)
-
-
-def digits(x, certified):
-    return -np.log10(max(np.abs(x / certified - 1).max(), 1e-15))
-
-
-@pytest.mark.parametrize("name", ["Filip", "Longley", "Norris", "Wampler1", "Wampler5"])
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(
     ("repeats", "in_place", "given", "pieces"),
     [
@@ -55,7 +31,7 @@ def digits(x, certified):
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_nist_within_a_digit_of_householder_qr(name, repeats, in_place, given, pieces, seed):
-    A, b, certified = nist(name)
+    A, b, certified, *_ = nist(name)
     # Rounding Filip's data to double leaves 7.9 digits. Where Householder QR shows more, its errors cancelled
     # those of the data by chance: its figure moves by 0.4 with the number of BLAS threads.
     attainable = digits(exact_solution(A, b), certified)
@@ -208,6 +184,44 @@ def test_twenty_million_float32_rows_have_full_rank(monkeypatch):
 def test_many_right_hand_sides_are_not_factored():
     A, b = normal(400, 3), normal(400, 5000, seed=1)
     np.testing.assert_allclose(rq.lstsq(A, b).x, np.linalg.lstsq(A, b)[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("given", [np.asarray, lambda A: lazy(A, (70, -1))])
+def test_float32_keeps_the_columns_that_its_data_resolves(given):
+    t = np.float32(2460000 + np.arange(0, 60, 0.25))
+    A = np.c_[t, np.ones_like(t)]
+    x, _, rank, _ = rq.lstsq(given(A), 2 * (t - t[0])).compute()
+    assert (rank, x.dtype, rq.pivoted_qr(given(A)).rank.compute()) == (2, np.float32, 2)
+    np.testing.assert_allclose(x, [2, -2 * 2460000], rtol=1e-6)
+    wide = rq.lstsq(given(A.T), np.float32([1, 0])).compute()
+    assert (wide.rank, wide.x.dtype) == (2, np.float32)
+    np.testing.assert_allclose(wide.x, (t - t.mean(dtype=float)) / t.var(dtype=float) / len(t), rtol=1e-5)
+
+    t = np.linspace(0, 1, 5000)
+    A, b = np.float32(np.vander(t, 9)), np.float32(np.sin(8 * t))
+    _, residuals, rank, _ = rq.lstsq(given(A), b).compute()
+    assert rank == 9
+    np.testing.assert_allclose(residuals, np.linalg.lstsq(A.astype(float), b.astype(float))[1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("columns", [7000, 60_000])
+def test_a_b_of_60000_columns_is_worked_through_by_columns(columns):
+    A, b = normal(400, 3), da.random.default_rng(0).normal(size=(400, 60_000), chunks=(400, columns))
+    assert rq.plan(A, solver="lstsq", b=b).memory_per_task < 2e8
+    x, residuals, _, _ = rq.lstsq(A, b).compute()
+    expected = np.linalg.lstsq(A, b[:, ::999].compute())
+    np.testing.assert_allclose(x[:, ::999], expected[0], atol=1e-14)
+    np.testing.assert_allclose(residuals[::999], expected[1])
+
+
+def test_the_error_for_a_nan_in_b_shows_how_to_leave_its_column_out():
+    A, b = normal(400, 3), normal(400, 9000, seed=1)
+    b[7, 8500] = np.nan
+    with pytest.raises(ValueError, match="b has a NaN at row 7, column 8500") as caught:
+        rq.lstsq(A, b).compute()
+    advice = re.search(r"pass (numpy.*\))", str(caught.value))[1]
+    for kind in (b, da.from_array(b)):
+        assert rq.lstsq(A, eval(advice, {"numpy": np, "b": kind})).x.compute().shape == (3, 8999)
 
 
 @pytest.mark.parametrize(("method", "reads"), [("exact", 1), ("sketched", 1)])

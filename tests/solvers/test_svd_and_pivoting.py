@@ -128,3 +128,10 @@ def test_optdigits_has_its_zero_columns_last():
     W, _ = optdigits()
     _, _, perm, rank = rq.pivoted_qr(W).compute()
     assert rank == 61 and not W[:, perm[61:]].any()
+
+
+def test_full_matrices():
+    A = normal(50, 3)
+    assert rq.svd(A, full_matrices=False).U.shape == (50, 3)
+    with pytest.raises(ValueError, match=r"square long factor.*full_matrices=False"):
+        rq.svd(A, full_matrices=True)

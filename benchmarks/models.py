@@ -1,0 +1,93 @@
+"""Regression and principal components of 4.3 GB, on 2 workers of 800 MB."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+from distributed import KilledWorker
+
+import rhqr_dask as rq
+from tests.matrices import with_spectrum
+
+from .harness import Table, normal, on_cluster, scratch
+from .layouts import COLUMNS, one_read, peer_inputs, write
+
+ROWS = 2**22
+
+
+def _write_parquet(path: Path) -> Path:
+    """The same entries, in 64 files of one row group, as Dask writes them."""
+    W = normal(ROWS, COLUMNS).round(3)
+    dd.from_dask_array(W, columns=[f"x{j}" for j in range(COLUMNS)]).to_parquet(path, write_index=False)
+    return path
+
+
+def _parquet_inputs(path: Path) -> list[da.Array]:
+    """The peers are told the sizes of the partitions for nothing."""
+    frame = dd.read_parquet(path)
+    return [frame.to_dask_array(lengths=[ROWS // frame.npartitions] * frame.npartitions)]
+
+
+def _dask_ml(X: da.Array) -> None:
+    from dask_ml.decomposition import PCA
+
+    PCA(10, svd_solver="full").fit(X)
+
+
+def models() -> None:
+    """summarize and pca of compressed Zarr and Parquet, beside one read and dask-ml; the digits of a Gram matrix."""
+    columns = (
+        "one read, s",
+        "summarize, s",
+        "/ read",
+        "pca, s",
+        "/ read",
+        "peak MB",
+        "spilled MB",
+        "dask-ml, s",
+        "times",
+    )
+    table = Table("4.3 GB on 2 workers of 800 MB", "source", *columns)
+    sources: dict[str, tuple[Any, Any]] = {
+        "Zarr's defaults": (functools.partial(write, rows=ROWS), peer_inputs),
+        "the same, correlated": (functools.partial(write, rows=ROWS, correlated=True), peer_inputs),
+        "Parquet": (_write_parquet, _parquet_inputs),
+    }
+    for name, (create, as_arrays) in sources.items():
+        with scratch() as folder:
+            path = create(folder / "W")
+            np.save(y := folder / "b.npy", np.random.default_rng(1).normal(size=ROWS))
+            read, X = min(
+                ((on_cluster(functools.partial(one_read, X))[0].seconds, X) for X in as_arrays(path)),
+                key=lambda pair: pair[0],
+            )
+            summary = on_cluster(functools.partial(rq.summarize, path, "x0" if name == "Parquet" else y))[0]
+            pca = on_cluster(functools.partial(rq.pca, path, 10))[0]
+            peer: Any = ["", ""]
+            try:
+                if "correlated" not in name:
+                    peer = [seconds := on_cluster(functools.partial(_dask_ml, X))[0].seconds, seconds / pca.seconds]
+            except (KilledWorker, RuntimeError) as error:
+                peer = [f"failed: {type(error).__name__}", ""]
+        times = [value for usage in (summary, pca) for value in (usage.seconds, usage.seconds / read)]
+        table.row(name, read, *times, max(summary.peak_mb, pca.peak_mb), summary.spilled_mb + pca.spilled_mb, *peer)
+    _digits()
+
+
+def _digits() -> None:
+    s = np.geomspace(1, 1e-7, COLUMNS)
+    A = with_spectrum(100_000, s)
+    b, gram = A @ np.ones(COLUMNS), A.T @ A
+    summary = rq.summarize(da.from_array(A, chunks=(20_000, -1)), b)
+    found = {
+        "summarize": (summary.regress(intercept=False).coef, summary.pca(center=False).singular_values[-1]),
+        "X^T X": (np.linalg.solve(gram, A.T @ b), np.sqrt(abs(np.linalg.eigvalsh(gram)[0]))),
+    }
+    table = Table("Correct digits at cond(A) = 1e7", "route", "coefficients", "least singular value")
+    for name, (x, least) in found.items():
+        table.row(name, float(-np.log10(np.abs(x - 1).max())), float(-np.log10(abs(least / s[-1] - 1))))

@@ -1,0 +1,110 @@
+"""A matrix with its right-hand sides and weights, taken so that their rows stay together."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from .._dask_internals import unordered_shuffles
+from .frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
+from .paths import locate
+from .recognize import as_array, recognize
+from .table import Rows, Table
+
+
+class Problem(NamedTuple):
+    """`b` is 1-D or 2-D. It and `weights` may still have other row chunks than A."""
+
+    A: da.Array
+    b: da.Array | None
+    weights: da.Array | None
+    names: dict[str, list[Any]]
+    """Of the columns, for those of the three that came from a table."""
+
+
+def take_problem(
+    A: Any,
+    b: Any = None,
+    weights: Any = None,
+    *,
+    label: str = "A",
+    storage_options: Mapping[str, Any] | None = None,
+    columns: Sequence[Any] | None = None,
+    rows: Rows = None,
+    by_position: bool = False,
+) -> Problem:
+    """`columns` are those of a table that make up A. With `by_position`, unequal pandas indexes only warn."""
+    if isinstance(A, Problem):
+        return A
+    others = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
+    _compare_indexes(A, others, label, by_position)
+    found = recognize(A, label, storage_options)
+    arrays, names = _from_table(found, others, label, columns, rows) if isinstance(found, Table) else ({}, {})
+    if not arrays:
+        arrays[label] = as_array(found, label, rows=rows, beside=b)
+    for name in others.keys() - arrays.keys():
+        other = recognize(others[name], name, storage_options, (1, 2))
+        arrays[name] = as_array(other, name, ndims=(1, 2), rows=arrays[label].chunks[0], beside=arrays[label])
+        if isinstance(other, Table) and other.names != [None]:
+            names[name] = other.names
+        if (own := _shuffles(arrays[name])) and _shuffles(arrays[label]) not in (own, set()):
+            raise unmatched(f"{label} and {name}")
+    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names)
+
+
+def _shuffles(array: da.Array) -> set[Any]:
+    return {key for layer in array.dask.layers.values() if layer.is_materialized() for key in unordered_shuffles(layer)}
+
+
+def _compare_indexes(A: Any, others: Mapping[str, Any], label: str, by_position: bool) -> None:
+    for name, other in others.items():
+        if is_pandas(A) and is_pandas(other) and len(A) == len(other) and not A.index.equals(other.index):
+            message = (
+                f"{label} and {name} have different indexes. To match their rows by label pass "
+                f"{name}.loc[{label}.index], and to match them by position {name}.to_numpy()."
+            )
+            if not by_position:
+                raise ValueError(message)
+            warnings.warn(f"{message} They are matched by position.", stacklevel=4)
+
+
+def _column_names(table: Table, value: Any) -> list[Any] | None:
+    """The columns that `value` names, unless it is data or a path."""
+    if isinstance(value, str | int | np.integer | tuple) and table.has(value):
+        return [value]
+    if isinstance(value, str):
+        path = locate(value)
+        return None if "://" in path or os.sep in value or os.path.exists(path) else [value]
+    names = isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value)
+    return list(value) if names else None
+
+
+def _from_table(
+    table: Table, others: Mapping[str, Any], label: str, columns: Sequence[Any] | None, rows: Rows
+) -> tuple[dict[str, da.Array], dict[str, list[Any]]]:
+    wanted, vectors = {}, set()
+    for name, value in others.items():
+        if (names := _column_names(table, value)) is not None:
+            wanted[name] = table.positions(names, label)
+            vectors |= {name} if names == [value] else set()
+    taken = {j for positions in wanted.values() for j in positions}
+    own = [j for j in range(len(table.names)) if j not in taken]
+    wanted[label] = own if columns is None else table.positions(columns, label)
+    frames = {name: Frame(value) for name, value in others.items() if is_dask_frame(value)}
+    if frames and isinstance(table, Frame) and is_dask_frame(table.frame):
+        first = len(table.names)
+        for name, frame in frames.items():
+            wanted[name], first = list(range(first, first + len(frame.names))), first + len(frame.names)
+            vectors |= {name} if frame.vector else set()
+        table = side_by_side({label: table, **frames})
+    matrices = dict(zip(wanted, table.matrices(wanted, rows), strict=True))
+    found = {name: [table.names[j] for j in positions] for name, positions in wanted.items()}
+    return (
+        {name: matrix[:, 0] if name in vectors else matrix for name, matrix in matrices.items()},
+        {name: names for name, names in found.items() if names != [None]},
+    )

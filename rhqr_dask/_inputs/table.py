@@ -1,0 +1,83 @@
+"""The interface of a table: named columns, each with a type of its own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from .._kernels.arrays import Array, working_dtype
+
+# The rows of each chunk, or of every chunk, or None to leave them to the input.
+Rows = tuple[int, ...] | int | None
+
+_TILE_ROWS = 2040  # columns a power of two apart would share cache lines
+
+
+class Selection(NamedTuple):
+    positions: Sequence[int]
+    dtype: np.dtype
+
+
+class Table(ABC):
+    names: list[Any]
+    kinds: list[np.dtype | str]
+    """For each column its dtype, or the name of its type if it does not hold numbers."""
+    vector = False
+    """Whether it is one column that stands for a 1-D array."""
+
+    @abstractmethod
+    def _matrices(self, selections: Sequence[Selection], rows: Rows) -> list[da.Array]:
+        """Matrices with the same row chunks, in which a row stays one row of the table. A null becomes NaN."""
+
+    @abstractmethod
+    def _leaving_out(self, label: str, names: list[Any]) -> str:
+        """Code for the table without these columns."""
+
+    def matrices(self, wanted: Mapping[str, Sequence[int]], rows: Rows = None) -> list[da.Array]:
+        """`wanted` has the columns of each matrix, by the name that errors give it."""
+        return self._matrices([Selection(part, self._dtype(label, part)) for label, part in wanted.items()], rows)
+
+    def _dtype(self, label: str, positions: Sequence[int]) -> np.dtype:
+        if bad := [j for j in positions if isinstance(self.kinds[j], str)]:
+            found = ", ".join(f"{self.names[j]!r} ({self.kinds[j]})" for j in bad[:10])
+            raise TypeError(
+                f"{label} has columns that do not hold numbers: {found}. Encode them as numbers, or leave them out: "
+                f"{self._leaving_out(label, [self.names[j] for j in bad])}."
+            )
+        return working_dtype(np.result_type(*{self.kinds[j] for j in positions} or [float]), label)
+
+    def has(self, name: Any) -> bool:
+        return isinstance(name, Hashable) and name in self.names
+
+    def positions(self, names: Sequence[Any], label: str) -> list[int]:
+        return find_columns(self.names, names, label)
+
+
+def find_columns(names: Sequence[Any], wanted: Sequence[Any], label: str) -> list[int]:
+    places: dict[Any, list[int]] = {}
+    for j, name in enumerate(names):
+        places.setdefault(name, []).append(j)
+    for name in wanted:
+        if name not in places:
+            raise ValueError(f"{label} has no column {name!r}. Its columns are {listed(names)}.")
+        if len(places[name]) > 1:
+            raise ValueError(f"{label} has several columns called {name!r}. Give each a name of its own.")
+    return [places[name][0] for name in wanted]
+
+
+def listed(names: Sequence[Any]) -> str:
+    return ", ".join(map(repr, names[:20])) + f" and {len(names) - 20:,} more" * (len(names) > 20)
+
+
+def fill_rows(out: Array, columns: Sequence[Array]) -> None:
+    """out[:, j] = columns[j], through a tile that stays in cache."""
+    tile = np.empty((len(columns), min(_TILE_ROWS, len(out))), out.dtype)
+    for row in range(0, len(out), _TILE_ROWS):
+        part = out[row : row + _TILE_ROWS]
+        for j, column in enumerate(columns):
+            tile[j, : len(part)] = column[row : row + len(part)]
+        part[...] = tile[:, : len(part)].T

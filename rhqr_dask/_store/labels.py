@@ -1,0 +1,53 @@
+"""The coordinates of an xarray in a store: numbers and times as arrays that xarray reads, the others in the header."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from .._extras import require
+from .._inputs.labelled import Axes
+from .format import LEDGER, WORK, Member
+from .read import Stored, load
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)) else str(value)
+
+
+def storing_axes(axes: Axes, members: dict[str, Member]) -> dict[str, Any]:
+    """Adds arrays to `members`, and returns what the header needs to find the Axes again."""
+    xarray, arrays, listed = require("xarray", "netcdf"), [], {}
+    for name, coord in axes.coords.items():
+        if name in axes.dims and coord.to_index().nlevels > 1:  # its levels are coordinates too
+            continue
+        attributes = {str(key): _plain(value) for key, value in coord.attrs.items() if np.isscalar(value)}
+        attributes.pop("bounds", None)
+        variable = xarray.Variable(tuple(map(str, coord.dims)), coord.to_numpy(), attributes)
+        variable = xarray.conventions.encode_cf_variable(variable) if variable.dtype.kind in "mMO" else variable
+        free = re.fullmatch(r"\w[\w -]*", name := str(name)) and name not in (*members, *LEDGER, WORK, "scores")
+        if free and variable.dtype.kind in "iuf":
+            members[name] = Member(da.from_array(variable.to_numpy(), -1, name=False), variable.dims, variable.attrs)
+            arrays.append(name)
+        else:
+            listed[name] = [variable.dims, [_plain(value) for value in variable.to_numpy().flat], variable.attrs]
+    return {"dims": list(map(str, axes.dims)), "shape": axes.shape, "arrays": arrays, "listed": listed}
+
+
+def stored_axes(description: dict[str, Any], stored: Stored) -> Axes:
+    xarray, sizes = require("xarray", "netcdf"), dict(zip(description["dims"], description["shape"], strict=True))
+    coords = {
+        name: (dims, np.reshape(values, [sizes[dim] for dim in dims]), attributes)
+        for name, (dims, values, attributes) in description["listed"].items()
+    }
+    for name in description["arrays"]:
+        coords[name] = (
+            stored.metadata[name].dimension_names,
+            load(stored.arrays[name]),
+            stored.metadata[name].attributes,
+        )
+    return Axes(tuple(sizes), tuple(sizes.values()), xarray.decode_cf(xarray.Dataset(coords=coords)).coords)

@@ -1,0 +1,41 @@
+import numpy as np
+import pandas
+import pytest
+import xarray
+
+import rhqr_dask as rq
+from tests.matrices import normal
+
+TABLE = pandas.DataFrame(normal(500, 4), columns=list("abyz")).assign(w=np.arange(500.0), note="text")
+
+
+def test_regress_from_parquet(run):
+    TABLE.to_parquet("t.parquet")
+    assert "'note'" in run("regress t.parquet y")[2]
+    code, out, err = run("regress t.parquet y,z s.zarr --columns b,a --weights w --ridge 2 --chunk-rows 99")
+    fit = rq.summarize(TABLE[["b", "a"]], TABLE[["y", "z"]], weights=TABLE.w).regress(ridge=2)
+    assert (code, out) == (0, f"{fit}\nwrote s.zarr\n") and "100%" in err
+    np.testing.assert_allclose(rq.open_zarr("s.zarr").regress(ridge=2).coef, fit.coef)
+    code, out, err = run("regress t.parquet y s.zarr --columns a")
+    assert (code, out) == (1, "") and "--overwrite" in err and "100%" not in err
+
+
+def test_regress_and_lstsq_from_arrays_and_names(run):
+    code, out, _ = run("regress W.zarr b.npy --no-intercept")
+    assert code == 0
+    np.testing.assert_allclose([float(line.split()[1]) for line in out.splitlines()[2:]], np.arange(6), atol=1e-12)
+    TABLE.drop(columns="note").to_parquet("t.parquet")
+    assert "rank = 4" in run("lstsq t.parquet y")[1] and "500 x 4" in run("plan t.parquet --solver lstsq -b y")[1]
+
+
+@pytest.mark.parametrize("name", ["field.nc", "field.zarr"])
+def test_pca_of_a_field(run, name):
+    X = xarray.DataArray(normal(30, 20).reshape(30, 4, 5), {"lat": [1, 2, 3, 4]}, ("time", "lat", "lon"), name="sst")
+    X[:, 0, 0] = np.nan
+    (X.to_netcdf if name.endswith("nc") else X.to_zarr)(name)
+    assert "--dim" in run(f"pca {name}/sst")[2] and "--missing drop" in run(f"pca {name}/sst --dim time")[2]
+    code, out, err = run(line := f"pca {name}/sst p.zarr -k 3 --dim time --missing drop --scale")
+    expected = rq.pca(X, 3, dim="time", missing="drop", scale=True)
+    assert (code, out) == (0, f"{expected}\nwrote p.zarr\n") and "100%" in err
+    xarray.testing.assert_allclose(rq.open_zarr("p.zarr").components, expected.components)
+    assert "already exists" in run(line)[2] and run(f"{line} --resume")[0] == run("verify p.zarr")[0] == 0
