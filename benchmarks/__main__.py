@@ -6,7 +6,7 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import hard, layouts, models, persisted, readers, single, stored
+from . import columns, hard, hosts, layouts, models, persisted, readers, single, stored, workers
 
 BENCHMARKS = {
     run.__name__: run
@@ -24,7 +24,13 @@ BENCHMARKS = {
         stored.stored_peers,
         stored.compressors,
         stored.stored_solvers,
-        stored.many_columns,
+        columns.many_columns,
+        columns.six_thousand,
+        columns.traffic,
+        columns.leading,
+        columns.iterative,
+        workers.many_workers,
+        hosts.hosts,
         stored.tenfold,
         stored.graphs,
         single.dense,

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 from distributed import Client, LocalCluster, default_client
 from threadpoolctl import threadpool_limits
 
@@ -46,17 +47,18 @@ def _let_cluster_forget() -> None:
             time.sleep(0.05)
 
 
-def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+def timed(job: Callable[[], Any], forget: bool = True) -> tuple[float, Any]:
+    """Without `forget`, the cluster may hold persisted input."""
     gc.collect()
-    _let_cluster_forget()
+    _let_cluster_forget() if forget else time.sleep(0.3)
     start = time.perf_counter()
     result = job()
     return time.perf_counter() - start, result
 
 
-def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5, forget: bool = True) -> dict[str, float]:
     """Median seconds. The jobs take turns, so that a slow spell of the machine hits them alike."""
-    times = [{name: timed(job)[0] for name, job in jobs.items()} for _ in range(rounds)]
+    times = [{name: timed(job, forget)[0] for name, job in jobs.items()} for _ in range(rounds)]
     return {name: statistics.median(one[name] for one in times) for name in jobs}
 
 
@@ -97,6 +99,16 @@ class Usage(NamedTuple):
     spilled_mb: int
 
 
+def written_bytes() -> int:
+    """To files, by the workers of the current cluster since they started. Linux counts them."""
+    return sum(default_client().run(lambda: psutil.Process().io_counters().write_chars).values())
+
+
+def sent_bytes() -> int:
+    """By the workers of the current cluster to each other."""
+    return sum(default_client().run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
+
+
 def _worker_usage(dask_worker: Any) -> tuple[int, int]:
     """Peak resident bytes, from Linux, and the bytes spilled."""
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
@@ -110,12 +122,12 @@ def _warm_up() -> None:
 
 
 @contextlib.contextmanager
-def cluster(memory: str) -> Iterator[Client]:
-    """2 fresh workers of one thread, which have imported the library and loaded its kernels."""
+def cluster(memory: str, workers: int = 2) -> Iterator[Client]:
+    """Fresh workers of one thread, which have imported the library and loaded its kernels."""
     options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options) as local,
+        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory, **options) as local,
         Client(local) as client,
     ):
         client.run(_warm_up)

@@ -9,7 +9,6 @@ from typing import Any
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
-from distributed import KilledWorker
 
 import rhqr_dask as rq
 from tests.matrices import with_spectrum
@@ -49,7 +48,7 @@ def models() -> None:
         "/ read",
         "peak MB",
         "spilled MB",
-        "dask-ml, s",
+        "dask-ml on 8 GB workers, s",
         "times",
     )
     table = Table("4.3 GB on 2 workers of 800 MB", "source", *columns)
@@ -69,11 +68,9 @@ def models() -> None:
             summary = on_cluster(functools.partial(rq.summarize, path, "x0" if name == "Parquet" else y))[0]
             pca = on_cluster(functools.partial(rq.pca, path, 10))[0]
             peer: Any = ["", ""]
-            try:
-                if "correlated" not in name:
-                    peer = [seconds := on_cluster(functools.partial(_dask_ml, X))[0].seconds, seconds / pca.seconds]
-            except (KilledWorker, RuntimeError) as error:
-                peer = [f"failed: {type(error).__name__}", ""]
+            if "correlated" not in name:
+                # It holds all of the matrix, and workers of 800 MB are killed.
+                peer = [seconds := on_cluster(functools.partial(_dask_ml, X), "8GB")[0].seconds, seconds / pca.seconds]
         times = [value for usage in (summary, pca) for value in (usage.seconds, usage.seconds / read)]
         table.row(name, read, *times, max(summary.peak_mb, pca.peak_mb), summary.spilled_mb + pca.spilled_mb, *peer)
     _digits()

@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rhqr_dask as rq
+from rhqr_dask._kernels import blas
 
 from . import peers
 from .harness import ACCURACY, VARIANTS, Table, accuracy, normal, race
@@ -39,14 +40,23 @@ def _product(W: da.Array) -> tuple[da.Array]:
     return (W.map_blocks(np.matmul, np.ones((W.shape[1], W.shape[1]), W.dtype), dtype=W.dtype),)
 
 
+def _trmm(block: Any, R: Any) -> Any:
+    blas.trmm(copy := block.copy(), R)
+    return copy
+
+
+def _triangular_product(W: da.Array) -> tuple[da.Array]:
+    return (W.map_blocks(_trmm, np.triu(np.ones((W.shape[1], W.shape[1]))), dtype=W.dtype, meta=W._meta),)
+
+
 def qr() -> None:
-    """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one matrix product."""
+    """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one triangular product."""
     for m in WIDTHS:
         W = matrix(m)
         jobs = {f"{method}, {basis}": _persisted(rq.qr, W, method=method, basis=basis) for method, basis in VARIANTS}
         jobs |= {"TSQR on geqrt": _persisted(peers.geqrt_tsqr, W), "Dask": _persisted(da.linalg.qr, W)}
         quality = {name: accuracy(W, *job()) for name, job in jobs.items()}
-        times = race(jobs | {"one matrix product": _persisted(_product, W)})
+        times = race(jobs | {"one triangular product": _persisted(_triangular_product, W)}, 3)
         table = Table(f"m = {m}", "job", "seconds", "times Dask", *ACCURACY)
         for name, time in times.items():
             table.row(name, time, times["Dask"] / time, *quality.get(name, [""] * 3))

@@ -12,7 +12,6 @@ from typing import Any
 import dask
 import dask.array as da
 import zarr
-from distributed import KilledWorker
 
 import rhqr_dask as rq
 
@@ -111,23 +110,6 @@ def stored_solvers() -> None:
             dask.compute(s, Vh, peers.store(U, path, folder / "out"))
 
         table.row("svd, U to Zarr", *on_cluster(svd)[0])
-
-
-def many_columns() -> None:
-    """200,000 x 2,000 (3.2 GB) on 2 workers of 1.5 GB: block RHQR, and Dask's QR."""
-    table = Table("200,000 x 2,000", "job", *USAGE, *ACCURACY)
-    with scratch() as folder:
-        W = da.random.default_rng(0).standard_normal((200_000, 2000), chunks=(20_000, 250))
-        path, out = write(W, folder / "W"), folder / "out"
-        rows = write(da.from_zarr(path).rechunk((5000, -1)), folder / "rows")
-        usage, quality = _measured(functools.partial(_ours, method="block"), path, out, "1.5GB")
-        table.row("block", *usage, *quality)
-        try:
-            usage, quality = _measured(peers.dask_qr_to_zarr, rows, out, "1.5GB")
-        except (KilledWorker, RuntimeError) as error:
-            table.row("Dask", f"failed: {type(error).__name__}", *[""] * 5)
-        else:
-            table.row("Dask", *usage, *quality)
 
 
 def tenfold() -> None:

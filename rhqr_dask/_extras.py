@@ -11,8 +11,10 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.split(".")[0].replace("sklearn", "scikit-learn")
         raise ImportError(
-            f"This needs {module.split('.')[0]}. Install it, here and on the workers: pip install 'rhqr-dask[{extra}]'."
+            f"This needs {package}, which comes with the extra {extra!r}. Install it, here and on the workers: "
+            f"pip install {package}"
         ) from error
 
 

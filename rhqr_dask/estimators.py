@@ -15,6 +15,7 @@ import zarr
 
 from ._extras import is_instance, require
 from ._inputs import Problem, take_problem
+from ._solvers import iterative
 from ._solvers.pca import pca
 from ._solvers.principal import PCAResult
 from ._solvers.summary import Summary, summarize
@@ -87,8 +88,8 @@ class _OneRead(base.BaseEstimator):
         problem = self._take(X, y, weights, False)
         if self.summary_ is None:
             raise ValueError(
-                f"A fit to more features than samples, and to over {_MOST_WIDE_FEATURES}, keeps no summary to go on "
-                "from. Call partial_fit for the first samples too, on a new estimator."
+                "A fit to this many features keeps no summary to go on from. "
+                "Call partial_fit for the first samples too, on a new estimator."
             )
         return self.summary_.update(problem, progress=False)
 
@@ -133,7 +134,7 @@ class Ridge(LinearRegression):
 
 
 class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead):
-    """Exact principal components, as scikit-learn's.
+    """Principal components, as scikit-learn's.
 
     `n_components` is their number, or the least share of the variance that they must explain, or None for all.
     """
@@ -153,7 +154,8 @@ class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         k, problem = self._wanted(), self._take(X, None, None, True)
-        if max(problem.A.shape[0], _MOST_WIDE_FEATURES) < problem.A.shape[1]:
+        wide = max(problem.A.shape[0], _MOST_WIDE_FEATURES) < problem.A.shape[1]
+        if wide or iterative.choose(problem.A.shape, k, None, None, None):
             return self._adopt(None, pca(problem.A, k, progress=False))
         summary = summarize(problem, progress=False)
         return self._adopt(summary, summary.pca(k))

@@ -1,13 +1,12 @@
 import contextlib
+import gc
 import uuid
 
 import dask
 import fsspec
 import pytest
-import s3fs
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
-from moto.server import ThreadedMotoServer
 from threadpoolctl import threadpool_limits
 
 from rhqr_dask._inputs import retry
@@ -23,6 +22,12 @@ def local_cluster(**options):
     defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet, **defaults | options)
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk all imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -60,7 +65,7 @@ def short_pauses(monkeypatch):
 @pytest.fixture(scope="session")
 def s3_options():
     """For a moto server on loopback, with dummy credentials."""
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server = pytest.importorskip("moto.server").ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
     server.start()
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     yield {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": {"region_name": "eu-west-1"}}
@@ -95,5 +100,5 @@ def place(request, tmp_path):
     if request.param == "local":
         return Place(fsspec.filesystem("file", auto_mkdir=True), str(tmp_path), None)
     options = request.getfixturevalue("s3_options")
-    (filesystem := s3fs.S3FileSystem(**options)).mkdir(name := uuid.uuid4().hex)
+    (filesystem := fsspec.filesystem("s3", **options)).mkdir(name := uuid.uuid4().hex)
     return Place(filesystem, f"s3://{name}", options)

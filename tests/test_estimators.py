@@ -86,4 +86,4 @@ assert rq.pca([[1, 2], [3, 5], [4, 4]]).rows == 3
 import rhqr_dask.estimators
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "pip install 'rhqr-dask[sklearn]'" in done.stderr.splitlines()[-1]
+    assert "pip install scikit-learn" in done.stderr.splitlines()[-1]

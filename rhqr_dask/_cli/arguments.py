@@ -63,6 +63,15 @@ def _row_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--missing", choices=["raise", "drop"], default="raise", help="drop rows with gaps, or stop")
 
 
+def _leading_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-k", type=_positive, help="keep only the leading k")
+    parser.add_argument(
+        "--method", choices=["exact", "iterative"], help="default: iterative for a small k of 10,000 or more"
+    )
+    parser.add_argument("--tol", type=float, help="the relative error that iterating may leave (default: 1e-6)")
+    parser.add_argument("--max-reads", type=_positive, metavar="N", help="give up iterating after these (default: 300)")
+
+
 def _cluster_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("cluster (default: a local one on 127.0.0.1)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use this running Dask scheduler")
@@ -117,9 +126,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--rcond", type=float, help="drop singular values up to this fraction of the largest")
     sub.add_argument("--method", choices=["exact", "sketched"], default="exact", help="sketched is approximate")
 
-    sub = command(commands.svd, _input_options, _sketch_options, _cluster_options)
+    sub = command(commands.svd, _input_options, _leading_options, _sketch_options, _cluster_options)
     _output_options(sub, "U, s and Vh; without it s alone is computed and printed", optional=True)
-    sub.add_argument("-k", type=_positive, help="keep only the leading k")
 
     sub = command(models.regress, _input_options, _row_options, _cluster_options)
     sub.add_argument("right", metavar="B", help=f"what is fitted: {_OR_COLUMNS}")
@@ -128,9 +136,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalize the squared coefficients")
     sub.add_argument("--no-intercept", dest="intercept", action="store_false", help="fit no constant")
 
-    sub = command(models.pca, _input_options, _row_options, _cluster_options)
+    sub = command(models.pca, _input_options, _leading_options, _row_options, _cluster_options)
     _output_options(sub, "components, scores and variances; without it the variances are printed", optional=True)
-    sub.add_argument("-k", type=_positive, help="keep only the leading k")
     sub.add_argument("--dim", metavar="NAMES", help="the dimensions that hold the samples, with commas between them")
     sub.add_argument("--no-center", dest="center", action="store_false", help="leave the means in")
     sub.add_argument("--scale", action="store_true", help="divide each feature by its standard deviation")

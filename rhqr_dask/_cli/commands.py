@@ -122,7 +122,7 @@ def svd(args: Namespace) -> None:
     """Compute the thin singular value decomposition of IN."""
     A = _matrix(args)
     with connected(args):
-        result = rq.svd(A, **_options(args, "k"))
+        result = rq.svd(A, **_options(args, "k", "method", "tol", "max_reads"), progress=True)
         found = _deliver(args, result, [A], ["s"])
     print(found)
 

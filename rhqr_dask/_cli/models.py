@@ -64,7 +64,10 @@ def pca(args: Namespace) -> None:
     if fresh and visible_children(StoreKeys.open(args.output, args.storage_options)):
         raise FileExistsError(f"{args.output} already exists. Choose another path, or add --resume or --overwrite.")
     with connected(args):
-        result = rq.pca(samples, args.k, center=args.center, scale=args.scale, missing=args.missing, progress=True)
+        options = {
+            name: getattr(args, name) for name in ("k", "center", "scale", "missing", "method", "tol", "max_reads")
+        }
+        result = rq.pca(samples, **options, progress=True)
         if args.output:
             result.to_zarr(args.output, **output, progress=True)
     print(str(result) + f"\nwrote {args.output}" * bool(args.output))

@@ -16,6 +16,7 @@ from distributed import Future
 
 from .._kernels.arrays import working_dtype
 from .base import Index, Input
+from .pydata_sparse import is_pydata_sparse
 
 CHUNK_BYTES = 2**26
 
@@ -46,6 +47,13 @@ def row_chunks(n: int, row_bytes: int, rows: tuple[int, ...] | int | None, unit:
     if isinstance(rows, int):
         return split(n, rows)
     return rows if rows and sum(rows) == n else split(n, max(CHUNK_BYTES // max(row_bytes * unit, 1), 1) * unit)
+
+
+def sparse_chunks(value: Input) -> list[tuple[int, ...]]:
+    """By their nonzeros, for a job that never makes a chunk dense. A chunk has no more rows than a dense one of 128."""
+    (n, m), assumed = value.shape, 128 * 8
+    long = row_chunks(max(n, m), max(12 * (value.nonzeros or 0) // max(n, m, 1), assumed), None)
+    return [(n,), long] if n < m else [long, (m,)]
 
 
 def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | int | None) -> list[tuple[int, ...]]:
@@ -91,6 +99,16 @@ def input_of(array: da.Array) -> Input | None:
     layer = array.dask.layers.get(array.name)
     node = layer.get(_origin(array.name)) if isinstance(layer, MaterializedLayer) else None
     return node.value if isinstance(node, DataNode) else None
+
+
+def is_sparse(array: da.Array) -> bool:
+    """Whether its blocks are known to be sparse."""
+    if value := input_of(array):
+        return value.nonzeros is not None
+    layer = array.dask.layers.get(array.name)
+    first = layer.get((array.name, 0, 0)) if isinstance(layer, MaterializedLayer) else None
+    blocks = array._meta, first.value if isinstance(first, DataNode) else first
+    return any(scipy.sparse.issparse(block) or is_pydata_sparse(block) for block in blocks)
 
 
 def is_in_memory(array: da.Array) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import scipy.sparse
+
 from .base import Index, Input
 
 
@@ -12,6 +14,7 @@ class MemoryArray(Input):
 
     def __init__(self, array: Any) -> None:
         self._array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.nonzeros = array.nnz if scipy.sparse.issparse(array) else None
 
     def __getitem__(self, index: Index) -> Any:
         return self._array[index]

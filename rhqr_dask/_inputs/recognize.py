@@ -21,7 +21,7 @@ from .._dask_internals import sliced_whole
 from .._extras import is_instance
 from .._kernels.arrays import working_dtype
 from .base import Input
-from .chunking import check_chunk_count, choose_chunks, chunked
+from .chunking import check_chunk_count, choose_chunks, chunked, sparse_chunks
 from .frames import Frame, is_dask_frame, is_pandas
 from .groups import from_hdf5, from_zarr
 from .hdf5 import InFile, NetCDFVariable
@@ -68,6 +68,14 @@ def as_array(
         return _read_directly(found, stored, panel)
     check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
     return found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
+
+
+def for_products(value: Any, label: str, storage_options: Mapping[str, Any] | None) -> da.Array:
+    """As `as_array`, for a job in which sparse chunks stay sparse and can be larger."""
+    found = recognize(value, label, storage_options)
+    if isinstance(found, Input) and found.nonzeros is not None:
+        return chunked(found, sparse_chunks(found))
+    return as_array(found, label)
 
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
@@ -146,7 +154,7 @@ def _refuse_containers(value: Any, label: str) -> None:
         raise ValueError(f"{label} is a NetCDF file. Pass one of its variables: {list(value.variables)}.")
     if not dask.is_dask_collection(value) and not isinstance(value, Future):
         return
-    if hasattr(value, "magnitude"):
+    if hasattr(type(value), "magnitude"):
         raise TypeError(f"{label} has units. Pass its numbers: {label}.magnitude.")
     raise TypeError(
         f"{label} is a {type(value).__name__}, not a Dask array. If it gives an array, convert it with "

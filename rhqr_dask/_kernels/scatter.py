@@ -28,6 +28,17 @@ def scatter_rows(out: Array, X: Array, codes: Array) -> None:
 
 
 @compiled
+def scatter_sparse(out: Array, data: Array, indices: Array, indptr: Array, codes: Array) -> None:
+    """The same for the rows of a CSR matrix."""
+    real = out.dtype.type
+    for i in range(indptr.size - 1):
+        for t in range(8):
+            y, sign = out[codes[i, t] >> 1], real(1 - 2 * np.int32(codes[i, t] & 1))
+            for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                y[np.uint64(indices[p])] += sign * data[p]
+
+
+@compiled
 def scatter_vector(out: Array, x: Array, codes: Array) -> None:
     """The same for one column. Each sign has a bin of its own, so the inner loop only adds."""
     bins = np.zeros(2 * out.size)

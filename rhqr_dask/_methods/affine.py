@@ -54,6 +54,8 @@ def _of_chunk(chunk: Chunk, affine: Affine, dtype: np.dtype) -> Array:
     columns, shift, M, offset = affine
     result = np.empty((chunk.rows, M.shape[1]), dtype)
     every = np.array_equal(columns, np.arange(chunk.width))
-    for row, tile in chunk.tiles(0, gaps=True):
-        result[row : row + len(tile)] = ((tile if every else tile[:, columns]) - shift) @ M + offset
+    for row, piece in chunk.pieces(0, gaps=True):
+        X = piece if every else piece[:, columns]
+        product = (X - shift) @ M if isinstance(X, np.ndarray) else X @ M - shift @ M
+        result[row : row + len(product)] = product + offset
     return result

@@ -1,25 +1,35 @@
-"""What the tasks of block RHQR compute. `block` wires them together."""
+"""What the tasks of block RHQR compute. `block` wires them together.
+
+A panel of U is not stored as such. What is parked is X, the panel of W after its update, and U = X M follows from
+it. So one write serves the panel's own factorization and every later use.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from .._core.factorizations import Compact, diagonal_signs
-from .._core.refine import orthonormalizer
+from .._core.factorizations import cholesky, diagonal_signs
+from .._core.floor import RowMap
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, column_scale, narrow
 from .._kernels.sums import PairwiseSum
-from .._reads.chunk import ROWS, Chunk
+from .._reads.chunk import ROWS, Chunk, Columns
+from .._reads.scratch import Lot, Parked, park, unpark, unpark_block
+from .._sketch import Psi
+from .reconstruct import Reflected, solve_chunk
 
 _GRAM_ROWS = 4096
+
+Large = Parked | Array
 
 
 class Sketched(NamedTuple):
     """Y = Psi W diag(scale), for some of W's columns."""
 
-    Y: Array
+    Y: Large
     scale: Array
 
 
@@ -31,9 +41,22 @@ class Update(NamedTuple):
     scale: Array
 
 
-def scaled_sketch(Y: Array, dtype: np.dtype) -> Sketched:
+class Panel(NamedTuple):
+    """The reflectors of one panel. Rows of U follow from those of X by `basis`, but the first `top` are S's."""
+
+    basis: RowMap
+    top: int
+    heads: Large
+    """The top rows of U, beside those that `basis` leaves out."""
+    S: Large
+    T: Array
+    R: Array
+    ledger: Array
+
+
+def scaled_sketch(lot: Lot | None, name: str, Y: Array, dtype: np.dtype) -> Sketched:
     scale = column_scale(narrow(Y, Y.dtype, "The sketch"), dtype)
-    return Sketched(Y * scale, scale)
+    return Sketched(park(lot, name, Y * scale), scale)
 
 
 def join_ledgers(ledgers: list[Array]) -> Array:
@@ -42,89 +65,164 @@ def join_ledgers(ledgers: list[Array]) -> Array:
     return ledger
 
 
-def coefficients(sketched: Sketched, columns: slice, earlier: list[Compact]) -> Update:
-    """Apply the earlier reflectors to the panel's sketch. Psi copies the top rows, so those are R's."""
-    Y, C = sketched.Y[:, columns].copy(), []
-    for S, T, _ in earlier:
-        C.append(adjoint(T) @ (adjoint(S) @ Y))
-        Y -= S @ C[-1]
-    return Update(C, Y[: sum(map(len, C))].copy(), sketched.scale[columns])
+def panel_sketch(lot: Lot | None, sketched: Sketched, columns: slice) -> tuple[Array, list[Array]]:
+    return unpark(lot, sketched.Y)[:, columns].copy(), []
+
+
+def reflect_sketch(
+    lot: Lot | None, state: tuple[Array, list[Array]], panels: list[Panel], inverse: bool
+) -> tuple[Array, list[Array]]:
+    """Apply these reflectors, or their inverses, to the sketch Y, and note their coefficients."""
+    Y, C = state[0].copy(), list(state[1])
+    for panel in panels:
+        S = np.ascontiguousarray(unpark(lot, panel.S), Y.dtype)
+        C.append((adjoint(panel.T) if inverse else panel.T) @ (adjoint(S) @ Y))
+        blas.gemm(Y, S, C[-1], -1, 1)
+    return Y, C
+
+
+def update(state: tuple[Array, list[Array]], scale: Array) -> Update:
+    """Psi copies the top rows, so those of the reflected sketch are R's."""
+    Y, C = state
+    return Update(C, Y[: sum(map(len, C))].copy(), scale)
 
 
 def load(chunk: Chunk, scale: Array, *gate: object) -> Array:
-    X = np.empty((chunk.rows, chunk.width), chunk.dtype)
+    X = chunk.spare()
+    X = np.empty((chunk.rows, chunk.width), chunk.dtype) if X is None else X
     for row, tile in chunk.tiles(0):
         np.multiply(tile, scale, out=X[row : row + len(tile)])
     return X
 
 
-def load_panel(chunk: Chunk, update: Update, gate: object, U: Array | None = None) -> Array:
-    """Taking the first update here keeps all panels of a row chunk on one worker."""
-    X = load(chunk, update.scale)
-    return X if U is None else subtract(X, U, update.C[0])
+def load_panels(chunk: Chunk, lot: Lot | None, name: str, scale: Array, ends: list[int], *gate: object) -> list[Large]:
+    """For a strip that is wider than a panel."""
+    panels = np.split(load(chunk, scale), ends[:-1], axis=1)
+    return [park(lot, f"{name}.{chunk.index}.{j}", X.copy()) for j, X in enumerate(panels)]
 
 
-def cut(X: Array, columns: slice) -> Array:
-    return X[:, columns].copy()
+class Term(NamedTuple):
+    """One row chunk of U, as it is kept."""
+
+    X: Large
+    panel: Panel
+
+    def subtract(self, lot: Lot | None, total: Array, C: Array, index: int) -> None:
+        """total -= U C."""
+        (X, panel), start = self, int(self.panel.ledger[:index, ROWS].sum())
+        M = panel.basis.as_matrix() if start >= panel.top else None
+        U, C = (_rows_of_u(lot, X, panel, index, start), C) if M is None else (unpark(lot, X), M @ C)
+        blas.gemm(total, U, np.ascontiguousarray(C, total.dtype), -1, 1)
 
 
-def subtract(X: Array, U: Array, C: Array) -> Array:
-    result = X.copy()
-    blas.gemm(result, np.ascontiguousarray(U), np.ascontiguousarray(C, X.dtype), -1, 1)
-    return result
+def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) -> Array:
+    basis, width, known = panel.basis, len(panel.T), np.empty((0, len(panel.T)))
+    if start < panel.top:
+        heads = unpark(lot, panel.heads)
+        known, basis = heads[: panel.top], basis._replace(top=heads[panel.top :])
+    chunk = Chunk([unpark_block(lot, X)], [Columns(None, 0, width)], basis.top.dtype, index, start)
+    chunk.expect(None, panel.ledger[index])
+    U, known = solve_chunk(chunk, basis), known[start:][: chunk.rows]
+    U[: len(known)] = known
+    return U
 
 
-def assemble(panels: list[tuple[Update, Compact]]) -> Array:
-    m = sum(len(compact.R) for _, compact in panels)
-    R = np.zeros((m, m), panels[0][1].R.dtype)
-    for update, compact in panels:
-        first, end = len(update.above), len(update.above) + len(compact.R)
-        with np.errstate(over="ignore", invalid="ignore"):
-            R[:end, first:end] = np.concatenate([update.above, compact.R]) / update.scale
-    signs = np.concatenate([diagonal_signs(compact.R) for _, compact in panels])
-    return signs[:, None] * narrow(R, R.dtype)
+def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Any, Array]], index: int) -> Array:
+    """`total` less each term's product. A term is a parked matrix or a chunk of U, and its coefficients."""
+    total = unpark(lot, total) if own or isinstance(total, Parked) else total.copy()
+    total = total if total.flags.writeable else total.copy()
+    for X, C in terms:
+        if isinstance(X, Term):
+            X.subtract(lot, total, C, index)
+        else:
+            blas.gemm(total, unpark(lot, X), np.ascontiguousarray(C, total.dtype), -1, 1)
+    return total
 
 
-class QPanel(NamedTuple):
-    C: list[Array]
-    signs: Array
+def subtract_and_park(name: str, lot: Lot | None, *args: Any) -> Large:
+    return park(lot, name, subtract(lot, *args))
 
 
-def q_coefficients(compacts: list[Compact], first: int) -> QPanel:
-    signs = diagonal_signs(compacts[-1].R)
-    Y, C = identity_rows(compacts[-1].S, signs, first, 0), []
-    for S, T, _ in reversed(compacts):
-        C.append(T @ (adjoint(S) @ Y))
-        Y -= S @ C[-1]
-    return QPanel(C[::-1], signs)
+def update_chunk(
+    chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list[Any]
+) -> Large:
+    """Loads a panel and takes its first updates. With a `name` those are all, and it is parked."""
+    X = subtract(lot, load(chunk, scale), True, terms, chunk.index)
+    return X if name is None else park(lot, f"{name}.{chunk.index}", X)
 
 
-def chunk_start(ledger: Array, index: int) -> int:
-    return int(ledger[:index, ROWS].sum())
+def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Array) -> Panel:
+    basis, (S, T, R) = reflected
+    heads = park(lot, f"{name}-heads", np.concatenate([S[: psi.top], basis.top], dtype=basis.top.dtype))
+    return Panel(basis._replace(top=basis.top[:0].copy()), psi.top, heads, park(lot, f"{name}-S", S), T, R, ledger)
 
 
-def identity_rows(like: Array, signs: Array, first: int, start: int) -> Array:
-    """Rows from `start` on of the identity's columns from `first` on, with signs."""
-    E = np.zeros(like.shape, like.dtype)
-    rows = np.arange(max(first, start), min(first + len(signs), start + len(E)))
-    E[rows - start, rows - first] = signs[rows - first]
+def columns_of_r(update: Update, panel: Panel) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.concatenate([update.above, panel.R]) / update.scale
+
+
+def assemble(columns: list[Array]) -> Array:
+    """The upper triangle with these blocks of columns."""
+    M, first = np.zeros((len(columns[-1]),) * 2, columns[0].dtype), 0
+    for block in columns:
+        M[: len(block), first : len(block)], first = block, len(block)
+    return M
+
+
+def assemble_r(columns: list[Array], signs: list[Array]) -> Array:
+    R = assemble(columns)
+    R *= np.concatenate(signs)[:, None]
+    return narrow(R, R.dtype)
+
+
+def signs_of(panel: Panel) -> Array:
+    return diagonal_signs(panel.R)
+
+
+def identity_rows(panel: Panel, first: int, start: int, rows: int, dtype: Any) -> Array:
+    """Rows from `start` on of the identity's columns from `first` on, with the signs that make diag(R) positive."""
+    E, signs = np.zeros((rows, len(panel.T)), dtype), signs_of(panel)
+    own = np.arange(max(first, start), min(first + len(signs), start + rows))
+    E[own - start, own - first] = signs[own - first]
     return E
 
 
-def inner(X: Array, Y: Array) -> Array:
+def identity_sketch(panel: Panel, first: int, psi: Psi) -> tuple[Array, list[Array]]:
+    return identity_rows(panel, first, 0, psi.size, panel.T.dtype), []
+
+
+def identity_chunk(panel: Panel, first: int, index: int) -> Array:
+    sizes = panel.ledger[:, ROWS]
+    return identity_rows(panel, first, int(sizes[:index].sum()), int(sizes[index]), panel.basis.top.dtype)
+
+
+def inner(lot: Lot | None, left: Large, right: Large | None = None) -> Array:
+    """Without `right`, of `left` with itself, for which NumPy calls another routine."""
+    X = unpark(lot, left)
+    Y = X if right is None else unpark(lot, right)
     total = PairwiseSum((X.shape[1], Y.shape[1]), X.dtype)
     for row in range(0, len(X), _GRAM_ROWS):
         total.add(adjoint(X[row : row + _GRAM_ROWS]) @ Y[row : row + _GRAM_ROWS])
     return total.total()
 
 
-def refine(columns: list[list[Array]], R: Array) -> tuple[Array, Array]:
-    G, first = np.zeros_like(R), 0
-    for blocks in columns:
-        end = first + blocks[0].shape[1]
-        G[:end, first:end], first = np.concatenate(blocks), end
-    return orthonormalizer(G, R)  # Cholesky reads the upper triangle alone
+def gram_root(columns: list[list[Array]]) -> Array:
+    return cholesky(assemble([np.concatenate(blocks) for blocks in columns]))  # it reads the upper triangle alone
 
 
-def negated_blocks(M: Array, spans: list[slice]) -> list[Array]:
-    return [-M[span, spans[-1]] for span in spans]
+def refined_r(root: Array, R: Array) -> Array:
+    product = np.array(root, R.dtype, order="C")
+    blas.trmm(product, np.ascontiguousarray(R))
+    return product
+
+
+def negated_inverse(root: Array, spans: list[slice]) -> list[Array]:
+    """The blocks of -root^-1 in the last of these spans of columns."""
+    end, last = spans[-1].stop, spans[-1]
+    M = scipy.linalg.solve_triangular(root[:end, :end], -np.eye(end, last.stop - last.start, -last.start))
+    return [M[span].copy() for span in spans]
+
+
+def zeros_like(X: Large) -> Array:
+    return np.zeros(X.shape, X.dtype)

@@ -38,14 +38,12 @@ def project(reader: Reader, spec: SketchSpec, route: Route, *, sketched: bool) -
         return graph.add("project", project_small, Z, spec.m, small=True), reader
     guess = graph.add("factor", guess_from, Z, spec.m, reader.dtype, small=True)
     nbytes = spec.m * reader.width * reader.dtype.itemsize
-    sums, reader = reader.reduce("gram", _sum_chunks, guess, join=_join, nbytes=nbytes)
+    sums, reader = reader.reduce("gram", _sum_chunks, guess, join=join_sums, nbytes=nbytes)
     return graph.add("project", finish, guess, sums, small=True), reader
 
 
 def _project_group(group: Group, spec: SketchSpec) -> Projection:
-    psi = group.psi(spec)
-    Z = psi.finish(psi.part(group.tiles(), group.width, group.dtype))
-    return project_rows(Z, group.tiles(), spec.m, group.dtype)
+    return project_rows(group.sketch(group.psi(spec)), group.tiles(), spec.m, group.dtype)
 
 
 def _merge(parts: list[Projection]) -> tuple[Projection, list[None]]:
@@ -56,5 +54,5 @@ def _sum_chunks(chunks: Iterator[Chunk], guess: Guess) -> Sums:
     return sum_tiles((tile for chunk in chunks for tile in chunk.tiles()), guess)
 
 
-def _join(sums: list[Sums]) -> Sums:
+def join_sums(sums: list[Sums]) -> Sums:
     return Sums(*(add_up(list(values)) for values in zip(*sums, strict=True)))

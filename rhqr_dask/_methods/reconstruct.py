@@ -65,16 +65,21 @@ def factor(reader: Reader, spec: SketchSpec, basis: str) -> Factors:
     return Factors(reader.graph.add("refine", _refine, first, G, small=True), reader)
 
 
-def reflect(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[list[TaskRef], Lazy]:
-    """The chunks of U, and a Compact, in three reads. The first `above` rows count as zero.
+def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:
+    """A Reflected, in two reads. The first `above` rows count as zero.
 
     Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do.
     """
     first, reader = _condition(reader, spec, above)
     Z, reader = _sketch_basis(reader, spec, first)
-    psi = reader.psi(spec)
-    reflected = reader.graph.add("reflectors", _reflect, first, Z, psi, above, small=True)
-    return reader.map("U", _reflector_rows, reflected, psi), field(reflected, "compact")
+    return reader.graph.add("reflectors", _reflect, first, Z, reader.psi(spec), above, small=True), reader
+
+
+def reflect(reader: Reader, spec: SketchSpec) -> Lazy:
+    """Adds the chunks of "U", in three reads, and returns a Compact."""
+    reflected, reader = find_reflectors(reader, spec)
+    reader.map("U", _reflector_rows, reflected, reader.psi(spec))
+    return field(reflected, "compact")
 
 
 def _condition(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:

@@ -24,10 +24,12 @@ class Route(NamedTuple):
 
     groups: Sequence[range] | None
     reason: str
+    other: str | None = None
+    """The name of a route that factors no sketch of the matrix."""
 
     @property
     def name(self) -> str:
-        return "sketch" if self.groups is None else "tree"
+        return self.other or ("sketch" if self.groups is None else "tree")
 
 
 def tree(sizes: Sequence[Any], m: int, row_bytes: int, reason: str) -> Route:

@@ -27,6 +27,10 @@ class Group:
     def tiles(self, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
         return (tile for chunk in self.chunks for tile in chunk.tiles(chunk.offset, gaps=gaps))
 
+    def sketch(self, psi: Psi) -> Array:
+        pieces = (piece for chunk in self.chunks for piece in chunk.pieces(chunk.offset))
+        return psi.finish(psi.part(pieces, self.width, self.dtype))
+
     def psi(self, spec: SketchSpec) -> Psi:
         """A Psi of its own."""
         return spec.psi(self.rows, self.chunks[0].index)

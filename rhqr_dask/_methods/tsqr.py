@@ -87,8 +87,7 @@ def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Sequence[range]
 def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:
     """group = (Q0 M) R, with Q0 M orthonormal or sketch-orthonormal to rounding."""
     psi = group.psi(spec)
-    Z = psi.finish(psi.part(group.tiles(), group.width, group.dtype))
-    Q0, R = whiten(Z, group.dtype, exact=psi.omega is None)
+    Q0, R = whiten(group.sketch(psi), group.dtype, exact=psi.omega is None)
     # Where the floor has filled a zero column, the top rows of Q0 do not follow from those of W.
     if folds := not Q0.fragile and R.diagonal().all():
         Q0 = Q0._replace(top=Q0.top[:0])

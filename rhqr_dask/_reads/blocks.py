@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._inputs.pydata_sparse import Filled, converted, is_pydata_sparse
 from .._inputs.zarr_raw import RawRows
@@ -46,6 +47,23 @@ def _fill(out: Array, block: Any) -> None:
     place(out, np.ma.getdata(block))
     if np.ma.is_masked(block):
         out[block.mask] = np.nan
+
+
+def join_sparse(blocks: Sequence[Any], dtype: np.dtype) -> Any:
+    """Blocks side by side as a CSR matrix without duplicates, or None if more than an eighth of it is dense."""
+    dense = [block for block in blocks if not scipy.sparse.issparse(block)]
+    plain = all(type(block) is np.ndarray for block in dense)
+    if not plain or 8 * sum(block.shape[1] for block in dense) > sum(block.shape[1] for block in blocks):
+        return None
+    parts = [scipy.sparse.csr_array(block.astype(dtype, copy=False)) for block in blocks]
+    matrix = parts[0] if len(parts) == 1 else scipy.sparse.hstack(parts, format="csr")
+    if not matrix.has_canonical_format or not matrix.data.flags.c_contiguous:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    # The compiled loops do not check their indices.
+    if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < matrix.shape[1]:
+        raise ValueError("A sparse block has column indices outside its shape. Check it with check_format().")
+    return matrix
 
 
 def join_blocks(blocks: Sequence[Any], dtype: np.dtype, buffer: Array | None = None) -> Array:

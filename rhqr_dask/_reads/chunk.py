@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._inputs.zarr_raw import RawRows
 from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
-from .blocks import Fresh, as_block, cut, join_blocks
+from .blocks import Fresh, as_block, cut, join_blocks, join_sparse
 
 # The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
 ROWS, READ, DERIVED = range(3)
@@ -69,10 +71,18 @@ class Chunk:
     """
 
     def __init__(
-        self, blocks: list[Any], columns: Sequence[Columns], dtype: np.dtype, index: int, start: int | None
+        self,
+        blocks: list[Any],
+        columns: Sequence[Columns],
+        dtype: np.dtype,
+        index: int,
+        start: int | None,
+        sparse: bool = True,
     ) -> None:
+        """Without `sparse`, sparse blocks are used and fingerprinted as dense ones, as in format version 1."""
         self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(columns)]]
         self._columns, self._scanned = columns, False
+        self._sparse = sparse and scipy.sparse.issparse(self._blocks[0])
         self.beside = [as_block(block) for block in blocks[len(columns) :]]
         self.dtype, self.index, self.start = dtype, index, start
         self.width = sum(part.width for part in columns)
@@ -115,6 +125,7 @@ class Chunk:
         """
         start = (self.start or 0) if start is None else start
         step, state = tile_rows(self.width, self.dtype), 1
+        sparse = self._matrix is not None
         buffer = aligned_empty((min(step, self.rows), self.width), self.dtype)
         cuts = zip(*(cut(block, step) for block in self._blocks), strict=True)
         for row, parts in zip(range(0, self.rows, step), cuts, strict=True):
@@ -124,10 +135,27 @@ class Chunk:
                 if not finite and (bad := np.isinf(tile) if gaps else ~np.isfinite(tile)).any():
                     raise self._bad_entry(row, tile, bad)
             yield start + row, tile
-        if not self._scanned:
+        if not self._scanned and not sparse:
             self._compare(READ, state, self._labels)
             # Rows that come from a file anew each time must be checked each time.
             self._scanned = not any(isinstance(block, RawRows) for block in self._blocks)
+
+    @functools.cached_property
+    def _matrix(self) -> Any:
+        """A sparse chunk as one checked CSR matrix, which may have narrow dense blocks such as b. Otherwise None."""
+        if not self._sparse or (matrix := join_sparse(self._blocks, self.dtype)) is None:
+            return None
+        state, self._scanned = fingerprint(matrix.data, 1)
+        for numbers in (matrix.indices, matrix.indptr):
+            state, _ = fingerprint(np.ascontiguousarray(numbers).view(f"f{numbers.itemsize}"), state)
+        self._compare(READ, state, self._labels)
+        return matrix
+
+    def pieces(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Any]]:
+        """As `tiles`, but a sparse chunk without gaps comes as one CSR matrix."""
+        if self._matrix is not None and self._scanned:
+            return iter([((self.start or 0) if start is None else start, self._matrix)])
+        return self.tiles(start, gaps=gaps)
 
     def whole(self) -> Array:
         """All rows, checked, in a new array."""
@@ -146,7 +174,7 @@ class Chunk:
         self.record[column] = value
 
     def _bad_entry(self, first: int, tile: Array, bad: Array) -> Exception:
-        if self.record[READ]:
+        if self.record[READ] and self._matrix is None:
             return _changed(self._labels, self.index)
         row, column = map(int, np.argwhere(bad)[0])
         value = "a NaN" if np.isnan(tile[row, column]) else "an infinity"

@@ -17,14 +17,10 @@ from dask.diagnostics import ProgressBar
 from dask.task_spec import DataNode, List
 from dask.typing import Key
 
+from .cluster import current_client
 from .graph import Graph, Lazy, ancestors
 
 _FETCH_BYTES = 2**26
-
-
-def current_client() -> distributed.Client | None:
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, distributed.Client) else None
 
 
 def wants_progress(progress: bool | None) -> bool:

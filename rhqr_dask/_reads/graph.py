@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 from .._dask_internals import as_nodes
 from .._kernels.arrays import narrow
 from .._kernels.threads import one_blas_thread
+from .cluster import cluster_threads
 
 # A graph argument: a plain value, or a reference or nested task that stands for one.
 Lazy = Any
@@ -76,12 +77,16 @@ class Graph:
     """The tasks of one call, and of its inputs. Keys are ("rhqr-<step>-<token>", *scope, *index)."""
 
     def __init__(self, *identity: Any, inputs: Iterable[Any] = ()) -> None:
-        self.token = tokenize(*identity)
+        inputs = list(inputs)
+        self.threads = cluster_threads() if inputs else 0
+        self.token = tokenize(*identity, self.threads)
         self.tasks: dict[Key, Any] = {}
         self.small: set[Key] = set()
         self.labels: dict[Key, str] = {}  # names for its own tasks that are the same in every run
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.scope: tuple[int, ...] = ()
+        self.unsaved: set[Key] = set()  # small results that are not worth a checkpoint
+        self._saves = True
         for collection in inputs:
             self.include(collection.__dask_graph__())
 
@@ -92,10 +97,10 @@ class Graph:
         # A future keeps its data on the cluster only while some graph holds the object itself.
         self.tasks.update({future.key: future for future in futures_of(graph)} | nodes)
 
-    def scoped(self, *index: int) -> Graph:
+    def scoped(self, *index: int, saves: bool = True) -> Graph:
         """A view in which the same steps can be added again under other keys."""
         view = copy.copy(self)
-        view.scope = (*self.scope, *index)
+        view.scope, view._saves = (*self.scope, *index), saves
         return view
 
     def name(self, step: str) -> str:
@@ -108,7 +113,16 @@ class Graph:
         self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
         if small:
             self.small.add(key)
+        if small and not self._saves:
+            self.unsaved.add(key)
         return TaskRef(key)
+
+    def reduced(self, ref: TaskRef) -> TaskRef:
+        """Have later reads share the result of this task, and checkpoints save it."""
+        task = self.tasks[ref.key]
+        self.tasks[ref.key] = ReducedTask(ref.key, task.func, *task.args)
+        self.small.add(ref.key)
+        return ref
 
     def constant(self, step: str, value: Any) -> TaskRef:
         """A value that travels once, however many tasks take it."""

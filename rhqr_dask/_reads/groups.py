@@ -13,6 +13,10 @@ GROUP_BYTES = 2**25
 TALL_GROUP_BYTES = 2**27
 
 
+# Partial results from this size on are added up where they arise, rather than sent.
+HEAVY_BYTES = 2**21
+
+
 def singles(count: int) -> list[range]:
     return [range(i, i + 1) for i in range(count)]
 
@@ -28,6 +32,32 @@ def grouped(sizes: Sequence[Any], row_bytes: int, rows: int = 0) -> list[range]:
             first, total = i, 0
         total += size
     return [*groups, range(first, len(sizes))]
+
+
+def _even_parts(count: int, parts: int) -> list[range]:
+    parts = max(min(parts, count), 1)
+    return [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
+    """Runs of groups whose results are added one to the next, and so stay on one worker.
+
+    Only the last of each run is sent. Together those are under a quarter of the matrix, and the share falls to
+    1/32 as rows are added.
+    """
+    if result_bytes < HEAVY_BYTES:
+        return singles(count)
+    ratio = (count * 2 * GROUP_BYTES if math.isnan(total_bytes) else total_bytes) / result_bytes
+    return _even_parts(count, max(2 * int(0.225 * ratio**0.75), int(ratio / 32), 2))
+
+
+def pieces(groups: Sequence[range], threads: int) -> list[list[range]]:
+    """Each group as runs of chunks that are loaded side by side, where groups alone would leave threads idle.
+
+    This alone depends on the cluster. It moves the loading, and changes no arithmetic.
+    """
+    parts = -(-4 * threads // len(groups)) if threads > 2 and len(groups) < 2 * threads else 1
+    return [[group[part.start : part.stop] for part in _even_parts(len(group), parts)] for group in groups]
 
 
 def heights(sizes: Sequence[Any], groups: Sequence[range]) -> list[Any]:

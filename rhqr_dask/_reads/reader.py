@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import Any
 
 import dask.array as da
@@ -21,7 +21,7 @@ from .._sketch import Psi, SketchSpec, join_parts
 from . import tasks
 from .chunk import ROWS, Columns
 from .graph import Graph, Lazy, field, item, lazily
-from .groups import grouped, heights, singles
+from .groups import chains, grouped, heights, pieces, singles
 from .loading import Loader, loaders
 from .shapes import adjoint_of
 
@@ -53,6 +53,11 @@ class Reader:
     ledger: TaskRef | None = None
     rounded: np.dtype | None = None
     """The dtype of the results of `matrix`, if that is narrower."""
+    sparse: bool = True
+    product: tuple[Reader, Lazy] | None = None
+    """The matrix that is loaded, and the small one that it is multiplied by."""
+    unpack: Lazy = None
+    """A function that turns each value that is `held` into a block."""
 
     @classmethod
     def of(cls, graph: Graph, arrays: dict[str, da.Array], *, dtype: Any = None, keep: bool = False) -> Reader:
@@ -93,7 +98,11 @@ class Reader:
         return min(self.n, self.width) if self.known else self.width
 
     def groups(self) -> list[range]:
-        return grouped(self.sizes, self.width * self.dtype.itemsize)
+        return self.product[0].groups() if self.product else grouped(self.sizes, self._row_bytes)
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.width * self.dtype.itemsize
 
     def record(self) -> da.Array:
         """The ledger as an array."""
@@ -114,10 +123,18 @@ class Reader:
         keys = [keys[blocks] for keys in self.keys]
         return replace(self, graph=graph, columns=self.columns[blocks], keys=keys, held=held)
 
-    def intermediate(self, graph: Graph, chunks: Sequence[TaskRef], width: int) -> Reader:
-        """Another matrix with the same row chunks, which the scheduler holds between its reads."""
+    def times(self, graph: Graph, M: Lazy, width: int, *, keep: bool) -> Reader:
+        """This matrix times a small one. Each read forms it anew, unless it is kept."""
+        columns = [self.columns[0]._replace(first=0, width=width)]
+        reader = replace(
+            self, graph=graph, columns=columns, ledger=None, keep=keep, product=(replace(self, graph=graph), M)
+        )
+        return reader if self.known else reader.counted_by(self.ledger)
+
+    def intermediate(self, graph: Graph, chunks: Sequence[TaskRef], width: int, unpack: Lazy) -> Reader:
+        """Another matrix with the same row chunks, whose chunks are computed once for all its reads."""
         keys, held = [[chunk.key] for chunk in chunks], [List(chunk) for chunk in chunks]
-        reader = Reader(graph, self.dtype, self.sizes, keys, [Columns(None, 0, width)], held=held)
+        reader = Reader(graph, self.dtype, self.sizes, keys, [Columns(None, 0, width)], held=held, unpack=unpack)
         return reader if self.known else reader.counted_by(self.ledger)
 
     def after(self, ledger: TaskRef) -> Reader:
@@ -162,10 +179,19 @@ class Reader:
         join: Callable[[list[Any]], Any],
         nbytes: int,
         beside: Sequence[da.Array] = (),
+        unless: Lazy = None,
     ) -> tuple[Lazy, Reader]:
-        """join([leaf(chunks, *args), ...]) up a tree, for values of about `nbytes`."""
-        leaves, reader = self.leaves(step, leaf, self.groups(), args, beside)
-        root = self.graph.tree(f"{step}-sum", functools.partial(tasks.join, join), leaves, nbytes)
+        """join([leaf(chunks, *args), ...]) up a tree, for values of about `nbytes`.
+
+        If `unless` turns out true, nothing is read and the result is None.
+        """
+        groups = self.groups()
+        runs, reader = chains(len(groups), self.n * self._row_bytes, nbytes), self._loaded(groups)
+        call, args = ((tasks.reduce, leaf), args) if unless is None else ((tasks.reduce_unless, leaf), (unless, *args))
+        joins = {i: join for run in runs for i in run[1:]}
+        leaves = reader._read(step, call, groups, args, beside=beside, joins=joins, counts=unless is None)
+        name = f"{step}-total" if joins else f"{step}-sum"
+        root = self.graph.tree(name, functools.partial(tasks.join, join), [leaves[run[-1]] for run in runs], nbytes)
         return field(root, "value"), reader.after(self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True))
 
     def leaves(
@@ -174,15 +200,22 @@ class Reader:
         leaf: Callable[..., Any],
         groups: Sequence[range],
         args: Sequence[Lazy],
-        beside: Sequence[da.Array] = (),
     ) -> tuple[list[TaskRef], Reader]:
         """A Subtotal of leaf(chunks, *args) for each group. The Reader has yet to be given their ledger."""
-        reader = self
-        if self.keep and not self.held:
-            loaded = self._read("load", (tasks.load,), groups, ())
-            held = [item(chunks, j) for chunks, group in zip(loaded, groups, strict=True) for j in range(len(group))]
-            reader = replace(self, held=held)
-        return reader._read(step, (tasks.reduce, leaf), groups, args, beside=beside), reader
+        reader = self._loaded(groups)
+        return reader._read(step, (tasks.reduce, leaf), groups, args), reader
+
+    def _loaded(self, groups: Sequence[range]) -> Reader:
+        if not self.keep or self.held:
+            return self
+        parts = [part for own in self._pieces(groups) for part in own]
+        loaded = self._read("load", (tasks.load,), parts, (), whole=True)
+        return replace(
+            self, held=[item(chunks, j) for chunks, part in zip(loaded, parts, strict=True) for j in range(len(part))]
+        )
+
+    def _pieces(self, groups: Sequence[range]) -> list[list[range]]:
+        return pieces(groups, 0 if self.held else self.graph.threads)
 
     def map(
         self,
@@ -240,27 +273,72 @@ class Reader:
         args: Sequence[Lazy],
         each: Sequence[Lazy] | None = None,
         beside: Sequence[da.Array] = (),
+        joins: Mapping[int, Callable[[list[Any]], Any]] | None = None,
+        counts: bool = True,
+        whole: bool = False,
     ) -> list[TaskRef]:
-        graph, starts, refs = self.graph, [0, *accumulate(self.sizes)], []
-        loaded = self._loaders(step, groups, args, beside)
+        """A task for each group. Those in `joins` join their result to that of the one before."""
+        graph, refs = self.graph, list[TaskRef]()
+        loaded = (
+            self._loaders(step, groups, args, beside)
+            if whole or not counts
+            else self._spread(step, groups, args, beside)
+        )
         for i, (group, (chunks, loads)) in enumerate(zip(groups, loaded, strict=True)):
-            sizes = [self.sizes[c] if self.known else None for c in group]
-            start = starts[group.start] if self.known else None
-            place = tasks.Place(group.start, start, sizes, self.columns, self.dtype, graph.token if loads else None)
             own = () if each is None else (each[i],)
-            refs.append(graph.add(step, *call, place, chunks, self.ledger, *args, *own, at=(i, 0)))
-            # A task that takes another chunk as well belongs on the worker that holds it.
-            if loads and not any(isinstance(arg, TaskRef) for arg in own):
+            before = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
+            arguments = self._place(group, loads), chunks, self.ledger, *args, *own
+            refs.append(graph.add(step, *before, *call, *arguments, at=(i, 0)))
+            # A task that takes another large value as well belongs on the worker that holds it.
+            if loads and not before and not any(isinstance(arg, TaskRef) for arg in own):
                 as_loading(graph.tasks[refs[-1].key])
-        if not self.held and not self.columns[0].first:
+        if counts and not self.held and not self.columns[0].first:
             graph.reads[refs[0].key] = self.columns[0].label
         return refs
+
+    @functools.cached_property
+    def _starts(self) -> list[Any]:
+        return [0, *accumulate(self.sizes)]
+
+    def _place(self, group: range, loads: bool) -> tasks.Place:
+        sizes = [self.sizes[c] if self.known else None for c in group]
+        start, storage = self._starts[group.start] if self.known else None, self.graph.token if loads else None
+        return tasks.Place(group.start, start, sizes, self.columns, self.dtype, storage, self.sparse)
+
+    def _spread(
+        self, step: str, groups: Sequence[range], args: Sequence[Lazy], beside: Sequence[da.Array]
+    ) -> list[Loader]:
+        """On a cluster with more threads than groups, other tasks load the pieces of each group."""
+        parts = self._pieces(groups)
+        flat = [part for own in parts for part in own]
+        if len(flat) == len(groups) or not (loaded := self._loaders(step, flat, args, beside))[0].loads:
+            return self._loaders(step, groups, args, beside)
+        fetched = iter(enumerate(zip(flat, loaded, strict=True)))
+        result, gate = [], [arg for arg in args if isinstance(arg, TaskRef)]
+        for own in parts:
+            refs = [
+                self.graph.add(
+                    f"{step}-fetch", tasks.load, self._place(part, True), chunks, self.ledger, *gate, at=(i,)
+                )
+                for i, (part, (chunks, _)) in islice(fetched, len(own))
+            ]
+            for ref in refs:
+                as_loading(self.graph.tasks[ref.key])
+            result.append(Loader(lazily(tasks.chained, List(*refs)), False))
+        return result
 
     def _loaders(
         self, step: str, groups: Sequence[range], args: Sequence[Lazy], beside: Sequence[da.Array]
     ) -> list[Loader]:
         if held := self.held:
-            return [Loader(lazily(iter, List(*held[group.start : group.stop])), False) for group in groups]
+            chunks = (List(*held[group.start : group.stop]) for group in groups)
+            return [Loader(lazily(tasks.unpacked, own, self.unpack), False) for own in chunks]
+        if self.product:
+            source, M = self.product
+            return [
+                Loader(lazily(tasks.multiplied, source._place(group, False), chunks, source.ledger, M), loads)
+                for group, (chunks, loads) in zip(groups, source._loaders(step, groups, args, ()), strict=True)
+            ]
         keys = self.keys
         if beside:
             keys = [own + other for own, other in zip(keys, block_keys(beside), strict=True)]

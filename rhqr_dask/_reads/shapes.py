@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
+from .._inputs import is_sparse
 from .._inputs.pydata_sparse import Filled
 from .blocks import as_block
 
@@ -102,4 +103,9 @@ def _conjugate_transpose(block: Any) -> Any:
 
 def adjoint_of(A: da.Array) -> da.Array:
     """A^H, for dense, masked or sparse blocks."""
-    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=np.empty((0, 0), A.dtype))
+    meta = (
+        scipy.sparse.csr_array((0, 0), dtype=A.dtype)
+        if is_sparse(A) and A.dtype != np.float16
+        else np.empty((0, 0), A.dtype)
+    )
+    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=meta)

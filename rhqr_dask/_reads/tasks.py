@@ -36,6 +36,7 @@ class Place:
     dtype: np.dtype
     storage: str | None
     """The same for tasks that bring in chunks from the same place; None for data that a worker holds."""
+    sparse: bool = True
 
     def fetch(self, loaded: Loaded) -> Loaded:
         if self.storage is None or None in self.sizes:
@@ -50,7 +51,8 @@ class Place:
             start = int(ledger[: self.first, ROWS].sum())
         offset = 0
         for index, rows in enumerate(self.sizes, self.first):
-            chunk = Chunk(next(loaded), self.columns, self.dtype, index, None if start is None else start + offset)
+            first = None if start is None else start + offset
+            chunk = Chunk(next(loaded), self.columns, self.dtype, index, first, self.sparse)
             chunk.expect(rows, None if ledger is None else ledger[index])
             chunk.offset, offset = offset, offset + chunk.rows
             records.append(chunk.record)
@@ -63,7 +65,40 @@ def reduce(leaf: Callable[..., Any], place: Place, loaded: Loaded, ledger: Array
     return Subtotal(value, np.array(records, np.uint64).reshape(len(place.sizes), 3))
 
 
-def load(place: Place, loaded: Loaded, ledger: Array | None) -> list[list[Any]]:
+def reduce_unless(
+    leaf: Callable[..., Any], place: Place, loaded: Loaded, ledger: Array, done: bool, *args: Any
+) -> Subtotal:
+    """Loading is lazy, so nothing is read if the work is `done`."""
+    if done:
+        return Subtotal(None, ledger[place.first :][: len(place.sizes)])
+    return reduce(leaf, place, loaded, ledger, *args)
+
+
+def onto(
+    join_values: Callable[[list[Any]], Any], before: Subtotal, function: Callable[..., Subtotal], *args: Any
+) -> Subtotal:
+    return join(join_values, [before, function(*args)])
+
+
+def multiplied(place: Place, loaded: Loaded, ledger: Array | None, M: Array) -> Loaded:
+    """Each chunk times M."""
+    for chunk in place.open(loaded, ledger, []):
+        result = np.empty((chunk.rows, M.shape[1]), chunk.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for row, piece in chunk.pieces(0):
+                result[row : row + piece.shape[0]] = piece @ M
+        yield [narrow(result, result.dtype, "A product with the matrix")]
+
+
+def chained(pieces: list[list[list[Any]]]) -> Loaded:
+    return (blocks for piece in pieces for blocks in piece)
+
+
+def unpacked(chunks: list[list[Any]], unpack: Callable[[Any], Any] | None) -> Loaded:
+    return (blocks if unpack is None else list(map(unpack, blocks)) for blocks in chunks)
+
+
+def load(place: Place, loaded: Loaded, ledger: Array | None, *gate: Any) -> list[list[Any]]:
     return lasting(place.fetch(loaded))
 
 
@@ -100,7 +135,8 @@ def map_chunk(*args: Any) -> Any:
 
 
 def join(join_values: Callable[[list[Any]], Any], parts: list[Subtotal]) -> Subtotal:
-    return Subtotal(join_values([part.value for part in parts]), np.concatenate([part.ledger for part in parts]))
+    value = None if parts[0].value is None else join_values([part.value for part in parts])
+    return Subtotal(value, np.concatenate([part.ledger for part in parts]))
 
 
 def add_up(values: list[Any]) -> Any:
@@ -134,4 +170,4 @@ def psi_for(spec: SketchSpec, ledger: Array) -> Psi:
 
 
 def sketch(chunks: Iterator[Chunk], psi: Psi, width: int, dtype: np.dtype) -> Part:
-    return psi.part((tile for chunk in chunks for tile in chunk.tiles()), width, dtype)
+    return psi.part((piece for chunk in chunks for piece in chunk.pieces()), width, dtype)

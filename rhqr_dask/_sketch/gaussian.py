@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.arrays import Array
 from .._kernels.draws import gaussian_columns
 from .._kernels.sums import PairwiseSum
-from .omega import Omega
+from .omega import Accumulator, Omega
 
 _STEP = 512
 _REMEMBERED_BYTES = 2**30
@@ -30,7 +30,7 @@ class Gaussian(Omega):
         return gaussian_columns(self.key, self.size, first, count)
 
 
-class _Sum:
+class _Sum(Accumulator):
     def __init__(self, omega: Gaussian, columns: int) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)

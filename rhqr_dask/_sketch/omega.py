@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, tile_rows
 
 
-class Accumulator(Protocol):
+class Accumulator(ABC):
     """Sums Omega[:, rows] X over real, C-ordered tiles X that come in row order."""
 
+    @abstractmethod
     def add(self, X: Array, first: int) -> None: ...
 
+    def add_sparse(self, X: Any, first: int) -> None:
+        """For a CSR matrix, which by default is made dense a tile at a time."""
+        step = tile_rows(X.shape[1], X.dtype)
+        for row in range(0, X.shape[0], step):
+            self.add(X[row : row + step].toarray(), first + row)
+
+    @abstractmethod
     def total(self) -> Array: ...
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from .._kernels.arrays import Array, as_real, double, tile_rows, working_dtype
@@ -38,18 +39,19 @@ class Psi:
         return self
 
     def part(self, tiles: Iterable[tuple[int, Array]], columns: int, dtype: DTypeLike) -> Part:
-        """Sketch C-ordered tiles, given in order with their first rows. A tile's memory may be reused."""
+        """Sketch C-ordered or CSR tiles, given in order with their first rows. A tile's memory may be reused."""
         tops, bottom = [np.empty((0, columns), double(dtype))], None
         # Overflow leaves a sketch that is not finite, which the factorization reports.
         with np.errstate(over="ignore", invalid="ignore"):
             for row, tile in tiles:
-                copied = min(max(self.top - row, 0), len(tile))
+                copied, sparse = min(max(self.top - row, 0), tile.shape[0]), scipy.sparse.issparse(tile)
                 if copied:
-                    tops.append(tile[:copied].astype(double(dtype)))
-                if self.omega and tile[copied:].size:
-                    rest = as_real(tile[copied:])
+                    top: Any = tile[:copied]
+                    tops.append((top.toarray() if sparse else top).astype(double(dtype)))
+                if self.omega and copied < tile.shape[0] and columns:
+                    rest = (_sparse_as_real if sparse else as_real)(tile[copied:] if copied else tile)
                     bottom = bottom or self.omega.accumulator(rest.shape[1], rest.dtype)
-                    bottom.add(rest, row + copied - self.top)
+                    (bottom.add_sparse if sparse else bottom.add)(rest, row + copied - self.top)
             return Part(np.concatenate(tops), bottom.total().view(double(dtype)) if bottom else None)
 
     def finish(self, part: Part) -> Array:
@@ -70,6 +72,16 @@ class Psi:
         padded = np.zeros((self.top, columns), top.dtype)
         padded[first : first + len(top)] = top
         return self.finish(Part(padded, bottom))
+
+
+def _sparse_as_real(X: Any) -> Any:
+    """With each complex column as two real ones."""
+    if X.dtype.kind != "c":
+        return X
+    indices = (2 * X.indices.astype(np.int64)[:, None] + [0, 1]).ravel()
+    return scipy.sparse.csr_array(
+        (as_real(X.data), indices, 2 * X.indptr.astype(np.int64)), (X.shape[0], 2 * X.shape[1])
+    )
 
 
 def join_parts(parts: Sequence[Part]) -> Part:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._kernels.arrays import Array, aligned_empty, read_only
 from .._kernels.draws import NONZEROS, sparse_codes
-from .._kernels.scatter import scatter_rows, scatter_vector
+from .._kernels.scatter import scatter_rows, scatter_sparse, scatter_vector
 from .._kernels.sums import PairwiseSum
-from .omega import Omega
+from .omega import Accumulator, Omega
 
 # Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
 # few eps; one running sum over a million rows is off by tens of eps.
 _TERMS = 128
+_MOST_ROWS = 2**13
 
 
 class SparseSign(Omega):
@@ -32,7 +34,7 @@ class SparseSign(Omega):
         return sparse_codes(self.key, self.size, first, count)
 
 
-class _Sum:
+class _Sum(Accumulator):
     def __init__(self, omega: SparseSign, columns: int, dtype: np.dtype) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)
@@ -45,16 +47,30 @@ class _Sum:
     def add(self, X: Array, first: int) -> None:
         X, codes = read_only(X), self._omega.codes(first, len(X))
         while len(X):
-            if not self._room:
-                self._sum.add(self._recent.astype(np.float64))
-                self._recent.fill(0)
-                self._room = self._period
+            self._make_room()
             count = min(self._room, len(X))
             if X.shape[1] == 1:
                 scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
             else:
                 scatter_rows(self._recent, X[:count], codes[:count])
             X, codes, self._room = X[count:], codes[count:], self._room - count
+
+    def add_sparse(self, X: Any, first: int) -> None:
+        """Only rows with an entry count toward a flush, so the time follows the nonzeros."""
+        row, (n, m) = 0, X.shape
+        fullest = max(np.bincount(X.indices, minlength=m).max(initial=0), 1) / max(n, 1)
+        while row < n:
+            self._make_room()
+            count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
+            arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
+            scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
+            row, self._room = row + count, max(self._room - math.ceil(count * fullest), 0)
+
+    def _make_room(self) -> None:
+        if not self._room:
+            self._sum.add(self._recent.astype(np.float64))
+            self._recent.fill(0)
+            self._room = self._period
 
     def total(self) -> Array:
         self._sum.add(self._recent)

@@ -17,7 +17,7 @@ from .._kernels.arrays import Array, read_only
 from .._kernels.draws import draw_many
 from .._kernels.hadamard import place_rows, walsh_hadamard
 from .._kernels.sums import PairwiseSum
-from .omega import Omega
+from .omega import Accumulator, Omega
 
 
 class SRHT(Omega):
@@ -53,7 +53,7 @@ class SRHT(Omega):
         return np.argsort(self._stream(3, 0, self.block))[: self.size]
 
 
-class _Sum:
+class _Sum(Accumulator):
     def __init__(self, omega: SRHT, columns: int) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)

@@ -5,22 +5,33 @@ from __future__ import annotations
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
 
 from .._inputs import Problem
 from .._inputs.listing import warn_of_absent_chunks
 from .._kernels.arrays import Array
 from .._methods import centring, routes
 from .._methods.centring import Layout, Moments
-from .._reads.chunk import BadEntryError
+from .._reads.chunk import BadEntry, BadEntryError
 from .._reads.execute import now
 from .._reads.graph import Graph
 from .._reads.reader import Reader
-from .._reads.shapes import aligned, as_columns
+from .._reads.shapes import aligned, as_columns, check_rows
 from .._sketch import check_choice
 from .memory import footprint, refuse_if_too_large, row_bytes
+
+
+class Options(NamedTuple):
+    """Those of `pca`."""
+
+    k: int | None
+    center: bool
+    scale: bool
+    drop: bool
+    progress: bool
 
 
 def drops(missing: str) -> bool:
@@ -32,6 +43,19 @@ def check_weights(weights: da.Array) -> da.Array:
         raise ValueError(
             f"weights must be one real number for each row, but has shape {weights.shape} and dtype {weights.dtype}."
         )
+    return weights
+
+
+def sample_weights(problem: Problem, drop: bool) -> Array:
+    """In memory, for a wide matrix. NaN for a sample whose weight is missing."""
+    if problem.weights is None:
+        return np.ones(len(problem.A))
+    weights: Array = np.ma.filled(np.ma.asarray(check_weights(problem.weights).compute(), float), np.nan).ravel()
+    check_rows(da.from_array(weights), len(problem.A), "weights", "X")
+    bad = {"a negative number": weights < 0, "an infinity": np.isinf(weights), "a NaN": np.isnan(weights) & (not drop)}
+    for value, rows in bad.items():
+        if rows.any():
+            raise BadEntryError(BadEntry("weights", int(np.argmax(rows)), 0, value))
     return weights
 
 

@@ -110,7 +110,7 @@ def householder(
     refuse_if_too_large(W, footprint(W, spec, ONE_SKETCH))
     graph = Graph("householder", W.name, W.chunks, spec, inputs=[W])
     reader = Reader.of(graph, {"W": W})
-    _, compact = reconstruct.reflect(reader, spec)
+    compact = reconstruct.reflect(reader, spec)
     k, height = reader.k, spec.psi(n).size if reader.known else math.nan
     S, T, R = (
         graph.small_array(name, field(compact, name), shape, reader.dtype)

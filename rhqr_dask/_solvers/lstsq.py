@@ -138,10 +138,8 @@ class LstsqRecipe:
 
     def build(self, *, salt: str = "") -> tuple[Graph, LstsqResult]:
         A, b, real = self.A, self.b, np.finfo(self.dtype).dtype
-        graph = Graph(
-            "lstsq", A.name, A.chunks, b.name, self.rcond, self.method, self.spec, self.route.groups, self.runs, salt
-        )
-        graph.include(b.__dask_graph__())
+        options = self.rcond, self.method, self.spec, self.route.groups, self.runs
+        graph = Graph("lstsq", A.name, A.chunks, b.name, options, salt, inputs=[A, b])
         x, small, ledger = self._wide(graph) if self.wide else self._tall(graph)
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
         graph.add("residuals", _squared, field(small, "norms"), real, at=(0,))
@@ -151,13 +149,12 @@ class LstsqRecipe:
             graph.small_array("rank", field(small, "rank"), (), np.intp),
             graph.small_array("s", field(small, "s"), (self.spec.m,), real),
         )
-        options = call_options(self.spec, [A, b], method=self.method, rcond=self.rcond and float(self.rcond))
-        options["b"] = "a vector" if self.vector else "a matrix"
-        origin = Origin([A, self.given], options, ledger, self.route.name, graph if salt else None, self.again)
+        stored = call_options(self.spec, [A, b], method=self.method, rcond=self.rcond and float(self.rcond))
+        stored["b"] = "a vector" if self.vector else "a matrix"
+        origin = Origin([A, self.given], stored, ledger, self.route.name, graph if salt else None, self.again)
         return graph, result._made_by(origin)
 
     def _tall(self, graph: Graph) -> tuple[da.Array, Lazy, da.Array]:
-        graph.include(self.A.__dask_graph__())
         both, own = Reader.of(graph, {"A": self.A, "b": self.b}).in_double(), self.A.numblocks[1]
         solutions, ledgers = [], []
         for i, run in enumerate(self.runs):

@@ -14,12 +14,12 @@ import psutil
 from dask.base import get_scheduler
 from dask.utils import format_bytes
 
-from .._inputs import is_in_memory
+from .._inputs import is_in_memory, is_sparse
 from .._kernels.arrays import double, tile_rows, working_dtype
 from .._methods import block, routes
 from .._methods.routes import Route
 from .._methods.tree import tree_width
-from .._reads.execute import current_client
+from .._reads.cluster import workers
 from .._reads.graph import fan_in
 from .._reads.groups import grouped, heights
 from .._sketch import SketchSpec
@@ -90,18 +90,35 @@ def footprint(W: da.Array, spec: SketchSpec, route: Route, block_size: int = 0, 
     if block_size:
         # Once a strip is loaded: it, a panel of U, and this panel before and after its update.
         per_row = max(per_row, loaded * W.dtype.itemsize + 3 * width * dtype.itemsize)
-        small = max(small, column * (m + loaded + 2 * width) + 6 * m * m * double(dtype).itemsize)
+        small = max(small, column * (loaded + 4 * width), 4 * m * m * double(dtype).itemsize)
     return Footprint(per_row, int(tiles + sketching), small, rows, fix)
+
+
+def gram_footprint(W: da.Array, spec: SketchSpec) -> Footprint:
+    """For sums of m x m matrices. Sparse chunks count as nothing, since their nonzeros are not known."""
+    square = spec.m**2 * double(W.dtype).itemsize
+    return product_footprint(W, 0)._replace(beside=5 * square, small=8 * square, fix=_fix_for_small(spec, 0))
+
+
+def product_footprint(W: da.Array, width: int) -> Footprint:
+    """For products of W and its adjoint with `width` vectors."""
+    vectors, sizes = W.shape[1] * width * double(W.dtype).itemsize, W.chunks[0]
+    per_row = (0 if is_sparse(W) else 3 * W.shape[1] * W.dtype.itemsize) + 2 * width * double(W.dtype).itemsize
+    rows = float(np.max(heights(sizes, grouped(sizes, W.shape[1] * double(W.dtype).itemsize))))
+    return Footprint(per_row, 4 * vectors, 10 * vectors, rows, "Use a smaller k, or more memory.")
 
 
 def _fix_for_small(spec: SketchSpec, block_size: int) -> str:
     if spec.size > max(4 * spec.m, 256):
         return f"sketch_size={spec.size:,} is too large. Leave it unset, or use a smaller one."
     if block_size or spec.m > _MOST_BLOCK_COLUMNS:
-        return f"The factors of {spec.m:,} columns are too large. Factor fewer columns, or use more memory."
+        return (
+            f"The factors of {spec.m:,} columns are too large. Factor fewer columns, or use more memory. For a few "
+            "singular vectors there is svd(A, k=k, method='iterative'), and pca has that method too."
+        )
     return (
-        f"The sketch of {spec.m:,} columns is too large. Use more memory, or qr(W, method='block') on column "
-        "chunks, with a smaller block_size."
+        f"The sketch of {spec.m:,} columns is too large. Use more memory. For Q and R there is also "
+        "qr(W, method='block') on column chunks, and for a few singular vectors svd(A, k=k, method='iterative')."
     )
 
 
@@ -124,9 +141,7 @@ def _room() -> tuple[float, str]:
     """The bytes that one task may take, and words for where."""
     if _runs_here():
         return _KILLED_AT * local_memory(), "this machine"
-    client = current_client()
-    workers = client.scheduler_info(-1)["workers"].values() if client else []
-    if (limit := max((worker["memory_limit"] or np.inf for worker in workers), default=np.inf)) == np.inf:
+    if (limit := max((worker["memory_limit"] or np.inf for worker in workers()), default=np.inf)) == np.inf:
         return limit, "a worker"
     return _KILLED_AT * limit - min(_IDLE_WORKER, limit / 2), f"a worker of {format_bytes(int(limit))}"
 

@@ -12,32 +12,25 @@ import numpy as np
 from .._core import components
 from .._core.components import Components
 from .._core.factorizations import householder_qr, svd
-from .._inputs import Problem, labelled, take_problem
+from .._inputs import Problem, is_sparse, labelled, take_problem
 from .._inputs.labelled import Axes
 from .._inputs.listing import warn_of_absent_chunks
+from .._inputs.recognize import for_products
 from .._inputs.table import Rows
 from .._kernels.arrays import Array, adjoint, working_dtype
 from .._kernels.threads import one_blas_thread
 from .._methods import affine, routes, wide_pca
 from .._methods.wide_pca import Treatment
-from .._reads.chunk import BadEntry, BadEntryError
 from .._reads.execute import now, wants_progress
 from .._reads.graph import Graph
 from .._reads.reader import Reader
-from .._reads.shapes import adjoint_of, check_rows
+from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
+from . import iterative, iterative_pca
 from .features import Features, plain_names
-from .gathering import check_weights, drops, gather, naming_columns, side_by_side
+from .gathering import Options, drops, gather, naming_columns, sample_weights, side_by_side
 from .memory import footprint, local_memory, refuse_if_too_large, row_bytes
 from .principal import PCAResult, Scores, projection_on
-
-
-class Options(NamedTuple):
-    k: int | None
-    center: bool
-    scale: bool
-    drop: bool
-    progress: bool
 
 
 class Samples(NamedTuple):
@@ -57,10 +50,13 @@ def pca(
     scale: bool = False,
     weights: Any = None,
     missing: str = "raise",
+    method: str | None = None,
+    tol: float | None = None,
+    max_reads: int | None = None,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> PCAResult:
-    """The k leading principal components of the rows of X, now: in one read, or two if X is wide.
+    """The k leading principal components of the rows of X, now: as a rule in one read, or two if X is wide.
 
     Parameters
     ----------
@@ -76,6 +72,8 @@ def pca(
         One for each sample, as for `summarize`.
     missing : {"raise", "drop"}
         "drop" leaves out the features that are missing in every sample, and then the samples that have a gap.
+    method, tol, max_reads
+        As for `svd`.
     storage_options, progress
         As for `summarize`.
 
@@ -93,12 +91,23 @@ def pca(
     """
     k = None if k is None else check_integer("k", k, 1)
     options = Options(k, bool(center), bool(scale), drops(missing), wants_progress(progress))
+    X = labelled.with_labels(X, "X", dim, storage_options) if not isinstance(X, Samples) else X
     problem, samples, axes = take_samples(X, dim, weights, storage_options)
     n, m = problem.A.shape
+    stopping, convergence = iterative.choose((n, m), k, method, tol, max_reads), None
+    if stopping and is_sparse(problem.A) and not axes:
+        problem = problem._replace(A=for_products(X.problem.A if isinstance(X, Samples) else X, "X", None))
     components.count(k, m if np.isnan(n) else n, m)
     with naming_columns(problem.names):
-        found, scores = (_wide if n < m else _tall)(problem, options)
-    return PCAResult(found, Features(m, plain_names(problem.names.get("X")), axes), scores._replace(axes=samples))
+        if stopping:
+            found, scores, convergence = (iterative_pca.wide if n < m else iterative_pca.tall)(
+                problem, options, stopping
+            )
+        else:
+            found, scores = (_wide if n < m else _tall)(problem, options)
+    result = PCAResult(found, Features(m, plain_names(problem.names.get("X")), axes), scores._replace(axes=samples))
+    result.convergence = convergence
+    return result
 
 
 def take_samples(
@@ -141,22 +150,9 @@ def _tall(problem: Problem, options: Options) -> tuple[Components, Scores]:
     return found, Scores(affine.apply(arrays, projection_on(found), ledger), None, list(arrays.values()), ledger)
 
 
-def _sample_weights(problem: Problem, drop: bool) -> Array:
-    """NaN for a sample whose weight is missing."""
-    if problem.weights is None:
-        return np.ones(len(problem.A))
-    weights: Array = np.ma.filled(np.ma.asarray(check_weights(problem.weights).compute(), float), np.nan).ravel()
-    check_rows(da.from_array(weights), len(problem.A), "weights", "X")
-    bad = {"a negative number": weights < 0, "an infinity": np.isinf(weights), "a NaN": np.isnan(weights) & (not drop)}
-    for value, rows in bad.items():
-        if rows.any():
-            raise BadEntryError(BadEntry("weights", int(np.argmax(rows)), 0, value))
-    return weights
-
-
 def _wide(problem: Problem, options: Options) -> tuple[Components, Scores]:
     """With the treated X^H = Q R and R sqrt(w) = U S V^H, the components are (Q U)^H and the scores R^H U."""
-    X, weights = problem.A, _sample_weights(problem, options.drop)
+    X, weights = problem.A, sample_weights(problem, options.drop)
     (n, m), tall = X.shape, adjoint_of(X)
     if (nbytes := 4 * (options.k or n) * m * 8) > local_memory():
         raise MemoryError(

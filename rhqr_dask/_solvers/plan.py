@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -11,18 +11,23 @@ from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._inputs import as_array, is_in_memory
+from .._inputs import is_in_memory
 from .._inputs.listing import warn_of_absent_chunks
 from .._methods.routes import Route
 from .._reads.graph import Graph
 from .._sketch import SketchSpec, check_choice
+from . import iterative, svd
 from .lstsq import lstsq_recipe, take_system
 from .memory import Footprint
 from .recipe import qr_recipe, take_matrix
-from .svd import svd_recipe
 from .tables import describe, html_table, text_table
 
-_ROUTES = {"sketch": "one sketch of all rows", "tree": "a factor for each group of rows, merged up a tree"}
+_ROUTES = {
+    "sketch": "one sketch of all rows",
+    "tree": "a factor for each group of rows, merged up a tree",
+    "gram": "a Gram matrix, checked afterwards",
+    "krylov": "block Krylov iteration, whose first read alone is counted here",
+}
 _SMALL = {"qr": "R", "svd": "s", "lstsq": "rank and s"}
 
 
@@ -32,7 +37,7 @@ class Plan:
 
     `reads` counts the reads of the matrix for the whole result in flat memory, `reads_for_r` those for its small
     part, and `reads_to_persist` those of ``persist()`` and ``compute()``. `memory_per_task` is in bytes, and None
-    if the chunk sizes are unknown.
+    if the chunk sizes are unknown. So is `scratch`, which is what block RHQR writes beside its result.
     """
 
     matrix: str
@@ -46,6 +51,7 @@ class Plan:
     route: str = "sketch"
     reason: str = ""
     reads_to_persist: int = 1
+    scratch: int | None = 0
 
     def _rows(self) -> dict[str, object]:
         memory = "unknown" if self.memory_per_task is None else format_bytes(self.memory_per_task)
@@ -58,6 +64,7 @@ class Plan:
             "reads to persist": self.reads_to_persist,
             "tasks": f"{self.tasks:,}",
             "peak memory per task": memory,
+            **({"scratch": format_bytes(self.scratch)} if self.scratch else {}),
         }
 
     def __str__(self) -> str:
@@ -86,7 +93,7 @@ def plan(
     Parameters
     ----------
     solver : {"qr", "lstsq", "svd"}
-        "lstsq" needs `b` and takes its own `method`; "svd" takes `k`.
+        "lstsq" needs `b`, and "svd" takes `k`. Each takes its own `method`.
 
     Examples
     --------
@@ -103,19 +110,23 @@ def plan(
         warn_of_absent_chunks([W])
         graph, lazy = qr.build()
         counts = _counts("W", graph, lazy, lazy[1], *((graph, lazy) if is_in_memory(W) else qr.build(keep=True)))
-        return _plan(W, solver, qr.method, basis, qr.route, qr.cost, counts)
-    A, b = (as_array(W, "A", storage_options=storage_options), b) if b is None else take_system(W, b, storage_options)
-    spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
-    recipe: Any = svd_recipe(A, k, spec) if solver == "svd" else lstsq_recipe(A, b, None, method or "exact", spec)
+        return replace(_plan(W, solver, qr.method, basis, qr.route, qr.cost, counts), scratch=qr.scratch)
+    A, b = (svd.take_matrix(W, k, method, storage_options), b) if b is None else take_system(W, b, storage_options)
+    spec = SketchSpec.promising(sketch, sketch_size, seed, svd.short_side(A))
+    recipe: Any
+    if solver == "svd":
+        stopping = iterative.choose(A.shape, k, method, None, None)
+        recipe, method = svd.svd_recipe(A, k, spec, stopping), "iterative" if stopping else "reconstruct"
+    else:
+        recipe = lstsq_recipe(A, b, None, method := method or "exact", spec)
     warn_of_absent_chunks([A] if solver == "svd" else [A, recipe.b])
     graph, result = recipe.build()
     counts = _counts("A", graph, result, result.s, *(recipe.build(keep=True) if recipe.keeps else (graph, result)))
-    method = "reconstruct" if solver == "svd" else recipe.method
     return _plan(A, solver, method, "orthonormal", recipe.route, recipe.cost, counts)
 
 
 def _check_options(solver: str, given: dict[str, Any]) -> None:
-    allowed = {"qr": ("method", "basis", "block_size"), "lstsq": ("method", "b"), "svd": ("k",)}
+    allowed = {"qr": ("method", "basis", "block_size"), "lstsq": ("method", "b"), "svd": ("k", "method")}
     for name, value in given.items():
         if value is not None and name not in allowed[solver]:
             owner = next(other for other, names in allowed.items() if name in names)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from .._core.block_krylov import Convergence
 from .._core.components import Components
 from .._inputs import as_array, chunking, labelled
 from .._inputs.labelled import MODE, Axes
@@ -53,9 +54,12 @@ class PCAResult:
     rows : int
     columns : list or None
         The names of the features, if X was a table.
+    convergence : Convergence or None
+        The reads, residuals and errors of the iterative method.
     """
 
     def __init__(self, found: Components, features: Features, scores: Scores | None = None) -> None:
+        self.convergence: Convergence | None = None
         self._found, self._features, self._scores = found, features, scores
         self.rows, self.columns = found.rows, features.names and list(features.names)
         s, freedom = found.singular_values, np.float64(found.rows - 1 or np.nan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,13 +10,15 @@ from typing import Any
 
 import dask.array as da
 
-from .._inputs import as_array
+from .._inputs import as_array, is_in_memory
+from .._kernels.arrays import double, working_dtype
 from .._methods import block, routes
 from .._methods.routes import Route
 from .._reads.graph import Graph
 from .._reads.reader import Reader
+from .._reads.scratch import open_scratch
 from .._sketch import SketchSpec, check_choice, check_integer
-from .._store import Contents, Member
+from .._store import FIRST_RELEASE, Contents, Member
 from .memory import Footprint, choose_route, footprint, row_bytes
 
 METHODS = ("reconstruct", "tsqr", "block")
@@ -47,23 +50,36 @@ class QRRecipe:
     def cost(self) -> Footprint:
         return footprint(self.W, self.spec, self.route, self.block_size)
 
+    @property
+    def scratch(self) -> int | None:
+        """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
+        (n, m), dtype = self.W.shape, working_dtype(self.W.dtype)
+        if not self.block_size or math.isnan(n):
+            return None if self.block_size else 0
+        runs = block.strips(self.W.chunks[1], self.block_size)
+        columns = m * (1 + (self.basis == "orthonormal")) + sum(sum(panels) for _, panels in runs if len(panels) > 1)
+        return n * columns * dtype.itemsize + (2 * self.spec.psi(n).size + 2 * m) * m * double(dtype).itemsize
+
     def again(self, route: str | None) -> Contents:
         """By this route if one is named. The keys are new, since the scheduler may remember old ones as failed."""
         W, free = self.W, (self.method, self.basis) == ("reconstruct", "orthonormal")
-        taken = routes.named(route if free else None, self.route, W.chunks[0], W.shape[1], row_bytes(W))
-        graph, arrays = replace(self, route=taken).build(salt=uuid.uuid4().hex)
-        return qr_contents(arrays[0], arrays[1], arrays[2], self.options)._replace(route=taken.name, graph=graph)
+        old = route == FIRST_RELEASE
+        name = "sketch" if old else route
+        taken = routes.named(name if free else None, self.route, W.chunks[0], W.shape[1], row_bytes(W))
+        graph, (Q, R, ledger) = replace(self, route=taken).build(salt=uuid.uuid4().hex, sparse=not old)
+        return qr_contents(Q, R, ledger, self.options)._replace(route=route if old else taken.name, graph=graph)
 
-    def build(self, *, keep: bool = False, salt: str = "") -> tuple[Graph, list[da.Array]]:
+    def build(self, *, keep: bool = False, salt: str = "", sparse: bool = True) -> tuple[Graph, list[da.Array]]:
         """Q, R and the ledger.
 
-        With `keep`, W is read once and held until Q replaces it. Another `salt` gives the tasks other keys.
+        With `keep`, W is read once and held until Q replaces it. A run to a store has a `salt` for its keys.
         """
         W, spec = self.W, self.spec
         graph = Graph("qr", W.name, W.chunks, self.options, self.route.groups, keep, salt, inputs=[W])
-        reader = Reader.of(graph, {"W": W}, keep=keep)
+        reader = replace(Reader.of(graph, {"W": W}, keep=keep), sparse=sparse)
         if self.block_size:
-            Q, R, reader = block.qr(reader, spec, self.basis, self.block_size)
+            scratch = open_scratch(graph, stored=bool(salt), held=keep or is_in_memory(W), nbytes=W.nbytes)
+            Q, R, reader = block.qr(reader, spec, self.basis, self.block_size, scratch)
         else:
             factors = routes.factor(reader, spec, self.basis, self.route)
             Q, R, reader = factors.form_q(reader.k), factors.R, factors.reader

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import dask
 import dask.array as da
 
+from .._core.block_krylov import Convergence
 from .._reads.execute import collect, wants_progress
 from .._reads.graph import Graph
 from .._reads.shapes import chunked_like
@@ -56,14 +57,19 @@ class Together:
 
     def compute(self: Any, **kwargs: Any) -> Any:
         refuse_if_result_too_large(self, kwargs.get("scheduler"), here=True)
-        return type(self)(*collect(list(self._held() if self._held else self), **kwargs))
+        return self._with(collect(list(self._held() if self._held else self), **kwargs))
+
+    def _with(self: Any, fields: Iterable[Any]) -> Any:
+        result = type(self)(*fields)
+        vars(result).update({name: value for name, value in vars(self).items() if not name.startswith("_")})
+        return result
 
     def persist(self: Any, **kwargs: Any) -> Any:
         refuse_if_result_too_large(self, kwargs.get("scheduler"))
         run = self._held() if self._held else self
         ledger, *fields = dask.persist(run._origin and run._origin.ledger, *run, **kwargs)
         origin = run._origin and Origin(run._origin.sources, run._origin.options, ledger)
-        return type(self)(*(map(chunked_like, fields, self) if self._held else fields))._made_by(origin)
+        return self._with(map(chunked_like, fields, self) if self._held else fields)._made_by(origin)
 
 
 class Storable(Together):
@@ -143,9 +149,10 @@ class LstsqResult(_Lstsq, Storable):
 
 
 class SVDResult(_SVD, Storable):
-    """U, s and Vh."""
+    """U, s and Vh. After the iterative method, `convergence` has its reads, residuals and errors."""
 
     _kind = "svd"
+    convergence: Convergence | None = None
 
     def _members(self) -> tuple[dict[str, Member], str | None]:
         dimensions = ("row", "mode"), ("mode",), ("mode", "column")

@@ -16,11 +16,13 @@ from .._core.factorizations import Compact
 from .._core.floor import RowMap
 from .._core.least_squares import Guess, Projection, Solution, Sums
 from .._kernels.factors import RightFactor
-from .._methods.block_tasks import QPanel, Sketched, Update
+from .._methods.block_tasks import Panel, Sketched, Update
+from .._methods.leading import Leading
 from .._methods.reconstruct import Factored, Reflected
 from .._methods.tree import Merged
 from .._methods.tsqr import Share, Triangle
 from .._reads.chunk import BadEntry
+from .._reads.scratch import Parked
 from .._reads.tasks import Subtotal
 from .._sketch import Part
 from .checksums import DamagedError
@@ -36,7 +38,9 @@ _TYPES: dict[str, Any] = {
     "Factored": Factored,
     "Merged": Merged,
     "Part": Part,
-    "QPanel": QPanel,
+    "Panel": Panel,
+    "Parked": Parked,
+    "Leading": Leading,
     "Reflected": Reflected,
     "RightFactor": RightFactor,
     "Guess": Guess,
@@ -53,11 +57,11 @@ _NAMES = {kind: name for name, kind in _TYPES.items()}
 
 
 def usable(run: dict[str, Any]) -> bool:
-    """Whether this release can go on from the checkpoints of that run. Version 1 differs in tsqr alone."""
-    return run["checkpoints"] == VERSION or (run["checkpoints"] == 1 and run["options"]["method"] != "tsqr")
+    """Whether this release can go on from the checkpoints of that run. Of version 1, reconstruct is unchanged."""
+    return run["checkpoints"] == VERSION or (run["checkpoints"] == 1 and run["options"]["method"] == "reconstruct")
 
 
-def encode(value: Any) -> bytes:
+def encode(value: Any) -> memoryview:
     arrays: dict[str, Any] = {}
 
     def outline(value: Any) -> Any:
@@ -70,7 +74,7 @@ def encode(value: Any) -> bytes:
 
     text, file = json.dumps(outline(value)), io.BytesIO()
     np.savez(file, outline=np.array(text), **arrays)
-    return file.getvalue()
+    return file.getbuffer()
 
 
 def decode(data: bytes) -> Any:

@@ -95,11 +95,11 @@ def _write_files(folder: Path, array: Any, index: Any, block: Array) -> Iterable
             chunk[inside] = block[target]
         name, data = array.metadata.encode_chunk_key(position), chunk.reshape(-1).view("u1")
         checksum = crc32c(data)
-        retried(_replace_file, folder / name, data.data, checksum.to_bytes(4, "little"))
+        retried(replace_file, folder / name, data.data, checksum.to_bytes(4, "little"))
         yield name, (len(data) + 4, checksum)
 
 
-def _replace_file(path: Path, *parts: Any) -> None:
+def replace_file(path: Path, *parts: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     try:

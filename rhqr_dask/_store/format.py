@@ -26,6 +26,7 @@ ATTRIBUTE = "rhqr_dask"
 WORK = "unfinished"
 LATE = f"{WORK}/late"
 TABLE = "checksums"
+FIRST_RELEASE = "version 1"  # stands for the route of its runs: one sketch, and sparse chunks read as dense ones
 LEDGER = ("chunk_rows", "chunk_fingerprints")
 
 

@@ -95,7 +95,7 @@ class StoreKeys:
         except FileNotFoundError:
             return None
 
-    def put(self, key: str, value: bytes) -> None:
+    def put(self, key: str, value: bytes | memoryview) -> None:
         retried(put, self.store, key, value)
 
     def children(self, folder: str = "") -> list[str]:

@@ -35,8 +35,10 @@ class Earlier(NamedTuple):
     usable: bool
 
 
-def earlier_run(keys: StoreKeys, wanted: dict[str, Any], read_source: Callable[[], Array] | None) -> Earlier | None:
-    """`read_source` gives the ledger of the source as it is now."""
+def earlier_run(
+    keys: StoreKeys, wanted: dict[str, Any], read_source: Callable[[str | None], Array] | None
+) -> Earlier | None:
+    """`read_source` gives the ledger of the source as it is now, by the route that is named."""
     header, found = format.header(keys), RunFolder.find(keys)
     complete = bool(header and header.get("complete") and (found is None or found["run"] == header["run"]))
     earlier = header if complete else found
@@ -64,6 +66,6 @@ def earlier_run(keys: StoreKeys, wanted: dict[str, Any], read_source: Callable[[
         )
     except DamagedError:
         raise OtherRun(keys, "its record of its source is damaged") from None
-    if not np.array_equal(ledger[:, :DERIVED], read_source()[:, :DERIVED]):
+    if not np.array_equal(ledger[:, :DERIVED], read_source(earlier.get("route", format.FIRST_RELEASE))[:, :DERIVED]):
         raise OtherRun(keys, "its source had other values or row chunks")
     return Earlier(earlier, complete, True)

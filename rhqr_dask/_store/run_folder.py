@@ -1,4 +1,4 @@
-"""The folder in which an unfinished run keeps its description, checkpoints and list of finished chunks."""
+"""The folder in which an unfinished run keeps its description, checkpoints, scratch and list of finished chunks."""
 
 from __future__ import annotations
 
@@ -9,8 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from zarr.storage import LocalStore
+
+from .._inputs.retry import retried
+from .._kernels.arrays import Array
+from .._reads.scratch import read_file
 from . import checkpoints, format
-from .checksums import Entries
+from .checksums import Entries, replace_file
 from .format import LATE, WORK
 from .keys import StoreKeys, side_by_side
 
@@ -72,7 +78,7 @@ class RunFolder:
             self.keys.delete(LATE)
         return late
 
-    def put(self, name: str, value: bytes) -> None:
+    def put(self, name: str, value: bytes | memoryview) -> None:
         self.keys.put(f"{WORK}/{self.run}/{name}", value)
 
     def get(self, name: str) -> bytes:
@@ -80,6 +86,20 @@ class RunFolder:
         if value is None:
             raise format.replaced(self.keys)
         return value
+
+    def park(self, name: str, data: Array) -> str:
+        """With `unpark`, the run's scratch store."""
+        self.check_current()
+        if type(self.keys.store) is LocalStore:
+            retried(replace_file, self.keys.store.root / WORK / self.run / "scratch" / name, data.data)
+        else:
+            self.put(f"scratch/{name}", data.data)
+        return name
+
+    def unpark(self, name: str) -> Array:
+        if type(self.keys.store) is LocalStore:
+            return retried(read_file, self.keys.store.root / WORK / self.run / "scratch" / name)
+        return np.frombuffer(self.get(f"scratch/{name}"), np.uint8)
 
     def delete(self, name: str) -> None:
         self.keys.delete(f"{WORK}/{self.run}/{name}")

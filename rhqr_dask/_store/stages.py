@@ -19,6 +19,7 @@ from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, ancestors, whole
 from .._reads.loading import loaders
 from .._reads.reader import block_keys
+from .._reads.scratch import use_scratch
 from .._reads.shapes import with_rows
 from . import checkpoints, format
 from .checksums import Entries, write_block
@@ -64,7 +65,8 @@ class Stages:
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
             graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
         saved = folder.names("checkpoints")
-        for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
+        use_scratch(graph, folder)
+        for key in ancestors(graph.tasks, self._small).keys() & (graph.small - graph.unsaved) & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
                 graph.tasks[key] = Task(key, _loading, folder, label)
             else:

@@ -17,7 +17,7 @@ from .._inputs.listing import stamp, warn_of_absent_chunks
 from .._kernels.arrays import Array
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
-from .format import LATE, LEDGER, Build, Contents, Seal
+from .format import FIRST_RELEASE, LATE, LEDGER, Build, Contents, Seal
 from .guard import Guard
 from .keys import StoreKeys, side_by_side
 from .layout import Layout, tall_form
@@ -55,7 +55,7 @@ def write(
         earlier = _earlier(keys, description, contents, build, overwrite) if resume else None
         if earlier and earlier.complete and _is_sound(keys, earlier.description):
             return RunFolder.remove(keys)
-        route = earlier.description.get("route", "sketch") if earlier and earlier.usable else None
+        route = earlier.description.get("route", FIRST_RELEASE) if earlier and earlier.usable else None
         contents = build(route) if build else contents
         description["route"] = contents.route
         if earlier is None or not earlier.usable:
@@ -103,8 +103,8 @@ def _describe(contents: Contents, layout: Layout, source: str | None) -> dict[st
 def _earlier(
     keys: StoreKeys, description: dict[str, Any], contents: Contents, build: Build | None, overwrite: bool
 ) -> Earlier | None:
-    def read_source() -> Array:
-        ledger = build(None).ledger if build else contents.ledger
+    def read_source(route: str | None) -> Array:
+        ledger = build(route).ledger if build else contents.ledger
         assert ledger is not None
         return ledger.compute()
 

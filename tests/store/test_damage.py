@@ -5,6 +5,7 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import dask
 import numpy as np
@@ -34,8 +35,11 @@ def harm(place, key, kind):
     place.remove(key) if kind == "deleted" else place.write(key, DAMAGE[kind](place.read(key)))
 
 
-@pytest.mark.parametrize("kind", DAMAGE)
-@pytest.mark.parametrize("key", ["Q/c/1/0", "R/c/0/0", "Q/checksums"])
+KEYS = ["Q/c/1/0", "R/c/0/0", "Q/checksums"]
+ON_S3 = [("s3", "flipped", KEYS[0]), ("s3", "deleted", KEYS[1]), ("s3", "emptied", KEYS[0])]
+
+
+@pytest.mark.parametrize(("place", "kind", "key"), [*product(["local"], DAMAGE, KEYS), *ON_S3], indirect=["place"])
 def test_damage_is_named_and_mended_as_the_error_says(place, kind, key):
     f = rq.qr(lazy(W, (600, 6)))
     expected = f.to_zarr(place / "out", **place.options).compute()

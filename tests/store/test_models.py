@@ -94,6 +94,7 @@ def ocean(times):
 
 
 @pytest.mark.parametrize("times", [7, 90])
+@pytest.mark.parametrize("place", ["local"], indirect=True)
 def test_principal_components_come_back_with_labels_and_gaps(client, place, times):
     p = rq.pca(ocean(times), 3, dim="time", missing="drop", scale=True)
     p.to_zarr(place / "p", **place.options)

@@ -21,7 +21,9 @@ from tests.store.test_safety import snapshot
 W = normal(900, 6)
 
 
-@pytest.mark.parametrize("name", ["run[1]", "run*", "run?"])
+@pytest.mark.parametrize(
+    ("place", "name"), [("local", "run[1]"), ("local", "run*"), ("local", "run?"), ("s3", "run[1]")], indirect=["place"]
+)
 def test_a_name_is_never_a_pattern(place, name):
     rq.qr(2 * W).to_zarr(place / "run1", **place.options)
     before = place.snapshot("run1")

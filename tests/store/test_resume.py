@@ -134,11 +134,27 @@ def test_finished_reductions_and_chunks_are_not_repeated(job, tmp_path, monkeypa
     done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out/Q").glob("c/*/0")}
     log.clear()
     assert_promises(W, f.to_zarr(tmp_path / "out", resume=True))
-    assert sorted(log.counts().values()) == [1] * (6 - len(done)) and 0 < len(done) < 6
+    # Block RHQR forms Q from the U in its scratch.
+    assert sorted(log.counts().values()) == [1] * (6 - len(done)) * (job != "block") and 0 < len(done) < 6
     assert all(path.stat().st_mtime_ns == time for path, time in done.items())
     log.clear()
     f.to_zarr(tmp_path / "out", resume=True)
     assert log.reads() == 0
+
+
+def test_block_rhqr_goes_on_from_its_parked_panels_and_notices_damage(tmp_path, log):
+    f = rq.qr(stored(W, tmp_path / "W", (400, 8)), method="block", block_size=8)
+    assert interrupted(f, tmp_path / "out", until="scratch/X2")
+    shutil.copytree(tmp_path / "out", tmp_path / "damaged")
+    log.clear()
+    stored_result = f.to_zarr(tmp_path / "out", resume=True)
+    assert log.reads() == 1  # of the third panel alone
+    assert_same(stored_result, f.compute())
+    (panel,) = tmp_path.glob("damaged/unfinished/*/scratch/X0.1")
+    panel.write_bytes(panel.read_bytes()[::-1])
+    with pytest.raises(ValueError, match=r"X0\.1 is damaged.*overwrite"):
+        f.to_zarr(tmp_path / "damaged", resume=True)
+    assert_same(f.to_zarr(tmp_path / "damaged", overwrite=True), f.compute())
 
 
 def test_a_long_read_keeps_its_finished_subtrees(tmp_path, log):

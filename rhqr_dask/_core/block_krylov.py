@@ -1,0 +1,160 @@
+"""The leading singular values and right vectors of a matrix B that is known only through X -> B^H B X.
+
+This is block Lanczos with thick restarts, written as it runs: the residuals of the leading Ritz vectors are the next
+block. Each block costs one read, and is orthonormalized by randomized Householder QR.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.arrays import Array, adjoint, eps
+from .._sketch import SketchSpec
+from .floor import Solver, whiten
+from .refine import gram, orthonormalizer
+
+_KEPT_BLOCKS = 3
+MOST_BLOCKS = 9
+
+# Products with B^H B are right to this many eps of its norm.
+_NOISE = 32
+
+
+class Convergence(NamedTuple):
+    reads: int
+    """Those that it took to find the singular values."""
+    residuals: Array
+    """|B^H u - s v| / s for each triplet, where B v = s u. They bound the errors of the vectors, over the gaps."""
+    errors: Array
+    """The estimated relative error of each singular value. It is 0, like its residual, for one that is rounding."""
+
+
+class Triplets(NamedTuple):
+    s: Array
+    V: Array
+    convergence: Convergence
+
+
+def block_width(k: int, m: int) -> int:
+    """At least k, so that no copy of a repeated singular value is missed."""
+    return min(-(-(k + 4) // 8) * 8, m)
+
+
+class NotConverged(np.linalg.LinAlgError):
+    pass
+
+
+def leading_triplets(
+    product: Callable[[Array], Array],
+    m: int,
+    k: int,
+    dtype: np.dtype,
+    *,
+    tol: float,
+    most_reads: int,
+    seed: int,
+    size: float = 0,
+) -> Triplets:
+    """`size` is the norm of anything larger than B that cancels within the product, such as a mean."""
+    search = _Search(product, m, dtype, tol, most_reads, seed)
+    # Squaring hides singular values far under the largest. So those above them are set aside, and it starts again.
+    while len(search.s) < k:
+        search.stage(k - len(search.s), max(size, *search.s[:1], 0))
+    order = np.argsort(search.s, kind="stable")[::-1]
+    s, residuals, errors = (np.array(values)[order] for values in (search.s, search.residuals, search.errors))
+    return Triplets(s, search.locked[:, order], Convergence(search.reads, residuals, errors))
+
+
+class _Search:
+    def __init__(
+        self, product: Callable[[Array], Array], m: int, dtype: np.dtype, tol: float, most_reads: int, seed: int
+    ) -> None:
+        self._product, self._tol, self._most_reads, self._random = product, tol, most_reads, np.random.default_rng(seed)
+        self.locked, self.reads = np.empty((m, 0), dtype), 0
+        self.s: list[float] = []
+        self.residuals: list[float] = []
+        self.errors: list[float] = []
+
+    def stage(self, k: int, size: float) -> None:
+        """Find k more, or at least those of them that this stage can resolve."""
+        m, room = len(self.locked), len(self.locked) - self.locked.shape[1]
+        width = block_width(k, room)
+        V, W = (np.empty((m, min(MOST_BLOCKS * width, room)), self.locked.dtype, "F") for _ in range(2))
+        T, block = np.empty((0, 0), V.dtype), self._random.normal(size=(m, width))
+        while True:
+            first, end = len(T), len(T) + block.shape[1]
+            V[:, first:end] = self._orthonormal(block, V[:, :first])
+            W[:, first:end] = self._multiply(V[:, first:end])
+            T = np.pad(T, (0, end - first))
+            T[:, first:] = adjoint(V[:, :end]) @ W[:, first:end]
+            values, Y = (part[..., ::-1] for part in scipy.linalg.eigh(T, lower=False, driver="evd"))
+            values, X = np.maximum(values, 0), V[:, :end] @ Y[:, :width]
+            block = W[:, :end] @ Y[:, :width] - X * values[:width]
+            residuals = np.linalg.norm(block, axis=0) * (end < room)
+            if self._settle(values[:width], X, residuals, k, size):
+                return
+            if self.reads >= self._most_reads:
+                raise self._not_converged(values[:width], residuals, k)
+            block = block[:, residuals > 1e-3 * min(self._tol * values[k - 1], residuals.max())][:, : room - end]
+            if end + block.shape[1] > V.shape[1]:
+                kept = _KEPT_BLOCKS * width
+                V[:, :kept], W[:, :kept] = V[:, :end] @ Y[:, :kept], W[:, :end] @ Y[:, :kept]
+                T = np.diag(values[:kept]).astype(V.dtype)
+
+    def _multiply(self, X: Array) -> Array:
+        self.reads += 1
+        Z = self._product(np.ascontiguousarray(X))
+        return Z - self.locked @ (adjoint(self.locked) @ Z)
+
+    def _orthonormal(self, X: Array, V: Array) -> Array:
+        """An orthonormal block outside V and the locked vectors, which spans what X has there."""
+        X, spec = X.astype(V.dtype), SketchSpec.promising("sparse", None, 0, X.shape[1])
+        psi = spec.psi(len(X))
+        for round in range(8):
+            for known in (self.locked, V):
+                X = X - known @ (adjoint(known) @ X)
+            basis, R = whiten(psi(X), X.dtype, exact=psi.omega is None)
+            Q0 = Solver(basis).whole([(0, X)], len(X))
+            M, R = orthonormalizer(gram([(0, Q0)], len(R), X.dtype), R)
+            X = Q0 @ M
+            if round and scipy.linalg.svdvals(R)[-1] > 0.5:
+                break
+            if round % 3 == 2:  # X lay inside the known vectors
+                X = X + 1e-3 * self._random.normal(size=X.shape) / np.sqrt(len(X))
+        return X
+
+    @staticmethod
+    def _errors(values: Array, residuals: Array) -> Array:
+        """Of the squared singular values: the residual, or its square over the gap to what the block leaves out."""
+        gaps = values - values[-1] - residuals[-1]
+        return residuals**2 / np.maximum(np.maximum(gaps, residuals), np.finfo(float).tiny)
+
+    def _settle(self, values: Array, X: Array, residuals: Array, k: int, size: float) -> bool:
+        """Lock what has converged, if the stage is over."""
+        top, errors = np.sqrt(values[0]), self._errors(values, residuals)
+        noise = _NOISE * eps(float) * top * max(top, size)
+        if top <= _NOISE * eps(float) * size or not top:
+            count, errors, residuals = k, 0 * errors, 0 * residuals
+        elif noise <= self._tol * values[k - 1]:
+            count = k * bool((errors[:k] <= self._tol * values[:k]).all())
+        else:
+            # What is locked must be exact, or its errors would show in the far smaller values that follow.
+            count = min(int((values >= 1e-4 * values[0]).sum()), k)
+            count *= bool((residuals[:count] <= noise).all())
+        squares = np.maximum(values[:count], np.finfo(float).tiny)
+        self.locked = np.hstack([self.locked, X[:, :count]])
+        self.s += list(np.sqrt(values[:count]))
+        self.residuals += list(residuals[:count] / squares)
+        self.errors += list(errors[:count] / squares / 2)
+        return count > 0
+
+    def _not_converged(self, values: Array, residuals: Array, k: int) -> NotConverged:
+        worst = (self._errors(values, residuals) / np.maximum(2 * values, np.finfo(float).tiny))[:k].max()
+        return NotConverged(
+            f"After {self.reads} reads the singular values are right to about {worst:.1e}, relatively, and tol is "
+            f"{self._tol:g}. Allow more with max_reads, raise tol, or use method='exact'."
+        )

@@ -1,0 +1,107 @@
+"""The leading singular values and right vectors from the Gram matrix of A itself, where a check allows it.
+
+Its rounding moves a singular value s by about eps * s[0]^2 / s. If that is too much for the last of them, the Gram
+matrix still gives a basis of moderate size, and one more read finds R as the stable route does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._core.factorizations import householder_qr, svd
+from .._core.floor import RowMap
+from .._core.least_squares import Guess, Sums, finish, sum_tiles
+from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
+from .._kernels.factors import divided_by
+from .._kernels.sums import Gram
+from .._reads.chunk import Chunk
+from .._reads.graph import Lazy
+from .._reads.reader import Reader
+from .projection import join_sums
+
+# The error of a Gram matrix and its eigenvalues is under this many eps of its norm, and the promise for a singular
+# value is 100 eps of the largest. Half of that is left for rounding the result.
+_GRAM_ERROR = 4
+_ALLOWED = 50
+
+# The upper triangle of X^H X, for X = A / 2^exponent, and that exponent.
+Scaled = tuple[Array, int]
+
+
+class Leading(NamedTuple):
+    s: Array
+    V: Array
+    accurate: bool
+    guess: Guess | None = None
+
+
+def leading(reader: Reader, k: int, data_eps: float) -> tuple[Lazy, Reader]:
+    """A Leading that is accurate, in one read or two. The reader is in double precision."""
+    graph, nbytes = reader.graph, reader.width**2 * reader.dtype.itemsize
+    gram, reader = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
+    first = graph.add("eigenvalues", _of_gram, gram, k, data_eps, small=True)
+    accurate = graph.add("accurate", getattr, first, "accurate", small=True)
+    sums, reader = reader.reduce("refine", _sums, first, join=join_sums, nbytes=nbytes, unless=accurate)
+    return graph.add("leading", _finish, first, sums, small=True), reader
+
+
+def _exponent(piece: Any) -> int | None:
+    """A multiple of 256, so that it is 0 for ordinary data. None if all entries are zero."""
+    values = as_real(piece if isinstance(piece, np.ndarray) else piece.data)
+    largest = max(values.max(initial=0), -values.min(initial=0))
+    return int(np.clip(256 * round(np.frexp(largest)[1] / 256), -768, 768)) if largest else None
+
+
+def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> Scaled:
+    sums: dict[int, Gram] = {}
+    for chunk in chunks:
+        for _, piece in chunk.pieces():
+            if (exponent := _exponent(piece)) is not None:
+                sums[exponent] = sums.get(exponent) or Gram(m, dtype)
+                sums[exponent].add(piece * 2.0**-exponent if exponent else piece)
+    return _join([(gram.upper(), exponent) for exponent, gram in sums.items()] or [(np.zeros((m, m), dtype), -768)])
+
+
+def _join(parts: list[Scaled]) -> Scaled:
+    top = max(exponent for _, exponent in parts)
+    first, *others = (
+        G if exponent == top else G * 2.0 ** (exponent - top) * 2.0 ** (exponent - top) for G, exponent in parts
+    )
+    return sum(others, first), top
+
+
+def _of_gram(scaled: Scaled, k: int, data_eps: float) -> Leading:
+    (G, exponent), m = scaled, len(scaled[0])
+    values, V = scipy.linalg.eigh(G, lower=False, subset_by_index=(m - k, m - 1), check_finite=False)
+    s, error = np.sqrt(np.maximum(values[::-1], 0)), _GRAM_ERROR * eps(float) * values[-1]
+    V = householder_qr(V[:, ::-1])[0]  # LAPACK's vectors of close eigenvalues are not quite orthogonal
+    with np.errstate(over="ignore"):
+        found = Leading(narrow(s * 2.0**exponent, float, "s"), V, True)
+    if not s[0] or error / max(2 * s[-1], np.sqrt(error)) <= _ALLOWED * data_eps * s[0]:
+        return found
+    R = _shifted_root(G, 8 * error)
+    basis = RowMap(np.full(m, 2.0**-exponent), divided_by(R, G.dtype), np.empty((0, m), G.dtype))
+    return found._replace(accurate=False, guess=Guess(basis, R * 2.0**exponent, np.empty((m, 0), G.dtype), np.empty(0)))
+
+
+def _shifted_root(G: Array, shift: float) -> Array:
+    try:
+        return scipy.linalg.cholesky(G + shift * np.eye(len(G)), overwrite_a=True)
+    except np.linalg.LinAlgError:
+        return _shifted_root(G, 4 * shift)
+
+
+def _sums(chunks: Iterator[Chunk], first: Leading) -> Sums:
+    assert first.guess is not None
+    return sum_tiles((tile for chunk in chunks for tile in chunk.tiles()), first.guess)
+
+
+def _finish(first: Leading, sums: Sums | None) -> Leading:
+    if first.guess is None or sums is None:
+        return first
+    _, s, Vh = svd(finish(first.guess, sums).R)
+    return Leading(s[: len(first.s)], adjoint(Vh[: len(first.s)]).copy(), True)
