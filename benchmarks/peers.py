@@ -29,7 +29,7 @@ def _triangle(factors: tuple[Any, Any]) -> Any:
 def _gemqrt(factors: tuple[Any, Any], top: Any) -> Any:
     """Q [top; 0], in C order: LAPACK sees its transpose and multiplies from the right."""
     (V, T), (n, m) = factors, factors[0].shape
-    Q, work, info = np.zeros((n, m), V.dtype), np.empty(m * len(T), V.dtype), np.zeros(1, np.intc)
+    Q, work, info = np.zeros((n, m), V.dtype), np.empty(m * len(T), V.dtype), np.zeros(1, np.int64)
     Q[:m] = top
     with one_blas_thread():
         blas._call("gemqrt", V.dtype, b"R", b"T", m, n, m, len(T), V, n, T, len(T), Q, m, work, info)

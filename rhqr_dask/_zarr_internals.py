@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -59,6 +60,8 @@ def remove_literally(store: Store, key: str) -> None:
         sync(store.delete(key))
 
 
-def in_store(array: zarr.Array, store: Store) -> zarr.Array:
+def in_store(array: zarr.Array, store: Store, **config: Any) -> zarr.Array:
     """The same array through another store, without a request for its metadata."""
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), array._async_array.config))
+    inner: Any = array._async_array
+    own = dataclasses.replace(inner.config if hasattr(inner, "config") else inner._config, **config)
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), own))

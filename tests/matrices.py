@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rhqr_dask._core.example import paper_matrix
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
@@ -32,8 +34,7 @@ def with_spectrum(n, s, dtype=np.float64):
 
 
 def paper(n, m):
-    x, mu = np.linspace(0, 1, n)[:, None], np.linspace(0, 1, m)
-    return np.sin(10 * (mu + x)) / (np.cos(100 * (mu - x)) + 1.1)
+    return paper_matrix(np.linspace(0, 1, n), m)
 
 
 def kahan(m):

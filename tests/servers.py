@@ -60,7 +60,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._answer(body=True)
 
     def _answer(self, body):
-        server, name = self.server, self.path.lstrip("/")
+        server, name = self.server, self.path.split("?")[0].lstrip("/")
         with server.lock:
             server.requests[name] += body
             status = server.status(name, server.requests.total())

@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 import rhqr_dask as rq
+from rhqr_dask._core.example import paper_matrix
 from rhqr_dask._kernels.arrays import Array
 
 from . import baselines, measure
@@ -25,8 +26,7 @@ OVERSAMPLING = 10
 
 def synthetic(m: int, dtype: type, scale: float = 1) -> Array:
     """The paper's C_m, with 50,000 rows."""
-    x, mu = np.linspace(0, 1, round(50_000 * scale))[:, None], np.linspace(0, 1, round(m * scale))
-    return np.asfortranarray(np.sin(10 * (mu + x)) / (np.cos(100 * (mu - x)) + 1.1), dtype)
+    return np.asfortranarray(paper_matrix(np.linspace(0, 1, round(50_000 * scale)), round(m * scale)), dtype)
 
 
 def _reflected(algorithm: Callable[..., rq.dense.Reflectors], W: Array, size: int, **options: Any) -> Curves:

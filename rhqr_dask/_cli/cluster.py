@@ -18,9 +18,8 @@ from distributed.comm import CommClosedError
 
 @contextlib.contextmanager
 def connected(args: argparse.Namespace) -> Iterator[None]:
-    """Inside, progress bars go to standard error, and Dask keeps its own logs to itself."""
+    """Inside, Dask keeps its own logs to itself."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
         if not args.traceback:
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable(logging.CRITICAL)
@@ -30,14 +29,13 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
             client = stack.enter_context(_connect(args.scheduler))
             stack.enter_context(client.as_current())
             if not client.nthreads():
-                print(f"The scheduler at {args.scheduler} has no workers yet. Waiting for one.")
+                print(f"The scheduler at {args.scheduler} has no workers yet. Waiting for one.", file=sys.stderr)
         else:
             with _interrupts_held():
                 client = stack.enter_context(Client(stack.enter_context(_local_cluster(args))))
         try:
             yield
         except Exception as error:
-            print()  # ends the line of a progress bar
             if client.status != "running" or isinstance(error, CommClosedError | FutureCancelledError):
                 raise ConnectionError(
                     "The scheduler went away. Start it again and repeat the command, with --resume if it writes OUT."

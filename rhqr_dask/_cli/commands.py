@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import sys
 import tempfile
@@ -12,14 +11,13 @@ from typing import Any
 
 import dask
 import dask.array as da
-import distributed
 import numpy as np
 
 import rhqr_dask as rq
 
+from .._core.example import paper_matrix
 from .._inputs import as_array
 from .._inputs.listing import warn_of_absent_chunks
-from .._kernels.arrays import eps
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._solvers.tables import describe, text_table
 from .._store import find_damage
@@ -39,12 +37,6 @@ def _options(args: Namespace, *names: str) -> dict[str, Any]:
 
 def _qr_options(args: Namespace) -> dict[str, Any]:
     return _options(args, "method", "basis", "block_size")
-
-
-def _with_progress(*arrays: da.Array) -> tuple[Any, ...]:
-    arrays = dask.persist(*arrays)
-    distributed.progress(*arrays, notebook=False)
-    return dask.compute(*arrays)
 
 
 def qr(args: Namespace) -> None:
@@ -88,24 +80,9 @@ def verify(args: Namespace) -> int:
         print("To write them again, delete them and repeat the command that wrote the result with --resume.")
         return 1
     print("All chunks are sound." if version > 1 else "All chunks are there. Format version 1 has no checksums.")
-    return 0 if found is None else _report_promises(f, found)
-
-
-def _report_promises(f: Any, found: rq.Diagnostics) -> int:
-    # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
-    unit = eps(f.Q.dtype)
-    rounding = 300 * unit * math.sqrt(max(f.R.shape[1] / 1000, 1))
-    checks = {"cond(Q)": (found.cond, 4.0)}
-    if found.backward_error is not None:
-        checks["backward error"] = found.backward_error, 100 * unit
-    if f.basis == "orthonormal":
-        checks["|Q^H Q - I|"] = found.orthogonality_loss, rounding
-    if f.basis == "sketch-orthonormal":
-        checks["the same for Psi Q"] = found.sketch_orthogonality_loss, rounding
-    passed = {name: value <= bound for name, (value, bound) in checks.items()}
-    verdict = {True: "ok", False: "FAILED"}
-    print(text_table({name: f"{v:.3g} (at most {b:.3g}) {verdict[passed[name]]}" for name, (v, b) in checks.items()}))
-    return int(not all(passed.values()))
+    if found is not None:
+        print(found)
+    return int(found is not None and not found.ok)
 
 
 def lstsq(args: Namespace) -> None:
@@ -131,7 +108,7 @@ def _deliver(args: Namespace, result: Any, sources: list[da.Array], shown: list[
     """Write the result if there is an OUT; return the text to print."""
     if args.output is None:
         warn_of_absent_chunks(sources)
-        values = _with_progress(*(getattr(result, name) for name in shown))
+        values = result._some(shown, progress=True)
     else:
         options = {name: getattr(args, name) for name in ("overwrite", "resume", "storage_options")}
         stored = result.to_zarr(args.output, **options, progress=True)
@@ -147,11 +124,10 @@ def _deliver(args: Namespace, result: Any, sources: list[da.Array], shown: list[
 
 def demo(args: Namespace) -> None:
     """Write the paper's test matrix to a temporary Zarr store, factor it, and measure the result."""
-    x = da.linspace(0, 1, args.rows, chunks=max(2**22 // args.columns, 1))[:, None]
-    mu = np.linspace(0, 1, args.columns)
+    x = da.linspace(0, 1, args.rows, chunks=max(2**22 // args.columns, 1))
     with tempfile.TemporaryDirectory(prefix="rhqr-demo-") as folder, connected(args):
         source, output = os.path.join(folder, "W.zarr"), os.path.join(folder, "QR.zarr")
-        (da.sin(10 * (mu + x)) / (da.cos(100 * (mu - x)) + 1.1)).to_zarr(source)
+        paper_matrix(x, args.columns).to_zarr(source)
         W, start = da.from_zarr(source), time.perf_counter()
         f = rq.qr(W, **_qr_options(args)).to_zarr(output, progress=True)
         seconds = time.perf_counter() - start

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"rhqr-dask: warning: {message}", file=sys.stderr)
             return args.run(args) or 0
     except KeyboardInterrupt:
-        print("\nrhqr-dask: interrupted." + " Add --resume to go on." * _resumable(args), file=sys.stderr)
+        print("rhqr-dask: interrupted." + " Add --resume to go on." * _resumable(args), file=sys.stderr)
         return 130
     except Exception as error:
         if args.traceback:

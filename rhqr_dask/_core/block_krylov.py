@@ -91,7 +91,7 @@ class _Search:
             W[:, first:end] = self._multiply(V[:, first:end])
             T = np.pad(T, (0, end - first))
             T[:, first:] = adjoint(V[:, :end]) @ W[:, first:end]
-            values, Y = (part[..., ::-1] for part in scipy.linalg.eigh(T, lower=False, driver="evd"))
+            values, Y = (part[..., ::-1] for part in np.linalg.eigh(T, "U"))
             values, X = np.maximum(values, 0), V[:, :end] @ Y[:, :width]
             block = W[:, :end] @ Y[:, :width] - X * values[:width]
             residuals = np.linalg.norm(block, axis=0) * (end < room)

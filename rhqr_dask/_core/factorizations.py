@@ -60,9 +60,8 @@ def cholesky(G: Array) -> Array:
         R = scipy.linalg.cholesky(G)
     except (np.linalg.LinAlgError, ValueError):
         raise unlucky_sketch() from None
-    rcond = scipy.linalg.get_lapack_funcs("trcon", [R])(R)[0] if R.size else 1
     # cond_2 >= cond_1 / m, so this never refuses a basis with cond_2 <= 30.
-    if rcond * 30 * max(len(R), 1) < 1:
+    if blas.reciprocal_condition(R) * 30 * max(len(R), 1) < 1:
         raise unlucky_sketch()
     return R
 

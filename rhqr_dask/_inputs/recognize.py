@@ -104,6 +104,11 @@ def is_on_file(labelled: Any) -> bool:
 def recognize(
     value: Any, label: str, storage_options: Mapping[str, Any] | None = None, ndims: tuple[int, ...] = (2,)
 ) -> Recognized:
+    if da.Array.__module__ != "dask.array.core":
+        raise RuntimeError(
+            "Dask's array.query-planning is on, and its arrays are not supported. Switch it off before dask.array is "
+            "imported: dask.config.set({'array.query-planning': False}), or DASK_ARRAY__QUERY_PLANNING=False."
+        )
     path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
     value = value if path is None else open_path(path, label, storage_options)
     found = _kind_of(value, label)

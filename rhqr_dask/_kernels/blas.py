@@ -22,17 +22,32 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 )
 
 
+def _address(name: str) -> int:
+    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+    return _capsule_pointer(capsule, _capsule_name(capsule))
+
+
 @functools.cache
 def _routine(name: str, arguments: int) -> Any:
-    capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
-    address = _capsule_pointer(capsule, _capsule_name(capsule))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(_address(name))
+
+
+@functools.cache
+def _integer() -> Any:
+    """SciPy may be built with integers of 32 or 64 bits. LAPACK shows which by how much of its version it writes."""
+    version = np.full((3, 2), -1, np.int32)
+    _routine("ilaver", 3)(*(part.ctypes.data for part in version))
+    return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
 
 
 def _pointer(value: bytes | int | Array) -> Any:
     if isinstance(value, np.ndarray):
         return value.ctypes.data
-    return value if isinstance(value, bytes) else ctypes.byref(ctypes.c_int(value))
+    if isinstance(value, bytes):
+        return value
+    if (number := _integer()(value)).value != value:
+        raise OverflowError(f"A size of {value:,} is too large for this BLAS. Use smaller chunks.")
+    return ctypes.byref(number)
 
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | Array) -> None:
@@ -88,7 +103,7 @@ def geqrt(A: Array, block: int) -> Array:
     (n, m), dtype = A.shape, A.dtype
     T = np.zeros((block, min(n, m)), dtype, order="F")
     if T.size:
-        work, info = np.empty(block * m, dtype), np.zeros(1, np.intc)
+        work, info = np.empty(block * m, dtype), np.zeros(1, np.int64)
         _call("geqrt", dtype, n, m, block, *_matrix(A.T, (m, n), dtype), T, block, work, info)
     return T
 
@@ -98,6 +113,14 @@ def apply_q_adjoint(V: Array, T: Array, C: Array) -> None:
     (n, m), p, dtype = V.shape, C.shape[1], V.dtype
     if T.size and p:
         block, k = T.shape
-        work, info = np.empty(block * p, dtype), np.zeros(1, np.intc)
+        work, info = np.empty(block * p, dtype), np.zeros(1, np.int64)
         operands = *_matrix(V.T, (m, n), dtype), T, block, *_matrix(C.T, (p, n), dtype)
         _call("gemqrt", dtype, b"L", b"C" if dtype.kind == "c" else b"T", n, p, k, block, *operands, work, info)
+
+
+def reciprocal_condition(R: Array) -> float:
+    """An estimate for an upper triangular R, in the 1-norm."""
+    R, m = np.asfortranarray(R), len(R)
+    rcond, work, more = np.ones(1, R.real.dtype), np.empty(3 * m, R.dtype), np.empty(m, np.int64)
+    _call("trcon", R.dtype, b"1", b"U", b"N", m, R, max(m, 1), rcond, work, more, np.zeros(1, np.int64))
+    return float(rcond[0])

@@ -28,6 +28,7 @@ from .._inputs.pydata_sparse import Filled
 from .._kernels.arrays import Array
 from .._reads.blocks import in_memory
 from .._reads.chunk import Chunk
+from .._reads.cluster import workers
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, Lazy, lazily
 from .._reads.groups import singles
@@ -48,6 +49,7 @@ class ChunkedVectors:
         self.n, self.dtype, self._sizes = sum(sizes), dtype, sizes
         self._starts = [0, *itertools.accumulate(sizes)][:-1]
         self._operators = Graph()
+        workers()
         self._alive: weakref.WeakSet[Chunks] = weakref.WeakSet()
         self._forget()
 
@@ -89,7 +91,8 @@ class ChunkedVectors:
             return functools.partial(self._apply_here, A)
         # A LinearOperator takes whole vectors, so one worker gathers them.
         key = f"rhqr-operator-{uuid.uuid4().hex}"
-        self._operators.tasks.update(persist({key: DataNode(key, A)}, [key]))
+        self._operators.tasks[key] = DataNode(key, A)
+        self._operators.tasks.update(persist(self._operators, [key]))
 
         def apply(x: Chunks) -> Chunks:
             self._graph.tasks.update(x.held)
@@ -114,6 +117,8 @@ class ChunkedVectors:
             parts = [lazily(splice, List(*(x.refs[c] for c in used)), cuts) for used, cuts in columns]
             pairs = zip(blocks, itertools.cycle(parts))
             terms = self._new("product", _multiply, [(block.chunks, part, self.dtype) for block, part in pairs])
+            for ref, block in zip(terms.refs, blocks, strict=True):
+                self._graph.annotate(ref.key, block.annotations)
             if len(parts) == 1:
                 return terms
             rows = [terms.refs[i : i + len(parts)] for i in range(0, len(blocks), len(parts))]
@@ -122,12 +127,17 @@ class ChunkedVectors:
         return apply
 
     def result(self, x: Chunks, columns: int | None = None) -> da.Array:
-        graph, rest = Graph(uuid.uuid4().hex), () if columns is None else ((columns,),)
         self._graph.tasks.update(x.held)
-        graph.tasks = self._operators.tasks | self._graph.tasks
+        graph, rest = self._with_operators(), () if columns is None else ((columns,),)
         for i, ref in enumerate(x.refs):
             graph.add("krylov", np.copy, lazily(np.transpose, ref), at=(i, *[0] * len(rest)))
         return graph.array("krylov", (self._sizes, *rest), self.dtype).persist()
+
+    def _with_operators(self) -> Graph:
+        graph = Graph(uuid.uuid4().hex)
+        graph.tasks = self._operators.tasks | self._graph.tasks
+        graph.annotations = self._operators.annotations | self._graph.annotations
+        return graph
 
     def each(self, function: Callable[..., Array], *args: Any) -> Chunks:
         return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
@@ -136,7 +146,7 @@ class ChunkedVectors:
         root = self._graph.tree("total", join, list(self.each(function, *args).refs), 0)
         fresh = [chunks for chunks in self._alive if not chunks.held]
         keys = [ref.key for chunks in fresh for ref in chunks.refs]
-        results = persist(self._operators.tasks | self._graph.tasks, [root.key, *keys])
+        results = persist(self._with_operators(), [root.key, *keys])
         for chunks in fresh:
             chunks.held = {ref.key: results[ref.key] for ref in chunks.refs}
         self._forget()

@@ -2,21 +2,84 @@
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import distributed
 from dask.base import get_scheduler
 
+from .._version import __version__
+
+# The addresses that have been found to run this release.
+_checked: weakref.WeakKeyDictionary[distributed.Client, set[str]] = weakref.WeakKeyDictionary()
+
+
+def _asynchronous_client() -> distributed.Client | None:
+    with suppress(ValueError):
+        if (client := distributed.default_client()).asynchronous:
+            return client
+    return None
+
 
 def current_client() -> distributed.Client | None:
+    """For calls that wait for a result."""
+    if _asynchronous_client():
+        raise RuntimeError(
+            "This call waits for its result, which would block an asynchronous Client. Run it in a thread, as in "
+            "await asyncio.to_thread(rhqr_dask.summarize, A, b)."
+        )
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, distributed.Client) else None
 
 
+def runs_here(scheduler: Any = None) -> bool:
+    """Whether tasks run on this machine, without a cluster."""
+    if scheduler is None and _asynchronous_client():
+        return False
+    get = get_scheduler(scheduler=scheduler)
+    return get is None or getattr(get, "__module__", "").startswith("dask.")
+
+
 def workers() -> list[dict[str, Any]]:
-    client = current_client()
-    return list(client.scheduler_info(-1)["workers"].values()) if client else []
+    """They are known to run this release, unless the Client is asynchronous and cannot be asked now."""
+    if client := _asynchronous_client():
+        return list(client.scheduler_info().get("workers", {}).values())
+    if (client := current_client()) is None:
+        return []
+    info = client.scheduler_info(-1)
+    _require_release(client, info["address"], list(info["workers"]))
+    return list(info["workers"].values())
 
 
 def cluster_threads() -> int:
     return sum(worker["nthreads"] for worker in workers())
+
+
+def _probe() -> Callable[[], str]:
+    """A local function travels as code, so it runs where this package is absent."""
+
+    def release() -> str:
+        try:
+            return "has " + __import__("rhqr_dask").__version__
+        except Exception as error:
+            return f"cannot import it ({error})"
+
+    return release
+
+
+def _require_release(client: distributed.Client, scheduler: str, addresses: list[str]) -> None:
+    checked = _checked.setdefault(client, set())
+    found = {} if scheduler in checked else {scheduler: client.run_on_scheduler(_probe())}
+    if new := [address for address in addresses if address not in checked]:
+        found |= client.run(_probe(), workers=new, on_error="ignore")
+    if wrong := {address: text for address, text in found.items() if text != f"has {__version__}"}:
+        address, text = next(iter(wrong.items()))
+        others = f", and {len(wrong) - 1} more differ too" * (len(wrong) > 1)
+        role = "scheduler" if address == scheduler else "worker"
+        raise ImportError(
+            f"This is rhqr_dask {__version__}, but the {role} at {address} {text}{others}. Install this release for "
+            "the scheduler and every worker, and start them again."
+        )
+    checked.update(found)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,33 +12,35 @@ import distributed
 import numpy as np
 from dask.base import get_scheduler
 from dask.core import flatten
-from dask.diagnostics import ProgressBar
 from dask.task_spec import DataNode, List
 from dask.typing import Key
 
+from .annotations import layered
 from .cluster import current_client
 from .graph import Graph, Lazy, ancestors
+from .progress import Progress
 
 _FETCH_BYTES = 2**26
 
 
-def wants_progress(progress: bool | None) -> bool:
-    """By default, only in Jupyter."""
-    return "ipykernel" in sys.modules if progress is None else progress
-
-
-def persist(tasks: Mapping[Key, Any], keys: Iterable[Key], *, progress: bool = False) -> dict[Key, Any]:
-    """Graph entries for `keys` that hold their results: futures, not yet waited for, or data."""
+def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> dict[Key, Any]:
+    """Graph entries for `keys` that hold their results: data, or futures that only `progress` waits for."""
     keys = list(keys)
-    needed, client = ancestors(tasks, keys), current_client()
-    if client is None:
-        with ProgressBar() if progress else nullcontext():
-            values = (get_scheduler() or dask.threaded.get)(needed, keys)
-        return {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
-    futures = client.get(needed, keys, sync=False)
-    if progress:
-        distributed.progress(futures, notebook=False)
-    return dict(zip(keys, futures, strict=True))
+    needed, client = ancestors(graph.tasks, keys), current_client()
+    bars, finished = Progress(needed if progress else (), graph.meters, graph.reads_before), False
+    try:
+        if client is None:
+            with bars if progress else nullcontext():
+                values = (get_scheduler() or dask.threaded.get)(needed, keys)
+            finished = True
+            return {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
+        futures = client.get(layered(needed, graph.annotations, graph.name("run")), keys, sync=False)
+        if progress:
+            bars.follow(futures)
+            finished = all(future.status == "finished" for future in futures)
+        return dict(zip(keys, futures, strict=True))
+    finally:
+        bars.end(finished)
 
 
 def fetch(entries: Iterable[Any]) -> list[Any]:
@@ -53,7 +54,7 @@ def fetch(entries: Iterable[Any]) -> list[Any]:
 def now(graph: Graph, *values: Lazy, progress: bool = False) -> list[Any]:
     """Compute small values of a graph, and bring them here."""
     key = graph.add("result", list, List(*values)).key
-    return fetch(persist(graph.tasks, [key], progress=progress).values())[0]
+    return fetch(persist(graph, [key], progress=progress).values())[0]
 
 
 def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:

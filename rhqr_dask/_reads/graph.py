@@ -18,7 +18,9 @@ from numpy.typing import DTypeLike
 from .._dask_internals import as_nodes
 from .._kernels.arrays import narrow
 from .._kernels.threads import one_blas_thread
+from .annotations import Annotations, by_key, layered
 from .cluster import cluster_threads
+from .progress import Meter
 
 # A graph argument: a plain value, or a reference or nested task that stands for one.
 Lazy = Any
@@ -87,15 +89,28 @@ class Graph:
         self.scope: tuple[int, ...] = ()
         self.unsaved: set[Key] = set()  # small results that are not worth a checkpoint
         self._saves = True
+        self.annotations: dict[Key, Annotations] = {}
+        self.meters: dict[str, Meter] = {}  # by the name of the step that they follow
+        self.reads_before = 0  # by the same call, in other graphs
         for collection in inputs:
             self.include(collection.__dask_graph__())
 
     def include(self, graph: Mapping[Key, Any]) -> None:
+        self.annotations.update(by_key(graph))
         graph = dict(graph.items())
         nodes = as_nodes(graph)
         self.small.update(key for key, node in nodes.items() if isinstance(node, ReducedTask))
         # A future keeps its data on the cluster only while some graph holds the object itself.
         self.tasks.update({future.key: future for future in futures_of(graph)} | nodes)
+
+    def annotate(self, key: Key, annotations: Annotations | None) -> None:
+        if annotations:
+            self.annotations[key] = annotations
+
+    def meter(self, step: str, title: str, nbytes: float) -> None:
+        """Show the progress of this step, which takes `nbytes` more than was said before."""
+        name = self.name(step)
+        self.meters[name] = Meter(title, nbytes + self.meters.get(name, Meter(title, 0)).nbytes)
 
     def scoped(self, *index: int, saves: bool = True) -> Graph:
         """A view in which the same steps can be added again under other keys."""
@@ -170,7 +185,9 @@ class Graph:
         name = self.name(step)
         keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
         meta = np.empty((0,) * len(chunks), dtype)
-        return da.Array(ancestors(self.tasks, keys), name, tuple(map(tuple, chunks)), meta=meta)
+        return da.Array(
+            layered(ancestors(self.tasks, keys), self.annotations, name), name, tuple(map(tuple, chunks)), meta=meta
+        )
 
     def small_array(self, step: str, value: Lazy, shape: Sequence[float], dtype: DTypeLike) -> da.Array:
         """A one-chunk array, rounded to `dtype`. Overflow is an error."""

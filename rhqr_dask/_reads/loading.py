@@ -9,7 +9,7 @@ memory, and the results of reductions, are used as they are.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from .._inputs.chunking import read_slice
 from .._inputs.retry import retried
 from .._inputs.scan import Scan
 from .._inputs.zarr_chunks import require_present
+from .annotations import Annotations
 from .batching import Batches
 from .blocks import Fresh, in_memory
 from .graph import Graph, Lazy, run
@@ -85,6 +86,7 @@ class Program:
 class Loader(NamedTuple):
     chunks: Lazy  # stands for Program.chunks(...)
     loads: bool  # it brings data in, rather than working on data that a worker holds
+    annotations: Annotations | None = None  # of the tasks that it runs
 
 
 def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
@@ -110,8 +112,20 @@ class _Read:
         for keys in self.outputs:
             private = self._private(keys)
             held = [key for key in self._inputs(private, keys) if key not in graph.small]
-            if len(private) > _MOST_STEPS * len(keys) or len(held) > _MOST_INPUTS * len(keys):
+            large = len(private) > _MOST_STEPS * len(keys) or len(held) > _MOST_INPUTS * len(keys)
+            if large or self._annotations(private) is None:
                 self._share(keys)
+
+    def _annotations(self, keys: Iterable[Key]) -> Annotations | None:
+        """Those of a task that runs these, or None if they ask for different workers or resources."""
+        found: dict[str, Any] = {}
+        for key in keys if self.graph.annotations else ():
+            for name, value in self.graph.annotations.get(key, {}).items():
+                if name in ("retries", "priority"):
+                    found[name] = max(found.setdefault(name, value), value)
+                elif found.setdefault(name, value) != value:
+                    return None
+        return found
 
     def _collect(self, stack: list[Key]) -> None:
         """Find the tasks that can run again."""
@@ -175,7 +189,8 @@ class _Read:
             given = List(*(TaskRef(renamed.get(key, key)) for key in program.inputs))
             held = [key for key in program.inputs if key not in self.graph.small]
             loads = bool(program.steps) and all(users[key] == len(programs) > 1 for key in held)
-            result.append(Loader(Task(None, Program.chunks, program, given), loads))
+            annotations = self._annotations(key for key, _ in program.steps)
+            result.append(Loader(Task(None, Program.chunks, program, given), loads, annotations))
         return result
 
     def _copy_shared(self, tag: str, gate: Sequence[TaskRef]) -> dict[Key, Key]:
@@ -197,4 +212,5 @@ class _Read:
                 if internals.loads_data(node) or not inputs:
                     internals.as_loading(task)
             self.graph.tasks[renamed[key]] = task
+            self.graph.annotate(renamed[key], self.graph.annotations.get(key))
         return renamed

@@ -101,6 +101,10 @@ class Reader:
         return self.product[0].groups() if self.product else grouped(self.sizes, self._row_bytes)
 
     @property
+    def _itemsize(self) -> int:
+        return (self.dtype if self.rounded is None else self.rounded).itemsize
+
+    @property
     def _row_bytes(self) -> int:
         return self.width * self.dtype.itemsize
 
@@ -284,16 +288,20 @@ class Reader:
             if whole or not counts
             else self._spread(step, groups, args, beside)
         )
-        for i, (group, (chunks, loads)) in enumerate(zip(groups, loaded, strict=True)):
+        for i, (group, (chunks, loads, notes)) in enumerate(zip(groups, loaded, strict=True)):
             own = () if each is None else (each[i],)
             before = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
             arguments = self._place(group, loads), chunks, self.ledger, *args, *own
             refs.append(graph.add(step, *before, *call, *arguments, at=(i, 0)))
+            graph.annotate(refs[-1].key, notes)
             # A task that takes another large value as well belongs on the worker that holds it.
             if loads and not before and not any(isinstance(arg, TaskRef) for arg in own):
                 as_loading(graph.tasks[refs[-1].key])
-        if counts and not self.held and not self.columns[0].first:
-            graph.reads[refs[0].key] = self.columns[0].label
+        if counts and not self.held:
+            source = self.product[0] if self.product else self
+            graph.meter(step, f"read {{}} of {self.columns[0].label}", source.n * source.width * source._itemsize)
+            if not self.columns[0].first:
+                graph.reads[refs[0].key] = self.columns[0].label
         return refs
 
     @functools.cached_property
@@ -313,19 +321,14 @@ class Reader:
         flat = [part for own in parts for part in own]
         if len(flat) == len(groups) or not (loaded := self._loaders(step, flat, args, beside))[0].loads:
             return self._loaders(step, groups, args, beside)
-        fetched = iter(enumerate(zip(flat, loaded, strict=True)))
-        result, gate = [], [arg for arg in args if isinstance(arg, TaskRef)]
-        for own in parts:
-            refs = [
-                self.graph.add(
-                    f"{step}-fetch", tasks.load, self._place(part, True), chunks, self.ledger, *gate, at=(i,)
-                )
-                for i, (part, (chunks, _)) in islice(fetched, len(own))
-            ]
-            for ref in refs:
-                as_loading(self.graph.tasks[ref.key])
-            result.append(Loader(lazily(tasks.chained, List(*refs)), False))
-        return result
+        refs, gate = [], [arg for arg in args if isinstance(arg, TaskRef)]
+        for i, (part, (chunks, _, notes)) in enumerate(zip(flat, loaded, strict=True)):
+            arguments = self._place(part, True), chunks, self.ledger, *gate
+            refs.append(self.graph.add(f"{step}-fetch", tasks.load, *arguments, at=(i,)))
+            as_loading(self.graph.tasks[refs[-1].key])
+            self.graph.annotate(refs[-1].key, notes)
+        fetched = iter(refs)
+        return [Loader(lazily(tasks.chained, List(*islice(fetched, len(own)))), False) for own in parts]
 
     def _loaders(
         self, step: str, groups: Sequence[range], args: Sequence[Lazy], beside: Sequence[da.Array]
@@ -336,8 +339,8 @@ class Reader:
         if self.product:
             source, M = self.product
             return [
-                Loader(lazily(tasks.multiplied, source._place(group, False), chunks, source.ledger, M), loads)
-                for group, (chunks, loads) in zip(groups, source._loaders(step, groups, args, ()), strict=True)
+                own._replace(chunks=lazily(tasks.multiplied, source._place(group, False), own.chunks, source.ledger, M))
+                for group, own in zip(groups, source._loaders(step, groups, args, ()), strict=True)
             ]
         keys = self.keys
         if beside:

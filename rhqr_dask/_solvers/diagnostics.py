@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,21 +10,20 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._kernels.arrays import Array, adjoint, column_scale, double
+from .._kernels.arrays import Array, adjoint, column_scale, double, eps
 from .._kernels.sums import Gram
 from .._methods.embedding import Embedding
 from .._reads.blocks import join_blocks
 from .._reads.chunk import Chunk
-from .._reads.execute import fetch, persist
+from .._reads.execute import now
 from .._reads.graph import Graph, whole
 from .._reads.reader import Reader
 from .._reads.tasks import add_up
 from .._sketch import Part, Psi, SketchSpec, join_parts
+from .tables import html_grid, text_grid
 
 
-class Diagnostics(NamedTuple):
-    """Norms are 2-norms."""
-
+class _Figures(NamedTuple):
     cond: float
     """The condition number of Q."""
     backward_error: float | None
@@ -34,6 +34,47 @@ class Diagnostics(NamedTuple):
     """|(Psi Q)^H Psi Q - I|."""
 
 
+class Diagnostics(_Figures):
+    """A named tuple of four figures, in the 2-norm. It prints each beside its promise, and `ok` says if all hold."""
+
+    _basis = ""
+    _bounds: tuple[float | None, ...] = (None,) * 4
+
+    def _promised(self, basis: str, dtype: np.dtype, m: int) -> Diagnostics:
+        # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
+        rounding = 300 * eps(dtype) * math.sqrt(max(m / 1000, 1))
+        losses = (rounding if basis == name else None for name in ("orthonormal", "sketch-orthonormal"))
+        self._basis, self._bounds = basis, (4, 100 * eps(dtype), *losses)
+        return self
+
+    @property
+    def ok(self) -> bool:
+        return all(
+            value <= bound for value, bound in zip(self, self._bounds, strict=True) if value is not None and bound
+        )
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        rows = [["", "measured", "promised", "verdict"]]
+        for name, value, bound in zip(self._fields, self, self._bounds, strict=True):
+            verdict = (
+                "not promised"
+                if bound is None
+                else "no source"
+                if value is None
+                else "ok"
+                if value <= bound
+                else "FAILED"
+            )
+            rows.append([name, "" if value is None else f"{value:.3g}", f"<= {bound:.2g}" if bound else "", verdict])
+        return "Diagnostics" + f" for basis={self._basis!r}" * bool(self._basis), rows
+
+    def __repr__(self) -> str:
+        return text_grid(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_grid(*self._table())
+
+
 class _Sums(NamedTuple):
     gram: Array
     squares: Array  # of the scaled columns of W - Q R and of W
@@ -41,7 +82,7 @@ class _Sums(NamedTuple):
 
 
 def diagnose(
-    W: da.Array | None, Q: da.Array, R: da.Array, ledger: da.Array, embedding: Embedding, progress: bool
+    W: da.Array | None, Q: da.Array, R: da.Array, ledger: da.Array, embedding: Embedding, basis: str, progress: bool
 ) -> Diagnostics:
     beside = [] if W is None else [W]
     graph = Graph(uuid.uuid4().hex, inputs=[Q, R, ledger, *beside])
@@ -51,8 +92,8 @@ def diagnose(
     psi = None if embedding.per_chunk else reader.psi(spec)
     nbytes = reader.sketch_bytes(spec)
     sums, _ = reader.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=nbytes, beside=beside)
-    key = graph.add("diagnostics", _finish, sums, psi, W is not None).key
-    return fetch(persist(graph.tasks, [key], progress=progress).values())[0]
+    (figures,) = now(graph, graph.add("diagnostics", _finish, sums, psi, W is not None), progress=progress)
+    return Diagnostics(*figures)._promised(basis, Q.dtype, R.shape[1])
 
 
 def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | None) -> _Sums:
@@ -91,7 +132,7 @@ def _distance_from_identity(G: Array) -> float:
     return float(np.abs(np.linalg.eigvalsh(G - np.eye(len(G)))).max(initial=0))
 
 
-def _finish(sums: _Sums, psi: Psi | None, compared: bool) -> Diagnostics:
+def _finish(sums: _Sums, psi: Psi | None, compared: bool) -> _Figures:
     Z = None if psi is None else psi.finish(sums.sketch)
     sketch_gram = sums.sketch.bottom if Z is None else adjoint(Z) @ Z
     assert sketch_gram is not None
@@ -101,4 +142,4 @@ def _finish(sums: _Sums, psi: Psi | None, compared: bool) -> Diagnostics:
     with np.errstate(divide="ignore", invalid="ignore"):
         error = float(np.sqrt(np.where(residual == 0, 0, residual / size)).max(initial=0))
     losses = _distance_from_identity(sums.gram), _distance_from_identity(sketch_gram)
-    return Diagnostics(cond, error if compared else None, *losses)
+    return _Figures(cond, error if compared else None, *losses)

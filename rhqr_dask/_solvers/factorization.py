@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask.array as da
-from dask.task_spec import Alias, Task
+from dask.task_spec import DataNode, GraphNode
 
 from .._inputs import as_array, is_in_memory
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
+from .._reads.annotations import as_now
 from .._reads.chunk import ROWS
-from .._reads.execute import collect, wants_progress
+from .._reads.execute import collect
+from .._reads.progress import wants_progress
 from .._reads.shapes import aligned, chunked_like
 from .._sketch import SketchSpec
 from .._store import Layout, Stored, read, write
@@ -54,6 +56,7 @@ class Factorization(Arrays):
 
     def _follow(self, recipe: QRRecipe) -> None:
         self._made_by = recipe, [part.name for part in super()._parts()]
+        self._build, self._again = as_now(recipe.build), as_now(recipe.again)
 
     @property
     def _recipe(self) -> QRRecipe | None:
@@ -65,11 +68,12 @@ class Factorization(Arrays):
         """Computed as a whole, Q takes the room of W anyway. So W is held in its place, and read once."""
         if (recipe := self._recipe) is None or is_in_memory(recipe.W):
             return super()._parts()
-        self._held = self._held or recipe.build(keep=True)[1]
+        self._held = self._held or self._build(keep=True)[1]
         return self._held
 
     def _rebuild(self, graph: Mapping[Any, Any], *, rename: Mapping[str, str] | None = None) -> Factorization:
-        if self._recipe and not rename and isinstance(graph.get((self._parts()[0].name, 0, 0)), Task | Alias):
+        first = graph.get((self._parts()[0].name, 0, 0))
+        if self._recipe and not rename and isinstance(first, GraphNode) and not isinstance(first, DataNode):
             return self  # it was only optimized, and its lazy Q must not come to hold W
         rebuilt = super()._rebuild(graph, rename=rename)
         rebuilt.Q = chunked_like(rebuilt.Q, self.Q)
@@ -117,6 +121,8 @@ class Factorization(Arrays):
     def diagnostics(self, *, source: Any = None, progress: bool | None = None) -> Diagnostics:
         """Measure cond(Q), the backward error and the loss of orthogonality now, in one more read.
 
+        The result prints as a table, with each figure beside what the basis promises.
+
         Parameters
         ----------
         source : (n, m) array or path, optional
@@ -130,9 +136,8 @@ class Factorization(Arrays):
             if W.shape[1] != (m := self.R.shape[1]):
                 raise ValueError(f"source has {W.shape[1]} columns, but R has {m}. They must be equal.")
             W = aligned(W, sizes, "source", "Q")
-        return diagnose(
-            W, aligned(self.Q, sizes, "Q", "W"), self.R, self._ledger, self._embedding, wants_progress(progress)
-        )
+        Q = aligned(self.Q, sizes, "Q", "W")
+        return diagnose(W, Q, self.R, self._ledger, self._embedding, self.basis, wants_progress(progress))
 
     def to_zarr(
         self,
@@ -169,7 +174,7 @@ class Factorization(Arrays):
         self._check_fit()
         write(
             qr_contents(self.Q, self.R, self._ledger, self._options),
-            self._recipe.again if self._recipe else None,
+            self._again if self._recipe else None,
             [] if self._source is None else [self._source],
             store,
             Layout.checked(chunks, shards, compressor),

@@ -86,7 +86,7 @@ def gmres(
         return system.vectors.result(system.b), 0
     tolerance = max(float(atol), float(rtol) * size)
     process = Arnoldi(system.vectors, system.preconditioned, psi, restart)
-    residual, iterations, caution = system.update_residual(), 0, 1.0
+    residual, iterations, caution = _finite(system.residual), 0, 1.0
     for _ in range(maxiter):
         if residual <= tolerance:
             break
@@ -96,14 +96,14 @@ def gmres(
         reached = broke_down = False
         for estimate, broke_down in _iterate(process, restart, eps(system.vectors.dtype)):
             iterations += 1
-            if callback and reporting != "x":
-                callback(estimate / size)
+            if callback is not None and reporting != "x":
+                callback(np.float64(estimate / size))
             reached = estimate * _margin(psi, process.steps) <= target
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
         steps = [process.combine(y) for y in _least_residual(process, eps(system.vectors.dtype))]
         previous, residual = residual, system.move(*steps)
-        if callback and reporting == "x":
+        if callback is not None and reporting == "x":
             callback(system.vectors.result(system.x))
         stuck = (broke_down or not process.steps) and residual > previous / 2
         if stuck or (reporting == "legacy" and iterations == maxiter):
@@ -115,7 +115,8 @@ def gmres(
 def _callback_type(callback: Any, callback_type: str | None) -> str | None:
     if callback is not None and callback_type is None:
         warnings.warn(
-            "gmres was given a callback without a callback_type, so it uses 'legacy', as SciPy does. "
+            # Filters that were written for SciPy's warning look for the first words.
+            "gmres was called without specifying `callback_type`, so it uses 'legacy', as SciPy does. "
             "Pass callback_type='pr_norm', 'x' or 'legacy'.",
             DeprecationWarning,
             stacklevel=3,
@@ -143,30 +144,28 @@ class _System:
         self.A = self.vectors.operator(operators["A"])
         self.M = self.vectors.operator(operators["M"]) if M is not None else lambda x: x
         self.b = self.vectors.vector(vectors["b"], "b")
-        self._at_zero = x0 is None
         if "x0" in vectors:
             self.x = self.vectors.vector(vectors["x0"], "x0")
         else:
             self.x = self.vectors.each(_zeros, self.b) if x0 is None else self.M(self.b)
+        self.r, self.residual = (self.b, _norm(self.vectors, self.b)) if x0 is None else self._residual_of(self.x)
+
+    def _residual_of(self, x: Long) -> tuple[Long, float]:
+        r = self.vectors.each(_difference, self.b, self.A(x))
+        return r, self.vectors.total(_hypot, _chunk_norm, r)
 
     def preconditioned(self, x: Long) -> Long:
         return self.M(self.A(x))
 
     def move(self, step: Long, bolder: Long | None = None) -> float:
         """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""
-        start, self._at_zero = self.x, False
-        self.x = self.vectors.each(_add, start, step)
-        residual = self.update_residual()
+        start, self.x = self.x, self.vectors.each(_add, self.x, step)
+        self.r, self.residual = self._residual_of(self.x)
         if bolder is not None:
-            x = self.vectors.each(_add, start, bolder)
-            r = self.vectors.each(_difference, self.b, self.A(x))
-            if (other := self.vectors.total(_hypot, _chunk_norm, r)) < 0.75 * residual:
-                self.x, self.r, residual = x, r, other
-        return residual
-
-    def update_residual(self) -> float:
-        self.r = self.b if self._at_zero else self.vectors.each(_difference, self.b, self.A(self.x))
-        return _norm(self.vectors, self.r)
+            r, residual = self._residual_of(x := self.vectors.each(_add, start, bolder))
+            if residual < 0.75 * self.residual:
+                self.x, self.r, self.residual = x, r, residual
+        return _finite(self.residual)
 
 
 def _iterate(process: Arnoldi, restart: int, eps: float) -> Iterator[tuple[float, bool]]:
@@ -205,7 +204,10 @@ def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
 
 
 def _norm(vectors: KrylovVectors, x: Long) -> float:
-    norm = vectors.total(_hypot, _chunk_norm, x)
+    return _finite(vectors.total(_hypot, _chunk_norm, x))
+
+
+def _finite(norm: float) -> float:
     if not math.isfinite(norm):
         raise ValueError("The residual holds NaN or infinity. Check A and M for such entries, or scale them down.")
     return norm

@@ -81,6 +81,7 @@ class Reads:
 
     def __call__(self, step: str, leaf: Callable[..., Any], *args: Any, join: Callable[[list[Any]], Any]) -> Any:
         graph = Graph(uuid.uuid4().hex, inputs=self._arrays.values())
+        graph.reads_before = self.count
         constants = [graph.constant(f"argument-{i}", arg) for i, arg in enumerate(args)]
         nbytes = max((arg.nbytes for arg in args if isinstance(arg, np.ndarray)), default=0) * (join is add_up)
         value, reader = self.reader(graph).reduce(step, leaf, *constants, join=join, nbytes=nbytes)

@@ -20,6 +20,7 @@ from .._kernels.arrays import Array, eps, narrow, working_dtype
 from .._methods import routes
 from .._methods.projection import project
 from .._methods.routes import Route
+from .._reads.annotations import as_now
 from .._reads.chunk import Chunk
 from .._reads.graph import Graph, Lazy, field, lazily
 from .._reads.groups import heights
@@ -151,7 +152,7 @@ class LstsqRecipe:
         )
         stored = call_options(self.spec, [A, b], method=self.method, rcond=self.rcond and float(self.rcond))
         stored["b"] = "a vector" if self.vector else "a matrix"
-        origin = Origin([A, self.given], stored, ledger, self.route.name, graph if salt else None, self.again)
+        origin = Origin([A, self.given], stored, ledger, self.route.name, graph if salt else None, as_now(self.again))
         return graph, result._made_by(origin)
 
     def _tall(self, graph: Graph) -> tuple[da.Array, Lazy, da.Array]:

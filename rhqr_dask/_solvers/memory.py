@@ -11,7 +11,6 @@ import dask.array as da
 import distributed.system
 import numpy as np
 import psutil
-from dask.base import get_scheduler
 from dask.utils import format_bytes
 
 from .._inputs import is_in_memory, is_sparse
@@ -19,7 +18,7 @@ from .._kernels.arrays import double, tile_rows, working_dtype
 from .._methods import block, routes
 from .._methods.routes import Route
 from .._methods.tree import tree_width
-from .._reads.cluster import workers
+from .._reads.cluster import runs_here, workers
 from .._reads.graph import fan_in
 from .._reads.groups import grouped, heights
 from .._sketch import SketchSpec
@@ -131,15 +130,9 @@ def local_memory() -> float:
     return limit
 
 
-def _runs_here(scheduler: Any = None) -> bool:
-    """Whether tasks run on this machine, without a cluster."""
-    get = get_scheduler(scheduler=scheduler)
-    return get is None or getattr(get, "__module__", "").startswith("dask.")
-
-
 def _room() -> tuple[float, str]:
     """The bytes that one task may take, and words for where."""
-    if _runs_here():
+    if runs_here():
         return _KILLED_AT * local_memory(), "this machine"
     if (limit := max((worker["memory_limit"] or np.inf for worker in workers()), default=np.inf)) == np.inf:
         return limit, "a worker"
@@ -158,13 +151,15 @@ def refuse_if_too_large(W: da.Array, cost: Footprint, label: str = "W") -> None:
             f"Load {label} in chunks of at most {rows:,} rows, as in dask.array.from_zarr(path, "
             f"chunks=({rows}, {W.shape[1]})) or {label.split()[0]}.rechunk({{0: {rows}}})."
         )
-    raise MemoryError(f"{problem} {fix}" + " If it is meant for a cluster, start the Client first." * _runs_here())
+    raise MemoryError(f"{problem} {fix}" + " If it is meant for a cluster, start the Client first." * runs_here())
 
 
 def refuse_if_result_too_large(arrays: Iterable[Any], scheduler: Any, *, here: bool = False) -> None:
     """`here` says that the result comes to this process even from a cluster."""
+    if scheduler is None:
+        workers()  # the cluster may have been started after the call
     nbytes = sum(array.nbytes for array in arrays if isinstance(array, da.Array))
-    if (here or _runs_here(scheduler)) and nbytes > (limit := local_memory()):
+    if (here or runs_here(scheduler)) and nbytes > (limit := local_memory()):
         raise MemoryError(
             f"The result takes {format_bytes(int(nbytes))}, and this machine has {format_bytes(int(limit))}. Write it "
             "with to_zarr, compute its small fields alone, or persist it on a cluster."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,8 +22,9 @@ from .._kernels.arrays import Array, adjoint, working_dtype
 from .._kernels.threads import one_blas_thread
 from .._methods import affine, routes, wide_pca
 from .._methods.wide_pca import Treatment
-from .._reads.execute import now, wants_progress
+from .._reads.execute import now
 from .._reads.graph import Graph
+from .._reads.progress import wants_progress
 from .._reads.reader import Reader
 from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
@@ -164,8 +166,12 @@ def _wide(problem: Problem, options: Options) -> tuple[Components, Scores]:
     warn_of_absent_chunks([X])
     assert route.groups is not None
 
+    reads = itertools.count()
+
     def reader() -> Reader:
-        return Reader.of_adjoint(Graph(uuid.uuid4().hex), X, "X").in_double()
+        graph = Graph(uuid.uuid4().hex, inputs=[X])
+        graph.reads_before = next(reads)
+        return Reader.of_adjoint(graph, X, "X").in_double()
 
     def treatment(kept: Array) -> Treatment:
         shares = np.where(kept, weights, 0)

@@ -16,7 +16,7 @@ from .._inputs.labelled import MODE, Axes
 from .._kernels.arrays import Array, adjoint
 from .._methods import affine
 from .._methods.affine import Affine
-from .._reads.execute import wants_progress
+from .._reads.progress import wants_progress
 from .._store import Contents, Layout, Member, Stored, load, read, write
 from .._store.labels import stored_axes, storing_axes
 from .features import Features

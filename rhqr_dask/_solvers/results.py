@@ -14,8 +14,10 @@ import dask
 import dask.array as da
 
 from .._core.block_krylov import Convergence
-from .._reads.execute import collect, wants_progress
-from .._reads.graph import Graph
+from .._reads.annotations import as_now
+from .._reads.execute import collect, now
+from .._reads.graph import Graph, whole
+from .._reads.progress import wants_progress
 from .._reads.shapes import chunked_like
 from .._sketch import SketchSpec
 from .._store import Contents, Layout, Member, Stored, read, write
@@ -48,7 +50,7 @@ class Together:
 
     def _holding(self, build: Callable[[], Iterable[Any]] | None) -> Self:
         """`build` gives the same fields from a graph that reads the matrix once and holds it."""
-        self._held = build
+        self._held = build and as_now(build)
         return self
 
     def _made_by(self, origin: Origin | None) -> Self:
@@ -83,6 +85,14 @@ class Storable(Together):
         if (origin := self._origin) is None:
             return Contents(self._kind, *self._members(), None, {})
         return Contents(self._kind, *self._members(), origin.ledger, origin.options, origin.route, origin.graph)
+
+    def _some(self: Any, names: Sequence[str], progress: bool) -> list[Any]:
+        """These fields, computed now."""
+        result = self._origin.again(None)
+        graph, arrays = result._origin.graph, [getattr(result, name).rechunk(-1) for name in names]
+        for array in arrays:
+            graph.include(array.dask)
+        return now(graph, *map(whole, arrays), progress=progress)
 
     def to_zarr(
         self: Any,

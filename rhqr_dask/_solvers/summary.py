@@ -17,7 +17,7 @@ from .._inputs import take_problem
 from .._inputs.table import find_columns, listed
 from .._kernels.arrays import Array, eps, working_dtype
 from .._kernels.threads import one_blas_thread
-from .._reads.execute import wants_progress
+from .._reads.progress import wants_progress
 from .._sketch import check_integer
 from .._store import Stored, load, swap_in
 from .features import Features, plain_names

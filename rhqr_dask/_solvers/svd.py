@@ -17,8 +17,9 @@ from .._kernels.arrays import Array, adjoint, eps, narrow, working_dtype
 from .._methods import routes, tsqr
 from .._methods.leading import Leading, leading
 from .._methods.routes import Route
-from .._reads.execute import wants_progress
+from .._reads.annotations import as_now
 from .._reads.graph import Graph, Lazy, item
+from .._reads.progress import wants_progress
 from .._reads.reader import Reader
 from .._reads.shapes import adjoint_of
 from .._sketch import SketchSpec, check_integer
@@ -159,7 +160,7 @@ class SVDRecipe:
         Vh = graph.small_array("Vh", item(small, 2), (k, spec.m), dtype)
         result = SVDResult(adjoint_of(Vh), s, adjoint_of(U)) if self.wide else SVDResult(U, s, Vh)
         options = call_options(spec, [A], k=k)
-        origin = Origin([A], options, reader.record(), self.route.name, graph if salt else None, self.again)
+        origin = Origin([A], options, reader.record(), self.route.name, graph if salt else None, as_now(self.again))
         return graph, result._made_by(origin)
 
     def _by_r(self, reader: Reader, keep: bool) -> tuple[da.Array, Lazy, Reader]:

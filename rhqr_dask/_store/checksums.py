@@ -82,7 +82,7 @@ def write_block(keys: StoreKeys, array: Any, corner: tuple[int, ...], block: Arr
     if type(keys.store) is LocalStore and block.ndim and codecs_of(array) == (Codec(None, True), None):
         return dict(_write_files(keys.store.root / array.path, array, index, block))
     store = Recording(keys.retrying, array)
-    in_store(array, store).with_config({"write_empty_chunks": True})[index] = block
+    in_store(array, store, write_empty_chunks=True)[index] = block
     return store.entries
 
 

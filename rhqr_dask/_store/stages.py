@@ -14,10 +14,12 @@ from dask.task_spec import Task, TaskRef
 from .._dask_internals import as_loading
 from .._inputs.zarr_chunks import cells
 from .._kernels.arrays import Array
+from .._reads.annotations import by_key
 from .._reads.blocks import join_blocks
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, ancestors, whole
 from .._reads.loading import loaders
+from .._reads.progress import Meter
 from .._reads.reader import block_keys
 from .._reads.scratch import use_scratch
 from .._reads.shapes import with_rows
@@ -64,6 +66,7 @@ class Stages:
         self._graph = graph = contents.graph or Graph(uuid.uuid4().hex)
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
             graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
+            graph.annotations = by_key(array.dask) | graph.annotations
         saved = folder.names("checkpoints")
         use_scratch(graph, folder)
         for key in ancestors(graph.tasks, self._small).keys() & (graph.small - graph.unsaved) & graph.labels.keys():
@@ -79,7 +82,7 @@ class Stages:
         after = ancestors(tasks, [] if self._tall is None else flatten(self._tall.__dask_keys__()))
         used = {name for key in after.keys() - before.keys() for name in getattr(after[key], "dependencies", ())}
         kept = [key for key in used & before.keys() if isinstance(tasks[key], Task) and key not in small]
-        results = persist(tasks, [*small, *kept], progress=self._progress)
+        results = persist(self._graph, [*small, *kept], progress=self._progress)
         *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
         return dict(zip(self._names, values, strict=True)), ledger
@@ -103,15 +106,18 @@ class Stages:
         runs = missing_runs(tall, spans, is_done, lambda i: graph.picked_from(keys[i][0]))
         requests = [[keys[i][spans[run.span]] for i in run.pieces] for run in runs]
         writes: list[TaskRef] = []
-        for run, (loaded, loads) in zip(runs, loaders(graph, requests), strict=True):
+        for run, (loaded, loads, notes) in zip(runs, loaders(graph, requests), strict=True):
             writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loaded, at=(len(writes),)))
+            graph.annotate(writes[-1].key, notes)
             if loads:
                 as_loading(graph.tasks[writes[-1].key])
         if not writes:
             return {}
+        nbytes = sum(sizes[i] * sum(tall.chunks[1][spans[run.span]]) for run in runs for i in run.pieces)
+        graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes * array.dtype.itemsize)}
         # One result to wait for, so that the first failure stops the other writes.
         root = graph.tree("written", joined, writes, 0).key
-        (entries,) = fetch(persist(graph.tasks, [root], progress=self._progress).values())
+        (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
         if not {run.label for run in runs} <= folder.names("pieces"):
             raise format.replaced(folder.keys)
         return entries

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._inputs.zarr_array import ZarrArray
 from .._reads import groups
-from .._reads.execute import fetch, persist
+from .._reads.execute import now
 from .._reads.graph import Graph
 from .._zarr_internals import in_store
 from .checksums import Checked, Entries, ends_in_crc
@@ -31,7 +31,8 @@ def survey(keys: StoreKeys, array: Any, names: Sequence[str], *, progress: bool 
     ]
     if not leaves:
         return {}
-    return fetch(persist(graph.tasks, [graph.tree("surveyed", joined, leaves, 0).key], progress=progress).values())[0]
+    graph.meter("survey", f"check {array.path}", nbytes * len(names))
+    return now(graph, graph.tree("surveyed", joined, leaves, 0), progress=progress)[0]
 
 
 def _sound(keys: StoreKeys, array: Any, names: Sequence[str]) -> Entries:

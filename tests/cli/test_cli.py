@@ -29,7 +29,7 @@ def test_the_demo_on_its_own_cluster():
     figures = dict(re.findall(r"^(.+?)  +([\d.e-]+)", done.stdout, re.MULTILINE))
     assert float(figures["time"]) > 0 and 1 < float(figures["cond(Q)"]) <= 4
     assert float(figures["backward error"]) <= 100 * np.finfo(float).eps
-    assert "100% Completed" in done.stderr and "Traceback" not in done.stderr
+    assert "write Q: 100%" in done.stderr and "Traceback" not in done.stderr
 
 
 def test_a_mistake_on_its_own_cluster_gives_one_message(tmp_path):
@@ -42,7 +42,7 @@ def test_a_mistake_on_its_own_cluster_gives_one_message(tmp_path):
 def test_qr_then_verify(run):
     options = "--basis orthonormal --method tsqr --chunk-rows 400 --out-chunks 100 --out-shards 200 --compressor zstd"
     code, out, err = run(f"qr W.zarr out {options}")
-    assert code == 0 and "wrote  out" in out and "100% Completed" in err
+    assert code == 0 and "wrote  out" in out and "read 1 of W: 100%" in err
     assert_promises(W, rq.open_zarr("out"))
     assert zarr.open_array("out/Q").shards == (200, 6)
     code, out, _ = run("verify W.zarr out")
@@ -130,7 +130,7 @@ def test_absent_chunks_are_reported(run, line):
     assert code == 0 and err.count("warning: 1 of the 3 chunks") == 1 and "fill value 0.0" in err
 
 
-@pytest.mark.parametrize("name", ["qr", "svd", "lstsq"])
+@pytest.mark.parametrize(("place", "name"), [("local", "qr"), ("local", "lstsq"), ("s3", "svd")], indirect=["place"])
 def test_an_output_name_is_never_a_pattern(run, place, name):
     place.write("run1/thesis", b"years of work")
     options = f"--storage-options {json.dumps(place.options['storage_options'] or {}, separators=(',', ':'))}"
@@ -145,7 +145,7 @@ def _started(tmp_path, *args):
     with (tmp_path / "err").open("w") as err:
         words = [sys.executable, "-m", "rhqr_dask", *args]
         process = subprocess.Popen(words, cwd=tmp_path, stderr=err, start_new_session=True, preexec_fn=_default_sigint)
-    while "Completed" not in (tmp_path / "err").read_text() and process.poll() is None:
+    while "0% of" not in (tmp_path / "err").read_text() and process.poll() is None:
         time.sleep(0.1)
     return process
 
@@ -155,8 +155,8 @@ def _default_sigint():
 
 
 def _messages(tmp_path):
-    lines = re.split(r"[\r\n]+", (tmp_path / "err").read_text().replace("\x1b[2K", ""))
-    return [line for line in lines if line.strip() and "Completed" not in line and "warning:" not in line]
+    lines = (tmp_path / "err").read_text().splitlines()
+    return [line for line in lines if "% of" not in line and "warning:" not in line]
 
 
 @pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])

@@ -1,6 +1,7 @@
 """What a format says about its numbers is obeyed, and the advice for what is refused works."""
 
 import re
+import zipfile
 
 import anndata
 import dask
@@ -20,6 +21,7 @@ from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
 from tests.matrices import normal
+from tests.servers import serving
 
 W = normal(300, 6)
 PACKING = {"dtype": "i2", "scale_factor": 0.001, "add_offset": 2.0, "_FillValue": -9999}
@@ -130,6 +132,15 @@ def test_a_file_lists_its_arrays(tmp_path):
         for path in (file, file / "wrong"):
             with pytest.raises(ValueError, match="adding /W to"):
                 rq.qr(path)
+
+
+def test_npy_files_behind_a_signed_url_and_inside_a_zip(tmp_path):
+    np.save(tmp_path / "W.npy", W)
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.write(tmp_path / "W.npy", "W.npy")
+    with serving(tmp_path) as server:
+        for url in (f"{server.url}/W.npy?signature=a%2Fb.zarr", f"zip://W.npy::file://{tmp_path}/all.zip"):
+            assert_allclose(rq.svd(url).s, values(W))
 
 
 def test_a_replaced_hdf5_file_is_noticed(tmp_path):

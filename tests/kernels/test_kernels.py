@@ -1,6 +1,8 @@
+import ctypes
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,11 +10,12 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+import rhqr_dask as rq
 from rhqr_dask._kernels import blas, draws, factors, hadamard, scatter
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
-from tests.checks import backward_error, eps
-from tests.matrices import DTYPES, normal
+from tests.checks import assert_promises, backward_error, eps
+from tests.matrices import DTYPES, hard, normal
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -118,3 +121,20 @@ def test_division_is_backward_stable_on_both_sides_of_the_switch_to_an_inverse(d
     assert backward_error(W.astype(dtype), Q, R) <= 50
     if shift in (0, 1000):
         assert factor.substitute == bool(shift)
+
+
+def test_a_blas_with_64_bit_integers(monkeypatch, request):
+    """NumPy's wheels bring one, which stands in for that of such a SciPy."""
+    found = list(Path(np.__file__).parent.parent.glob("numpy.libs/libscipy_openblas64_*"))
+    if not found:
+        pytest.skip("this NumPy has no BLAS of its own")
+    library = ctypes.CDLL(str(found[0]))
+    monkeypatch.setattr(blas, "_address", lambda name: ctypes.cast(library[f"scipy_{name}_64_"], ctypes.c_void_p).value)
+    for cache in (blas._routine, blas._integer):
+        cache.cache_clear()
+        request.addfinalizer(cache.cache_clear)
+    assert blas._integer() is ctypes.c_int64
+    for dtype in ("f4", "c16"):
+        W = hard("vandermonde", 2000, 20, dtype)
+        assert_promises(W, rq.qr(W, basis="orthonormal"))
+        assert rq.lstsq(W[:, :3], W[:, 0]).x.compute() == pytest.approx([1, 0, 0], abs=1e-5)

@@ -1,6 +1,7 @@
 """The result of qr as a Dask collection."""
 
 import pickle
+import re
 
 import dask
 import dask.array as da
@@ -112,3 +113,13 @@ def test_the_summary_says_what_q_is():
 
 def test_text_in_summaries_is_escaped():
     assert "<script>" not in html_table("<script>", {"<script>": "<script>"})
+
+
+def test_diagnostics_are_a_tuple_that_prints_beside_its_promises():
+    W = normal(2000, 6)
+    found = rq.qr(W).diagnostics()
+    assert found == tuple(found) == rq.Diagnostics(*found) and found.ok and found._asdict()["cond"] == found[0]
+    verdicts = [re.split(r"  +", line)[-1] for line in repr(found).splitlines()[2:]]
+    assert verdicts == ["ok", "ok", "not promised", "not promised"] and not re.search(r"\d{5}", repr(found))
+    wrong = rq.qr(W, basis="orthonormal").diagnostics(source=2 * W)
+    assert not wrong.ok and wrong._repr_html_().count("FAILED") == 1 and repr(wrong).count(" ok") == 2

@@ -1,0 +1,150 @@
+"""Progress: one bar for each read, or a few lines where nothing can be redrawn."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import math
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dask.callbacks import Callback
+from dask.typing import Key
+from dask.utils import format_bytes
+
+_REDRAW_SECONDS = 0.2
+
+# A log gets a line at the start, at the end, and at each quarter that comes this long after the line before.
+_LOG_SECONDS = 10
+
+
+class Meter(NamedTuple):
+    """For the tasks of one step. In the title, {} stands for the number of the read."""
+
+    title: str
+    nbytes: float
+
+
+def in_jupyter() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def wants_progress(progress: bool | None) -> bool:
+    """By default, only in Jupyter."""
+    return in_jupyter() if progress is None else progress
+
+
+def _step(key: Key) -> Any:
+    return key[0] if isinstance(key, tuple) else key
+
+
+class _Lines:
+    def __init__(self, title: str, total: float, unit: str) -> None:
+        self._title, self._total, self._unit, self._start = title, total, unit, time.monotonic()
+        self._last, self._quarter = -math.inf, -1
+
+    def show(self, done: float) -> None:
+        now, quarter = time.monotonic(), int(4 * done / self._total)
+        if quarter > self._quarter and (quarter == 4 or now - self._last > _LOG_SECONDS):
+            self._last, self._quarter = now, quarter
+            rate = f", {self._amount(done / (now - self._start))}/s" if done else ""
+            text = f"{self._title}: {done / self._total:.0%} of {self._amount(self._total)}{rate}"
+            print(text, file=sys.stdout if in_jupyter() else sys.stderr, flush=True)
+
+    def _amount(self, value: float) -> str:
+        return format_bytes(int(value)) if self._unit == "B" else f"{value:.3g} {self._unit}"
+
+    def close(self) -> None:
+        pass
+
+
+class _Display:
+    """A file whose last line is one output of a notebook's cell. A saved notebook then holds only its end."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            if self._handle is None:
+                self._handle = sys.modules["IPython"].display.display({"text/plain": line}, raw=True, display_id=True)
+            else:
+                self._handle.update({"text/plain": line}, raw=True)
+
+    def flush(self) -> None:
+        pass
+
+
+class _Bar:
+    def __init__(self, title: str, total: float, unit: str) -> None:
+        place: Any = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
+        options = {"unit_scale": True, "unit": unit, "smoothing": 0, "miniters": 0, "position": 0}
+        self._bar = importlib.import_module("tqdm").tqdm(desc=title, total=total, **options, **place)
+
+    def show(self, done: float) -> None:
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+class Progress(Callback):
+    """Follows the steps that have a Meter, one after the other. As a Callback it follows a local scheduler."""
+
+    def __init__(self, keys: Iterable[Key], meters: Mapping[str, Meter], reads_before: int) -> None:
+        super().__init__()
+        self._totals, self._done = Counter(map(_step, keys)), Counter[Any]()
+        self._waiting = [(step, meter) for step, meter in meters.items() if step in self._totals]
+        self._number, self._shown = reads_before, list[Any]()
+        self._update()
+
+    def _update(self) -> None:
+        while self._waiting:
+            step, (title, nbytes) = self._waiting[0]
+            count = self._totals[step]
+            total, unit = (nbytes, "B") if nbytes > 0 else (count, "tasks")
+            if not self._shown:
+                self._number += "{}" in title
+                redraws = (in_jupyter() or sys.stderr.isatty()) and importlib.util.find_spec("tqdm")
+                self._shown.append((_Bar if redraws else _Lines)(title.format(self._number), total, unit))
+                self._shown[0].show(0)
+            self._shown[0].show(total * min(self._done[step] / count, 1))
+            if self._done[step] < count:
+                return
+            self._shown.pop().close()
+            del self._waiting[0]
+
+    def _posttask(self, key: Key, *args: Any) -> None:
+        self._done[_step(key)] += 1
+        self._update()
+
+    def follow(self, futures: Sequence[Any]) -> None:
+        """Until these futures have ended."""
+        pause = 0.01
+        while not all(future.done() for future in futures) and all(
+            f.status in ("pending", "finished", "lost") for f in futures
+        ):
+            time.sleep(pause := min(2 * pause, _REDRAW_SECONDS))
+            steps = [step for step, _ in self._waiting]
+            for step, left in futures[0].client.run_on_scheduler(_unfinished, steps).items():
+                self._done[step] = self._totals[step] - left
+            self._update()
+
+    def end(self, finished: bool) -> None:
+        if finished:
+            self._done = self._totals
+            self._update()
+        while self._shown:
+            self._shown.pop().close()
+
+
+def _unfinished(steps: list[str], dask_scheduler: Any) -> dict[str, int]:
+    groups = {step: dask_scheduler.task_groups[step].states for step in steps if step in dask_scheduler.task_groups}
+    busy = ("waiting", "queued", "no-worker", "processing", "erred")
+    return {step: sum(states[state] for state in busy) for step, states in groups.items()}
