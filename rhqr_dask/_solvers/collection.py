@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from .._reads.graph import ancestors
 
 
-def _finish(results: list[Any], build: Callable[..., Any], finishers: list[tuple[Any, Any]]) -> Any:
+def _finish(results: list[Any], build: Callable[..., Any], finishers: tuple[Any, ...]) -> Any:
     return build(*(finish(result, *args) for result, (finish, args) in zip(results, finishers, strict=False)))
 
 
@@ -45,7 +45,7 @@ class Arrays(DaskMethodsMixin):
 
     def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
         parts = self._parts()[: len(self._computed._fields)]
-        return _finish, (self._computed, [part.__dask_postcompute__() for part in parts])
+        return _finish, (self._computed, tuple(part.__dask_postcompute__() for part in parts))
 
     def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
         return self._rebuild, ()

@@ -48,7 +48,11 @@ class Layout(NamedTuple):
         return cls(_checked_shape("chunks", chunks), _checked_shape("shards", shards), compressor)
 
     def describe(self) -> dict[str, Any]:
-        compressor = self.compressor.to_dict() if self.compressor else None
+        compressor: Any
+        try:
+            compressor = self.compressor.to_dict() if self.compressor else None
+        except ValueError:  # Blosc in Zarr 3.0, until it has met its array
+            compressor = repr(self.compressor)
         return {"chunks": self.chunks, "shards": self.shards, "compressor": compressor}
 
     def shapes(self, rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...] | None]:

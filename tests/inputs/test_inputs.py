@@ -188,7 +188,7 @@ def test_an_array_changed_in_place_is_factored_anew(client):
 
 
 def test_sparse_chunks_are_made_dense_a_tile_at_a_time():
-    block = scipy.sparse.random_array((200_000, 50), density=0.002, random_state=0, format="csr")
+    block = scipy.sparse.random_array((200_000, 50), density=0.002, random_state=np.random.default_rng(0), format="csr")
     A = da.from_delayed(dask.delayed(block), block.shape, float)
     result = rq.lstsq(A, np.ones(200_000))
     result.compute()

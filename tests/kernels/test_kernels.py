@@ -99,7 +99,7 @@ def test_fingerprint_sees_any_entry(dtype, row, column, bad):
     X[0, 0] = np.finfo(dtype).max
     original, finite = fingerprint(X)
     assert finite
-    X.real[row, column] = np.nextafter(X.real[row, column], 0)
+    X.real[row, column] = np.nextafter(X.real[row, column], X.real.dtype.type(0))
     assert fingerprint(X)[0] != original
     X[row, column] = bad
     assert not fingerprint(X)[1]

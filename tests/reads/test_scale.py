@@ -61,7 +61,7 @@ def test_chains_keep_the_promises_and_the_bits_of_a_persisted_result(monkeypatch
 @pytest.mark.parametrize("sketch", ["sparse", "srht", "gaussian"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_sparse_chunk_has_the_sketch_of_the_dense_one(sketch, dtype):
-    W = scipy.sparse.random_array((9000, 12), density=0.4, random_state=0, dtype=dtype).toarray()
+    W = scipy.sparse.random_array((9000, 12), density=0.4, random_state=np.random.default_rng(0), dtype=dtype).toarray()
     chunks = da.from_array(W, chunks=(4500, 5)).map_blocks(scipy.sparse.coo_array)
     f = rq.qr(W, sketch=sketch)
     assert_allclose(f.sketch(chunks), f.sketch(W), atol=100 * np.finfo(dtype).eps)
@@ -69,7 +69,10 @@ def test_a_sparse_chunk_has_the_sketch_of_the_dense_one(sketch, dtype):
 
 
 def test_sketching_never_makes_a_sparse_chunk_dense(monkeypatch):
-    W, made = scipy.sparse.random_array((50_000, 40), density=0.01, random_state=0, format="csr"), []
+    W, made = (
+        scipy.sparse.random_array((50_000, 40), density=0.01, random_state=np.random.default_rng(0), format="csr"),
+        [],
+    )
     toarray = scipy.sparse.csr_array.toarray
     monkeypatch.setattr(scipy.sparse.csr_array, "toarray", lambda X: made.append(X.shape[0]) or toarray(X))
     rq.qr(W).R.compute(), rq.lstsq(W, np.ones(50_000), method="sketched").compute()
@@ -77,7 +80,7 @@ def test_sketching_never_makes_a_sparse_chunk_dense(monkeypatch):
 
 
 def test_a_bad_or_changed_entry_of_a_sparse_chunk():
-    W = scipy.sparse.random_array((900, 6), density=0.3, random_state=0, format="csr")
+    W = scipy.sparse.random_array((900, 6), density=0.3, random_state=np.random.default_rng(0), format="csr")
     bad, loads = W.tolil(), []
     bad[700, 4] = np.nan
     with pytest.raises(ValueError, match="NaN at row 700, column 4"):

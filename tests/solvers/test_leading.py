@@ -62,7 +62,7 @@ def test_a_failed_check_costs_one_read(narrow_gram, client, ratio, reads, flip, 
 @pytest.mark.parametrize("density", [0.02, 0.6])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_gram_matrix_of_sparse_chunks(density, dtype):
-    A = scipy.sparse.random_array((4000, 200), density=density, random_state=0, dtype=dtype)
+    A = scipy.sparse.random_array((4000, 200), density=density, random_state=np.random.default_rng(0), dtype=dtype)
     assert rq.plan(A, solver="svd", k=5).route == "gram"
     assert_exact(A.toarray(), rq.svd(A, k=5))
 
@@ -125,7 +125,7 @@ def test_it_reports_its_reads_and_never_stops_silently(client, tmp_path):
 
 def test_from_10000_columns_on_it_is_the_default_and_nothing_is_made_dense():
     A = (
-        scipy.sparse.random_array((30_000, 20_000), density=2e-4, random_state=0, format="csr")
+        scipy.sparse.random_array((30_000, 20_000), density=2e-4, random_state=np.random.default_rng(0), format="csr")
         * np.arange(1, 20_001) ** -0.3
     )
     assert (

@@ -195,7 +195,7 @@ def test_float32_keeps_the_columns_that_its_data_resolves(given):
     np.testing.assert_allclose(x, [2, -2 * 2460000], rtol=1e-6)
     wide = rq.lstsq(given(A.T), np.float32([1, 0])).compute()
     assert (wide.rank, wide.x.dtype) == (2, np.float32)
-    np.testing.assert_allclose(wide.x, (t - t.mean(dtype=float)) / t.var(dtype=float) / len(t), rtol=1e-5)
+    np.testing.assert_allclose(wide.x, (t.astype(float) - t.mean(dtype=float)) / t.var(dtype=float) / len(t), rtol=1e-5)
 
     t = np.linspace(0, 1, 5000)
     A, b = np.float32(np.vander(t, 9)), np.float32(np.sin(8 * t))

@@ -89,7 +89,7 @@ def test_reads(client, shape, reads, tmp_path):
 
 @pytest.mark.parametrize("shape", [(200_000, 50), (50, 200_000)])
 def test_centring_leaves_a_sparse_matrix_sparse(shape):
-    X = scipy.sparse.random_array(shape, density=0.002, random_state=0, format="csr")
+    X = scipy.sparse.random_array(shape, density=0.002, random_state=np.random.default_rng(0), format="csr")
     rq.pca(X[:900, :900], 2)
     tracemalloc.start()
     p = rq.pca(X, 2)
