@@ -17,7 +17,7 @@ import zarr
 import rhqr_dask as rq
 from tests.servers import serving
 
-from . import peers
+from . import chart, peers
 from .harness import Table, cluster, normal, on_cluster, race, scratch
 
 COLUMNS = 128
@@ -85,10 +85,11 @@ def _with_peers(jobs: dict[str, Callable[[], Any]], path: Path | str, dask_qr: b
 
 
 def compressed() -> None:
-    """1.07 GB in four layouts, on 2 workers: persist beside Dask's QR; lstsq and svd beside one read."""
+    """1.07 GB in four layouts, on 2 workers: persist beside Dask's QR; lstsq and svd beside one read; the chart."""
     columns = "Dask", "default", "times Dask", "orthonormal", "times Dask", "one read", "lstsq", "/ read", "svd(...).s"
     table = Table("Compressed stores, seconds", "layout", *columns, "/ read", "R: from_zarr / path")
     cases = {name: (layout, False) for name, layout in LAYOUTS.items()} | {"defaults, correlated": ({}, True)}
+    shown = {}
     for name, (layout, correlated) in cases.items():
         with scratch() as folder, cluster("6GB"):
             path = write(folder / "W", 2**20, correlated, **layout)
@@ -106,6 +107,8 @@ def compressed() -> None:
         factored = [value for job in ("default", "orthonormal") for value in (t[job], peer / t[job])]
         solved = [value for job in ("lstsq", "svd") for value in (t[job], t[job] / read)]
         table.row(name, peer, *factored, read, *solved, t["R"] / t["R by path"])
+        shown[name] = t | {"Dask": peer}
+    chart.draw({name: shown[name] for name in LAYOUTS})
 
 
 def slow_storage() -> None:

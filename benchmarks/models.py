@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 import rhqr_dask as rq
 from tests.matrices import with_spectrum
 
-from .harness import Table, normal, on_cluster, scratch
+from .harness import Table, cluster, normal, on_cluster, race, scratch
 from .layouts import COLUMNS, one_read, peer_inputs, write
 
 ROWS = 2**22
@@ -61,18 +62,21 @@ def models() -> None:
         with scratch() as folder:
             path = create(folder / "W")
             np.save(y := folder / "b.npy", np.random.default_rng(1).normal(size=ROWS))
-            read, X = min(
-                ((on_cluster(functools.partial(one_read, X))[0].seconds, X) for X in as_arrays(path)),
-                key=lambda pair: pair[0],
-            )
-            summary = on_cluster(functools.partial(rq.summarize, path, "x0" if name == "Parquet" else y))[0]
-            pca = on_cluster(functools.partial(rq.pca, path, 10))[0]
+            inputs = as_arrays(path)
+            jobs: dict[str, Callable[[], Any]] = {
+                "summarize": functools.partial(rq.summarize, path, "x0" if name == "Parquet" else y),
+                "pca": functools.partial(rq.pca, path, 10),
+            }
+            usage, _ = on_cluster(jobs["summarize"])
+            with cluster("800MB"):
+                t = race(jobs | {f"read {i}": functools.partial(one_read, X) for i, X in enumerate(inputs)}, 3)
             peer: Any = ["", ""]
             if "correlated" not in name:
                 # It holds all of the matrix, and workers of 800 MB are killed.
-                peer = [seconds := on_cluster(functools.partial(_dask_ml, X), "8GB")[0].seconds, seconds / pca.seconds]
-        times = [value for usage in (summary, pca) for value in (usage.seconds, usage.seconds / read)]
-        table.row(name, read, *times, max(summary.peak_mb, pca.peak_mb), summary.spilled_mb + pca.spilled_mb, *peer)
+                seconds = on_cluster(functools.partial(_dask_ml, inputs[-1]), "8GB")[0].seconds
+                peer = seconds, seconds / t["pca"]
+        read = min(seconds for job, seconds in t.items() if job.startswith("read"))
+        table.row(name, read, *(value for job in jobs for value in (t[job], t[job] / read)), *usage[1:], *peer)
     _digits()
 
 

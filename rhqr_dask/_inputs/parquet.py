@@ -27,7 +27,7 @@ from .table import Rows, Selection, Table, fill_rows
 
 SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
-_BATCH_BYTES = 2**24
+_BATCH_BYTES = 2**23
 
 
 class RowGroup(NamedTuple):
@@ -42,9 +42,12 @@ def _opened(filesystem: Any, path: str, *, streaming: bool = False) -> Iterator[
     """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     local = type(filesystem) is LocalFileSystem
+    streaming |= local
     with arrow.OSFile(path) if local else filesystem.open(path, cache_type="none") as source:
         try:
-            file = parquet.ParquetFile(source, pre_buffer=not (local or streaming), buffer_size=2**18 * streaming)
+            file = parquet.ParquetFile(
+                source, pre_buffer=not streaming, buffer_size=2**16 * (1 if local else 8) * streaming
+            )
         except arrow.ArrowInvalid as error:
             raise ValueError(f"{path} is not a complete Parquet file ({error}). Write it again.") from None
         yield file
@@ -151,6 +154,7 @@ class Columns(Input):
                     raise replaced(path)
                 for i in numbers:
                     _decode(file, self.groups[i].number, names, out, self.starts[i] - rows.start)
+        require("pyarrow", "parquet").default_memory_pool().release_unused()
         return out
 
     def files(self) -> Files | None:
