@@ -140,7 +140,7 @@ def iterative() -> None:
         rq.svd(A[:500, :500], k=2, method="iterative")  # loads the kernels
         seconds, result = timed(lambda: rq.svd(A, k=50), forget=False)
         found = {"ours": (seconds, result.convergence.reads, result.s.compute())}
-        truth = rq.svd(A, k=50, tol=1e-11).s.compute()
+        truth = rq.svd(A, k=50, tol=1e-9).s.compute()
         whole = scipy.sparse.vstack(dask.compute(*A.to_delayed().ravel()), format="csr")
     with cluster("6GB"):
         A = _sparse(300_000, 20_000, 0.01, 8, decay=0.1)

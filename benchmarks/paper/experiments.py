@@ -1,4 +1,4 @@
-"""One function for each of the paper's figures. `scale` shrinks every size; all sketches are SRHTs."""
+"""One function for each of the paper's figures. `scale` shrinks the sizes; all sketches are SRHTs."""
 
 from __future__ import annotations
 
@@ -117,7 +117,9 @@ def trim_double(scale: float = 1) -> Results:
 
 def trim_single(scale: float = 1) -> Results:
     """trimRHQR with a sketch smaller than m, in single precision"""
-    return _trim_and_rgs(synthetic(600, np.float32, scale), round(300 * scale), round(800 * scale))
+    # Only the rows shrink. With fewer columns the sketch would fall under the numerical rank.
+    W = paper_matrix(np.linspace(0, 1, round(50_000 * scale)), 600)
+    return _trim_and_rgs(np.asfortranarray(W, np.float32), 300, 800)
 
 
 def gmres(path: Path, steps: int = 300) -> Results:

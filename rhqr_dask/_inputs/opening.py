@@ -53,9 +53,8 @@ def _open_local(path: str, label: str) -> Any:
 
 
 def _open_url(url: str, label: str, options: dict[str, Any]) -> Any:
-    # In zip://W.npy::https://host/all.zip?signature=1, the first link says what is meant.
-    name = url.split("::")[0]
-    name = name.split("?")[0] if name.startswith("http") else name
+    # In zip://W.npy::https://host/all.zip?signature=1, the first link with a path says what is meant.
+    name = re.sub(r"\?[\w-]+=.*", "", next((link for link in url.split("::") if re.search("://.", link)), url))
     if name.endswith(".npy"):
         return open_remote_npy(url, options)
     if _TEXT.search(name):

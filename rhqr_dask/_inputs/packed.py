@@ -30,9 +30,8 @@ def zarr_packing(array: zarr.Array) -> dict[str, Any]:
     attributes: dict[str, Any] = dict(array.attrs)
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
         attributes.setdefault("_FillValue", array.metadata.fill_value)
-    elif isinstance(mark := attributes.get("_FillValue"), str):
-        spelled = mark.lstrip("-") in ("NaN", "Infinity")
-        attributes["_FillValue"] = float(mark) if spelled else np.frombuffer(base64.b64decode(mark), "<f8")
+    elif isinstance(mark := attributes.get("_FillValue"), str) and array.dtype.kind in "iuf":
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8") if mark.endswith("=") else float(mark)
     return packing(attributes)
 
 

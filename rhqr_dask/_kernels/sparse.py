@@ -7,6 +7,9 @@ import numpy as np
 from .arrays import Array
 from .jit import compiled
 
+_ROWS = 4096
+_CACHE_BYTES = 2**19
+
 
 @compiled
 def add_sparse_gram(G: Array, data: Array, indices: Array, indptr: Array) -> None:
@@ -20,28 +23,52 @@ def add_sparse_gram(G: Array, data: Array, indices: Array, indptr: Array) -> Non
 
 
 @compiled
+def _column_step(indptr: Array, dense: Array) -> int:
+    """Columns whose rows of `dense` stay in cache together, but enough to hold a few entries of a typical row."""
+    entries = max(np.int64(indptr[-1] - indptr[0]), 1)
+    return max(
+        _CACHE_BYTES // max(dense.shape[1] * dense.itemsize, 1), 4 * len(dense) * (indptr.size - 1) // entries, 1
+    )
+
+
+@compiled
 def sparse_times(Y: Array, data: Array, indices: Array, indptr: Array, X: Array) -> None:
-    """Y += A X. Four rows of X are fetched at a time, since each is a cache miss."""
-    for i in range(indptr.size - 1):
-        y, p, end = Y[i], np.int64(indptr[i]), np.int64(indptr[i + 1])
-        while p + 4 <= end:
-            a, b, c, d = data[p], data[p + 1], data[p + 2], data[p + 3]
-            s, t, u, v = X[indices[p]], X[indices[p + 1]], X[indices[p + 2]], X[indices[p + 3]]
-            for j in range(y.size):
-                y[j] += a * s[j] + b * t[j] + c * u[j] + d * v[j]
-            p += 4
-        for q in range(p, end):
-            a, s = data[q], X[indices[q]]
-            for j in range(y.size):
-                y[j] += a * s[j]
+    """Y += A X for C-ordered X and Y, a tile of A at a time. The indices of each row are sorted."""
+    n, m, width, step = len(Y), len(X), np.uint64(X.shape[1]), _column_step(indptr, X)
+    x, y = X.reshape(X.size), Y.reshape(Y.size)
+    for first in range(0, n, _ROWS):
+        cursors = indptr[first : min(first + _ROWS, n)].astype(np.int64)
+        for stop in range(step, m + step, step):
+            for i in range(len(cursors)):
+                p, end, row = cursors[i], indptr[first + i + 1], np.uint64(first + i) * width
+                while p + 3 < end and indices[p + 3] < stop:
+                    a, b, c, d = data[p], data[p + 1], data[p + 2], data[p + 3]
+                    s, t = np.uint64(indices[p]) * width, np.uint64(indices[p + 1]) * width
+                    u, v = np.uint64(indices[p + 2]) * width, np.uint64(indices[p + 3]) * width
+                    for j in range(width):
+                        y[row + j] += a * x[s + j] + b * x[t + j] + c * x[u + j] + d * x[v + j]
+                    p += 4
+                while stop >= m and p < end:
+                    a, s = data[p], np.uint64(indices[p]) * width
+                    for j in range(width):
+                        y[row + j] += a * x[s + j]
+                    p += 1
+                cursors[i] = p
 
 
 @compiled
 def sparse_adjoint_times(Z: Array, data: Array, indices: Array, indptr: Array, Y: Array) -> None:
-    """Z += A^H Y."""
-    for i in range(indptr.size - 1):
-        y = Y[i]
-        for p in range(indptr[i], indptr[i + 1]):
-            a, z = np.conj(data[p]), Z[indices[p]]
-            for j in range(y.size):
-                z[j] += a * y[j]
+    """Z += A^H Y, in the same way."""
+    n, m, width, step = len(Y), len(Z), np.uint64(Y.shape[1]), _column_step(indptr, Z)
+    y, z = Y.reshape(Y.size), Z.reshape(Z.size)
+    for first in range(0, n, _ROWS):
+        cursors = indptr[first : min(first + _ROWS, n)].astype(np.int64)
+        for stop in range(step, m + step, step):
+            for i in range(len(cursors)):
+                p, end, row = cursors[i], indptr[first + i + 1], np.uint64(first + i) * width
+                while p < end and indices[p] < stop:
+                    a, s = np.conj(data[p]), np.uint64(indices[p]) * width
+                    for j in range(width):
+                        z[s + j] += a * y[row + j]
+                    p += 1
+                cursors[i] = p

@@ -14,8 +14,6 @@ from .._kernels.arrays import Array, adjoint, read_only
 from .._kernels.sparse import sparse_adjoint_times, sparse_times
 from .._reads.chunk import BadEntry, BadEntryError, Chunk
 
-_SPARSE_ROWS = 2**13
-
 
 class Rows(NamedTuple):
     """How the rows of T are taken."""

@@ -60,19 +60,23 @@ def factor(reader: Reader, spec: SketchSpec, basis: str) -> Factors:
         nbytes = reader.k**2 * double(reader.dtype).itemsize
         G, reader = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
-        Z, reader = _sketch_basis(reader, spec, first)
-        G = reader.graph.add("gram", _gram_of_sketch, Z)
+        part, reader = _sketch_basis(reader, spec, first)
+        G = reader.graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
     return Factors(reader.graph.add("refine", _refine, first, G, small=True), reader)
 
 
 def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:
-    """A Reflected, in two reads. The first `above` rows count as zero.
+    """A Reflected, in one read or two. The first `above` rows count as zero.
 
-    Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do.
+    Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do, so Q0 is
+    then sketched anew.
     """
-    first, reader = _condition(reader, spec, above)
-    Z, reader = _sketch_basis(reader, spec, first)
-    return reader.graph.add("reflectors", _reflect, first, Z, reader.psi(spec), above, small=True), reader
+    graph, (Z, reader) = reader.graph, reader.sketch(spec)
+    psi = reader.psi(spec)
+    first = graph.add("factor", _whiten, Z, psi, reader.dtype, above, small=True)
+    steady = graph.add("steady", _is_steady, first, small=True) if reader.held else None
+    part, reader = _sketch_basis(reader, spec, first, steady)
+    return graph.add("reflectors", _reflect, first, None if steady is None else Z, part, psi, above, small=True), reader
 
 
 def reflect(reader: Reader, spec: SketchSpec) -> Lazy:
@@ -82,15 +86,18 @@ def reflect(reader: Reader, spec: SketchSpec) -> Lazy:
     return field(reflected, "compact")
 
 
-def _condition(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:
+def _condition(reader: Reader, spec: SketchSpec) -> tuple[TaskRef, Reader]:
     Z, reader = reader.sketch(spec)
-    return reader.graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, above, small=True), reader
+    return reader.graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True), reader
 
 
-def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef) -> tuple[Lazy, Reader]:
+def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef, unless: Lazy = None) -> tuple[Lazy, Reader]:
     psi, nbytes = reader.psi(spec), reader.sketch_bytes(spec)
-    part, reader = reader.reduce("resketch", _sketch_of_basis, first, psi, join=join_parts, nbytes=nbytes)
-    return lazily(Psi.finish, psi, part), reader
+    return reader.reduce("resketch", _sketch_of_basis, first, psi, join=join_parts, nbytes=nbytes, unless=unless)
+
+
+def _is_steady(first: Factored) -> bool:
+    return not first.basis.fragile
 
 
 def _whiten(Z: Array, psi: Psi, dtype: np.dtype, above: int) -> Factored:
@@ -135,7 +142,8 @@ def solve_chunk(chunk: Chunk, basis: RowMap, start: int | None = None) -> Array:
     return Q
 
 
-def _reflect(first: Factored, Z: Array, psi: Psi, above: int) -> Reflected:
+def _reflect(first: Factored, Z: Array, part: Part | None, psi: Psi, above: int) -> Reflected:
+    Z = psi.finish(part) if part else Solver(first.basis).whole([(0, Z)], len(Z)).astype(Z.dtype, copy=False)
     return Reflected(*reflectors(first.basis, first.R, Z, psi.top, above))
 
 

@@ -48,7 +48,7 @@ def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
     if result_bytes < HEAVY_BYTES:
         return singles(count)
     ratio = (count * 2 * GROUP_BYTES if math.isnan(total_bytes) else total_bytes) / result_bytes
-    return _even_parts(count, max(2 * int(0.225 * ratio**0.75), int(ratio / 32), 2))
+    return _even_parts(count, max(2 * int(math.sqrt(ratio) / 3), int(ratio / 32), 2))
 
 
 def pieces(groups: Sequence[range], threads: int) -> list[list[range]]:

@@ -6,6 +6,7 @@ one machine, and otherwise leaves them with the scheduler.
 
 from __future__ import annotations
 
+import mmap
 import os
 import shutil
 import socket
@@ -23,7 +24,7 @@ from dask.typing import Key
 from distributed.comm import get_address_host
 
 from .._inputs.zarr_codecs import DamagedError, crc32c
-from .._kernels.arrays import Array, aligned_empty
+from .._kernels.arrays import Array
 from .blocks import Fresh
 from .graph import Graph, ReducedTask
 
@@ -75,10 +76,18 @@ def unpark_block(lot: Lot | None, value: Parked | Array) -> Any:
 
 
 def read_file(path: Path) -> Array:
+    """Mapped, which takes a third of the time of a copy."""
     try:
         with path.open("rb") as file:
-            data = aligned_empty((os.fstat(file.fileno()).st_size,), np.uint8)
-            return data[: file.readinto(data.data)]
+            if not os.fstat(file.fileno()).st_size:
+                return np.empty(0, np.uint8)
+            populate = getattr(mmap, "MAP_POPULATE", 0)
+            options: Any = (
+                {"flags": mmap.MAP_SHARED | populate, "prot": mmap.PROT_READ}
+                if populate
+                else {"access": mmap.ACCESS_READ}
+            )
+            return np.frombuffer(mmap.mmap(file.fileno(), 0, **options), np.uint8)
     except FileNotFoundError:
         raise FileNotFoundError(
             f"The scratch file {path} is not there on {socket.gethostname()}. If it was deleted, start again, "

@@ -16,6 +16,7 @@ from .._core.block_krylov import Triplets
 from .._inputs import input_of
 from .._inputs.listing import warn_of_absent_chunks
 from .._kernels.arrays import Array, double, narrow
+from .._kernels.threads import one_blas_thread
 from .._methods import products
 from .._methods.products import Rows
 from .._reads.execute import now
@@ -97,7 +98,8 @@ class Reads:
         self, product: Callable[[Array], Array], k: int, stopping: Stopping, seed: int, size: float = 0
     ) -> Triplets:
         options: Any = {"tol": stopping.tol, "most_reads": stopping.max_reads, "seed": seed, "size": size}
-        found = block_krylov.leading_triplets(product, self.width, k, self.dtype, **options)
+        with one_blas_thread():  # which also keeps the bits the same on any number of cores
+            found = block_krylov.leading_triplets(product, self.width, k, self.dtype, **options)
         return found._replace(convergence=found.convergence._replace(reads=self.count))
 
 

@@ -110,14 +110,11 @@ def product_footprint(W: da.Array, width: int) -> Footprint:
 def _fix_for_small(spec: SketchSpec, block_size: int) -> str:
     if spec.size > max(4 * spec.m, 256):
         return f"sketch_size={spec.size:,} is too large. Leave it unset, or use a smaller one."
-    if block_size or spec.m > _MOST_BLOCK_COLUMNS:
-        return (
-            f"The factors of {spec.m:,} columns are too large. Factor fewer columns, or use more memory. For a few "
-            "singular vectors there is svd(A, k=k, method='iterative'), and pca has that method too."
-        )
+    blocks = not block_size and spec.m <= _MOST_BLOCK_COLUMNS
     return (
-        f"The sketch of {spec.m:,} columns is too large. Use more memory. For Q and R there is also "
-        "qr(W, method='block') on column chunks, and for a few singular vectors svd(A, k=k, method='iterative')."
+        f"The factors of {spec.m:,} columns are too large. Factor fewer columns, or use more memory. "
+        + "qr takes less with method='block', on column chunks. " * blocks
+        + "svd and pca take less with a small k and method='iterative'."
     )
 
 

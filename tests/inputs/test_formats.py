@@ -139,7 +139,8 @@ def test_npy_files_behind_a_signed_url_and_inside_a_zip(tmp_path):
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
         archive.write(tmp_path / "W.npy", "W.npy")
     with serving(tmp_path) as server:
-        for url in (f"{server.url}/W.npy?signature=a%2Fb.zarr", f"zip://W.npy::file://{tmp_path}/all.zip"):
+        signed = f"{server.url}/W.npy?signature=a%2Fb.zarr"
+        for url in (signed, f"simplecache::file://{tmp_path}/W.npy", f"zip://W.npy::file://{tmp_path}/all.zip"):
             assert_allclose(rq.svd(url).s, values(W))
 
 
