@@ -122,12 +122,12 @@ def _warm_up() -> None:
 
 
 @contextlib.contextmanager
-def cluster(memory: str, workers: int = 2) -> Iterator[Client]:
+def cluster(memory: str, workers: int = 2, **more: Any) -> Iterator[Client]:
     """Fresh workers of one thread, which have imported the library and loaded its kernels."""
     options: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory, **options) as local,
+        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=memory, **options, **more) as local,
         Client(local) as client,
     ):
         client.run(_warm_up)

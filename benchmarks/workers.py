@@ -32,7 +32,11 @@ def many_workers() -> None:
         if workers == 32:
             jobs["Q"] = lambda: distributed.wait(rq.qr(W, basis="orthonormal").persist()) and None
             jobs["Dask"] = lambda: distributed.wait(dask.persist(*da.linalg.qr(W))) and None
-        with cluster("1GB", workers):
+        # 32 idle processes would fill 2 cores by themselves, so the workers share one, and do not profile it.
+        with (
+            dask.config.set({"distributed.worker.profile.enabled": False}),
+            cluster("0", workers, processes=False, protocol="tcp"),
+        ):
             t = race(jobs, 3 if workers == 32 else 1)
         first = first or t["R"]
         table.row(workers, t["read"], t["R"], t["R"] / t["read"], first / t["R"], t.get("Q", ""), t.get("Dask", ""))

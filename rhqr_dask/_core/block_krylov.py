@@ -99,7 +99,7 @@ class _Search:
                 return
             if self.reads >= self._most_reads:
                 raise self._not_converged(values[:width], residuals, k)
-            block = block[:, residuals > 1e-3 * min(self._tol * values[k - 1], residuals.max())][:, : room - end]
+            block = block[:, self._open(values[:width], residuals, k, size)][:, : room - end]
             if end + block.shape[1] > V.shape[1]:
                 kept = _KEPT_BLOCKS * width
                 V[:, :kept], W[:, :kept] = V[:, :end] @ Y[:, :kept], W[:, :end] @ Y[:, :kept]
@@ -133,13 +133,24 @@ class _Search:
         gaps = values - values[-1] - residuals[-1]
         return residuals**2 / np.maximum(np.maximum(gaps, residuals), np.finfo(float).tiny)
 
+    def _resolves(self, values: Array, k: int, size: float) -> tuple[bool, float]:
+        """Whether the k-th value is far enough above the noise of the products, and that noise."""
+        top = np.sqrt(values[0])
+        noise = _NOISE * eps(float) * top * max(top, size)
+        return bool(noise <= self._tol * values[k - 1]), noise
+
+    def _open(self, values: Array, residuals: Array, k: int, size: float) -> Array:
+        """The Ritz vectors that are worth another product. There is one at least."""
+        if self._resolves(values, k, size)[0]:
+            return (self._errors(values, residuals) > self._tol * values / 4) | (residuals == residuals.max())
+        return residuals >= 1e-3 * min(self._tol * values[k - 1], residuals.max())
+
     def _settle(self, values: Array, X: Array, residuals: Array, k: int, size: float) -> bool:
         """Lock what has converged, if the stage is over."""
-        top, errors = np.sqrt(values[0]), self._errors(values, residuals)
-        noise = _NOISE * eps(float) * top * max(top, size)
-        if top <= _NOISE * eps(float) * size or not top:
+        errors, (resolves, noise) = self._errors(values, residuals), self._resolves(values, k, size)
+        if np.sqrt(values[0]) <= _NOISE * eps(float) * size:
             count, errors, residuals = k, 0 * errors, 0 * residuals
-        elif noise <= self._tol * values[k - 1]:
+        elif resolves:
             count = k * bool((errors[:k] <= self._tol * values[:k]).all())
         else:
             # What is locked must be exact, or its errors would show in the far smaller values that follow.

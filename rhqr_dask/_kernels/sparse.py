@@ -25,7 +25,7 @@ def add_sparse_gram(G: Array, data: Array, indices: Array, indptr: Array) -> Non
 @compiled
 def _column_step(indptr: Array, dense: Array) -> int:
     """Columns whose rows of `dense` stay in cache together, but enough to hold a few entries of a typical row."""
-    entries = max(np.int64(indptr[-1] - indptr[0]), 1)
+    entries = max(int(indptr[-1] - indptr[0]), 1)
     return max(
         _CACHE_BYTES // max(dense.shape[1] * dense.itemsize, 1), 4 * len(dense) * (indptr.size - 1) // entries, 1
     )

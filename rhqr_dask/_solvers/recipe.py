@@ -58,7 +58,7 @@ class QRRecipe:
             return None if self.block_size else 0
         runs = block.strips(self.W.chunks[1], self.block_size)
         columns = m * (1 + (self.basis == "orthonormal")) + sum(sum(panels) for _, panels in runs if len(panels) > 1)
-        return n * columns * dtype.itemsize + (2 * self.spec.psi(n).size + 2 * m) * m * double(dtype).itemsize
+        return n * columns * dtype.itemsize + (3 * self.spec.psi(n).size + 7 * m // 2) * m * double(dtype).itemsize
 
     def again(self, route: str | None) -> Contents:
         """By this route if one is named. The keys are new, since the scheduler may remember old ones as failed."""
