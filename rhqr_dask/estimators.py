@@ -15,6 +15,8 @@ import zarr
 
 from ._extras import is_instance, require
 from ._inputs import Problem, take_problem
+from ._inputs.recognize import recognize
+from ._inputs.table import Table
 from ._solvers import iterative
 from ._solvers.pca import pca
 from ._solvers.principal import PCAResult
@@ -79,7 +81,9 @@ class _OneRead(base.BaseEstimator):
     def _applied(self, function: Any, X: Any) -> Any:
         if not _is_lazy(X):
             return function(validation.validate_data(self, _unmasked(X), reset=False, **_IN_MEMORY)).compute()
-        self._match(problem := take_problem(X), reset=False)
+        X, names = recognize(X, "X"), list(getattr(self, "feature_names_in_", ()))
+        extra = isinstance(X, Table) and names and set(X.names) > set(names)  # such as the target, in a file
+        self._match(problem := take_problem(X, columns=names if extra else None), reset=False)
         return function(problem.A)
 
     def _grown(self, X: Any, y: Any, weights: Any) -> Summary:

@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import uuid
+import zlib
 
 import dask
 import fsspec
@@ -22,6 +23,17 @@ def local_cluster(**options):
     defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet, **defaults | options)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-grids", action="store_true", help="run all cases of the tests marked grid")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--whole-grids", False):
+        items[:] = [
+            item for item in items if not item.get_closest_marker("grid") or not zlib.crc32(item.name.encode()) % 3
+        ]
 
 
 def pytest_collection_finish():

@@ -60,6 +60,7 @@ def test_a_dask_frame_keeps_its_names():
     assert_allclose(
         model.predict(frame[list("abcdef")]).compute(), linear_model.LinearRegression().fit(X, Y[:, 0]).predict(X)
     )
+    assert_allclose(model.predict(frame).compute(), model.predict(frame[list("abcdef")]).compute())
     with pytest.raises(ValueError, match="same order"):
         model.predict(frame[list("bacdef")])
 

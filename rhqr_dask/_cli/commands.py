@@ -87,10 +87,10 @@ def verify(args: Namespace) -> int:
 
 def lstsq(args: Namespace) -> None:
     """Solve the least-squares problem min |IN x - B|."""
-    A, b, _, _ = regression_problem(args, args.right)
+    A, b, *_ = problem = regression_problem(args, args.right)
     assert b is not None
     with connected(args):
-        result = rq.lstsq(A, b, **_options(args, "rcond", "method"))
+        result = rq.lstsq(problem, b, **_options(args, "rcond", "method"))
         found = _deliver(args, result, [A, b], ["x", "residuals", "rank"])
     print(found)
 

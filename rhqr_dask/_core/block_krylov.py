@@ -6,6 +6,7 @@ block. Each block costs one read, and is orthonormalized by randomized Household
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,10 @@ from .refine import gram, orthonormalizer
 
 _KEPT_BLOCKS = 3
 MOST_BLOCKS = 9
+
+# A small residual shows that some singular value is near, not that it is the largest. In a nearly flat spectrum
+# even a random block has small ones.
+_LEAST_READS = 4
 
 # Products with B^H B are right to this many eps of its norm.
 _NOISE = 32
@@ -85,7 +90,7 @@ class _Search:
         width = block_width(k, room)
         V, W = (np.empty((m, min(MOST_BLOCKS * width, room)), self.locked.dtype, "F") for _ in range(2))
         T, block = np.empty((0, 0), V.dtype), self._random.normal(size=(m, width))
-        while True:
+        for reads in itertools.count(1):
             first, end = len(T), len(T) + block.shape[1]
             V[:, first:end] = self._orthonormal(block, V[:, :first])
             W[:, first:end] = self._multiply(V[:, first:end])
@@ -95,11 +100,12 @@ class _Search:
             values, X = np.maximum(values, 0), V[:, :end] @ Y[:, :width]
             block = W[:, :end] @ Y[:, :width] - X * values[:width]
             residuals = np.linalg.norm(block, axis=0) * (end < room)
-            if self._settle(values[:width], X, residuals, k, size):
+            early = reads < _LEAST_READS and residuals.max() > self._resolves(values, k, size)[1] > 0
+            if not early and self._settle(values[:width], X, residuals, k, size):
                 return
             if self.reads >= self._most_reads:
                 raise self._not_converged(values[:width], residuals, k)
-            block = block[:, self._open(values[:width], residuals, k, size)][:, : room - end]
+            block = block[:, early | self._open(values[:width], residuals, k, size)][:, : room - end]
             if end + block.shape[1] > V.shape[1]:
                 kept = _KEPT_BLOCKS * width
                 V[:, :kept], W[:, :kept] = V[:, :end] @ Y[:, :kept], W[:, :end] @ Y[:, :kept]
@@ -155,7 +161,7 @@ class _Search:
         else:
             # What is locked must be exact, or its errors would show in the far smaller values that follow.
             count = min(int((values >= 1e-4 * values[0]).sum()), k)
-            count *= bool((residuals[:count] <= noise).all())
+            count *= bool(((residuals <= noise) & (errors <= self._tol * values))[:count].all())
         squares = np.maximum(values[:count], np.finfo(float).tiny)
         self.locked = np.hstack([self.locked, X[:, :count]])
         self.s += list(np.sqrt(values[:count]))

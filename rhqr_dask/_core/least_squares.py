@@ -15,8 +15,8 @@ import numpy as np
 import scipy.linalg
 
 from .._kernels import blas
-from .._kernels.arrays import Array, adjoint, column_scale, eps, fortran_copy, narrow
-from .._kernels.factors import divided_by
+from .._kernels.arrays import Array, adjoint, column_norms, column_scale, eps, fortran_copy, narrow
+from .._kernels.factors import divided_by, norm_estimate
 from .._kernels.sums import Gram, PairwiseSum
 from .factorizations import cholesky, diagonal_signs, householder_r, unlucky_sketch
 from .floor import RowMap, Solver, floor
@@ -25,6 +25,9 @@ Tiles = Iterable[tuple[int, Array]]
 
 # The columns of a basis that a sketch has conditioned have norms near 1.
 _LARGEST_SQUARE = 900
+
+# The norm of the inverse of the sketch's R, with columns of norm 1, is near 2 if those of A are orthogonal.
+_MILD_INVERSE = 3
 
 
 class Projection(NamedTuple):
@@ -67,6 +70,8 @@ def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
     gram, inner, squares = Gram(m, dtype), PairwiseSum((m, count), dtype), PairwiseSum((count,), np.float64)
     solver, M = Solver(guess.basis), guess.basis.as_matrix()
     # Where A is well conditioned, its own sums are as good as those of Q0 = A M, which is then never formed.
+    if M is not None and norm_estimate(column_norms(guess.R)[:, None] * M) > _MILD_INVERSE:
+        M = None
     y = guess.y if M is None else M @ guess.y
     for row, tile in tiles:
         X = solver.solve(row, tile[:, :m]) if M is None else tile[:, :m]

@@ -15,8 +15,8 @@ from .floor import floor
 class Rounding(NamedTuple):
     """The errors in a triangle that was computed in double precision, column by column."""
 
-    data: float
-    """The eps of the data, whose own rounding no arithmetic can undo."""
+    data: float | Array
+    """The eps of the data, or of each column, whose own rounding no arithmetic can undo."""
     sizes: Array | None = None
     """The norms of the data's columns, if the triangle is that of centred ones."""
     merges: int = 0
@@ -28,14 +28,17 @@ class Rounding(NamedTuple):
 
     def scaled(self, R: Array) -> tuple[Array, Array]:
         """R with columns whose errors are equally large, and what they were divided by."""
-        scales = column_norms(R)
-        if self.sizes is not None:
-            scales = scales + self.data / (self.data + self._own(len(R))) * np.maximum(self.sizes - scales, 0)
+        norms, own = column_norms(R), self._own(len(R))
+        sizes = norms if self.sizes is None else np.maximum(self.sizes, norms)
+        coarsest = own + np.max(self.data, initial=0)
+        scales = norms * (own / coarsest) + sizes * (self.data / coarsest)
         return R / np.where(scales > 0, scales, 1), scales
 
     def cutoff(self, s: Array) -> float:
         """For the singular values of the scaled R."""
-        return self._own(len(s)) + self.data + (self.data + 3 * eps(float)) * s.max(initial=0)
+        data, top = float(np.max(self.data, initial=0)), s.max(initial=0)
+        coarse = np.count_nonzero(np.broadcast_to(self.data, len(s)) == data) if np.ndim(self.data) else len(s)
+        return self._own(len(s)) + data * (1 + min(top, np.sqrt(coarse))) + 3 * eps(float) * top
 
 
 def _pivots(M: Array) -> Array:
@@ -84,7 +87,8 @@ class Pseudoinverse:
         chosen = _pivots(Vh)[: self.rank]
         # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
         weights = np.linalg.solve(Vh[:, chosen], Vh)
-        weights[np.abs(weights) < cutoff] = 0
+        lengths = np.maximum(np.linalg.norm(unit, axis=0), 1)
+        weights[np.abs(weights) * lengths[chosen, None] < cutoff] = 0
         # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
         B, order = adjoint(weights * norms), np.argsort(-norms, kind="stable")
         columns = _pivots(B[order])

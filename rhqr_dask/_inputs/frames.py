@@ -20,7 +20,10 @@ from .._kernels.arrays import Array
 from .chunking import row_chunks
 from .table import Rows, Selection, Table, fill_rows
 
-READ_TOGETHER = "Pass one data frame as A, and the other columns by name, as in (frame[['a', 'b', 'y']], 'y')."
+READ_TOGETHER = (
+    "Pass one data frame as A, and the other columns by name, as in (frame[['a', 'b', 'y']], 'y'). Or persist that "
+    "frame whole, and take both from it."
+)
 
 
 def is_pandas(value: Any) -> bool:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import zarr
 
 from .._extras import is_instance, require
@@ -111,13 +112,20 @@ def _slabs(X: Any, long: Sequence[Any], short: Sequence[Any]) -> dict[Any, int]:
     return chunks
 
 
+def _same_labels(one: Any, other: Any) -> bool:
+    """Labels that are neither numbers nor times come back from a store as text."""
+    return bool(np.array_equal(one, other)) or list(map(str, one)) == list(map(str, other))
+
+
 def require_same(X: Any, axes: Axes, name: str, other: str) -> None:
     """X must have these dimensions, with the same labels in the same order."""
     for dim, size in zip(axes.dims, axes.shape, strict=True):
         if dim not in X.dims:
             raise ValueError(f"{name} has the dimensions {X.dims}, and lacks {dim!r} of {other}.")
-        labelled = dim in axes.coords and dim in X.coords
-        if X.sizes[dim] != size or (labelled and not X.get_index(dim).equals(axes.coords[dim].to_index())):
+        indexed = [key for key in X.xindexes if key in axes.coords and X[key].dims == (dim,)]
+        if X.sizes[dim] != size or not all(
+            _same_labels(X[key].to_numpy(), axes.coords[key].to_numpy()) for key in indexed
+        ):
             raise ValueError(
                 f"{name} and {other} differ along {dim!r}. Select the same labels in the same order, with "
                 f"{name}.sel({{{dim!r}: labels}})."

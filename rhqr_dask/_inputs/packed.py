@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ import zarr
 
 from .._kernels.arrays import Array
 from .base import Files, Index, Input
+from .zarr_chunks import name_of
 
 _ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -18,6 +20,7 @@ _ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Un
 def packing(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Those that change a value."""
     found = {name: attributes[name] for name in _ATTRIBUTES if attributes.get(name) is not None}
+    found = {name: v for name, v in found.items() if name == "_Unsigned" or np.asarray(v).dtype.kind in "iuf"}
     for name in found.keys() & {"_FillValue", "missing_value"}:
         marks = np.ravel(found.pop(name))
         if marks.dtype.kind in "iuf" and not np.isnan(marks).all():
@@ -29,7 +32,14 @@ def zarr_packing(array: zarr.Array) -> dict[str, Any]:
     """xarray keeps _FillValue as the fill value in Zarr v2, and that of floats as a base64 double in v3."""
     attributes: dict[str, Any] = dict(array.attrs)
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
-        attributes.setdefault("_FillValue", array.metadata.fill_value)
+        if array.metadata.fill_value != 0 or "scale_factor" in attributes:
+            attributes.setdefault("_FillValue", array.metadata.fill_value)
+        elif "_FillValue" not in attributes:
+            warnings.warn(
+                f"{name_of(array)} has the fill value 0, which is Zarr's default, so its zeros count as numbers. If "
+                "they mark gaps, open it with xarray.open_zarr, which masks them.",
+                stacklevel=2,
+            )
     elif isinstance(mark := attributes.get("_FillValue"), str) and array.dtype.kind in "iuf":
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8") if mark.endswith("=") else float(mark)
     return packing(attributes)

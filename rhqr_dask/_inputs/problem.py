@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._dask_internals import unordered_shuffles
+from .._extras import is_instance
 from .frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .paths import locate
 from .recognize import as_array, recognize
@@ -24,7 +25,9 @@ class Problem(NamedTuple):
     b: da.Array | None
     weights: da.Array | None
     names: dict[str, list[Any]]
-    """Of the columns, for those of the three that came from a table."""
+    """Of the columns, for those of the three that have any."""
+    precisions: list[float] | None = None
+    """The eps of each column of A, if they differ."""
 
 
 def take_problem(
@@ -38,23 +41,44 @@ def take_problem(
     rows: Rows = None,
     by_position: bool = False,
 ) -> Problem:
-    """`columns` are those of a table that make up A. With `by_position`, unequal pandas indexes only warn."""
+    """`columns` are those of a table that make up A. With `by_position`, rows that may not match only warn."""
     if isinstance(A, Problem):
         return A
     others = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others, label, by_position)
     found = recognize(A, label, storage_options)
     arrays, names = _from_table(found, others, label, columns, rows) if isinstance(found, Table) else ({}, {})
+    precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
     if not arrays:
         arrays[label] = as_array(found, label, rows=rows, beside=b)
+        if (index := labels_along(A, 1)) is not None:
+            names[label] = list(index)
     for name in others.keys() - arrays.keys():
         other = recognize(others[name], name, storage_options, (1, 2))
         arrays[name] = as_array(other, name, ndims=(1, 2), rows=arrays[label].chunks[0], beside=arrays[label])
         if isinstance(other, Table) and other.names != [None]:
             names[name] = other.names
-        if (own := _shuffles(arrays[name])) and _shuffles(arrays[label]) not in (own, set()):
-            raise unmatched(f"{label} and {name}")
-    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names)
+        _compare_shuffles(arrays[label], arrays[name], f"{label} and {name}", by_position)
+    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names, precisions)
+
+
+def labels_along(value: Any, axis: int) -> Any:
+    """The pandas Index of an axis of a frame or an xarray, or None."""
+    if is_pandas(value):
+        return value.axes[axis]
+    return (
+        value.indexes.get(value.dims[axis]) if is_instance(value, "xarray", "DataArray") and axis < value.ndim else None
+    )
+
+
+def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bool) -> None:
+    one, two = _shuffles(A), _shuffles(other)
+    if one == two or A.name in other.dask.layers:
+        return
+    # One shuffle alone may be that of a sort, which leaves the rows in a known order.
+    if (one and two) or not by_position:
+        raise unmatched(labels)
+    warnings.warn(str(unmatched(labels)), stacklevel=5)
 
 
 def _shuffles(array: da.Array) -> set[Any]:
@@ -63,10 +87,12 @@ def _shuffles(array: da.Array) -> set[Any]:
 
 def _compare_indexes(A: Any, others: Mapping[str, Any], label: str, by_position: bool) -> None:
     for name, other in others.items():
-        if is_pandas(A) and is_pandas(other) and len(A) == len(other) and not A.index.equals(other.index):
+        one, two = labels_along(A, 0), labels_along(other, 0)
+        if one is not None and two is not None and len(one) == len(two) and not one.equals(two):
+            index = "index" if is_pandas(A) else f"get_index({A.dims[0]!r})"
             message = (
                 f"{label} and {name} have different indexes. To match their rows by label pass "
-                f"{name}.loc[{label}.index], and to match them by position {name}.to_numpy()."
+                f"{name}.loc[{label}.{index}], and to match them by position {name}.to_numpy()."
             )
             if not by_position:
                 raise ValueError(message)
@@ -80,6 +106,8 @@ def _column_names(table: Table, value: Any) -> list[Any] | None:
     if isinstance(value, str):
         path = locate(value)
         return None if "://" in path or os.sep in value or os.path.exists(path) else [value]
+    if is_instance(value, "pandas", "Index"):
+        return list(value) if all(map(table.has, value)) else None
     names = isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value)
     return list(value) if names else None
 

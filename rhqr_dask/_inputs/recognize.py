@@ -170,7 +170,11 @@ def _refuse_containers(value: Any, label: str) -> None:
 def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> str:
     """How to make a matrix of it, with its first axis as the rows."""
     if isinstance(found, Table):
-        return f"Pass {label}.to_frame()." if found.vector else "Pass one of its columns."
+        return (
+            f"Pass {label}.to_frame(), or call .T on that if it is one row."
+            if found.vector
+            else "Pass one of its columns."
+        )
     if not found.shape:
         return "Pass a matrix."
     if is_labelled(value):

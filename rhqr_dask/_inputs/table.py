@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._kernels.arrays import Array, working_dtype
+from .._kernels.arrays import Array, eps, working_dtype
 
 # The rows of each chunk, or of every chunk, or None to leave them to the input.
 Rows = tuple[int, ...] | int | None
@@ -45,10 +45,17 @@ class Table(ABC):
         if bad := [j for j in positions if isinstance(self.kinds[j], str)]:
             found = ", ".join(f"{self.names[j]!r} ({self.kinds[j]})" for j in bad[:10])
             raise TypeError(
-                f"{label} has columns that do not hold numbers: {found}. Encode them as numbers, or leave them out: "
+                f"{label} has columns that do not hold numbers: {found}. Encode them as numbers, with astype(float) "
+                "if they are numbers kept as objects, or leave them out: "
                 f"{self._leaving_out(label, [self.names[j] for j in bad])}."
             )
         return working_dtype(np.result_type(*{self.kinds[j] for j in positions} or [float]), label)
+
+    def precisions(self, names: Sequence[Any]) -> list[float] | None:
+        """The eps of each of these columns, if they differ."""
+        kinds = dict(zip(self.names, self.kinds, strict=True))
+        found = [eps(working_dtype(kinds[name])) for name in names]
+        return found if len(set(found)) > 1 else None
 
     def has(self, name: Any) -> bool:
         return isinstance(name, Hashable) and name in self.names

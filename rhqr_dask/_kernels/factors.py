@@ -43,7 +43,7 @@ def divided_by(R: Array, dtype: DTypeLike) -> RightFactor:
     """X -> X R^-1 for an upper triangular R with columns of moderate size; backward stable for any R."""
     inverse = invert_triangle(R)
     with np.errstate(over="ignore", invalid="ignore"):
-        safe = _norm_estimate(np.linalg.norm(R, axis=0)[:, None] * inverse) <= _SAFE_INVERSE
+        safe = norm_estimate(np.linalg.norm(R, axis=0)[:, None] * inverse) <= _SAFE_INVERSE
     return RightFactor(np.ascontiguousarray(inverse if safe else R, dtype), True, not safe)
 
 
@@ -55,9 +55,9 @@ def invert_triangle(R: Array) -> Array:
     return np.full_like(R, np.inf) if info else transposed.T
 
 
-def _norm_estimate(M: Array) -> float:
+def norm_estimate(M: Array) -> float:
     """|M|_2 from below, by a few power steps from the largest row."""
-    if not M.size:
+    if not M.any():
         return 0.0
     x = M[np.argmax(np.linalg.norm(M, axis=1))].conj()
     for _ in range(6):

@@ -12,14 +12,17 @@ _CACHE_BYTES = 2**19
 
 
 @compiled
-def add_sparse_gram(G: Array, data: Array, indices: Array, indptr: Array) -> None:
-    """Add X^H X to the upper triangle of G. The indices of each row are sorted."""
+def add_sparse_gram(G: Array, lost: Array, data: Array, indices: Array, indptr: Array) -> None:
+    """Add X^H X to the upper triangle of G, by Kahan's compensated sum. The indices of each row are sorted."""
     for i in range(indptr.size - 1):
         end = np.uint64(indptr[i + 1])
         for p in range(np.uint64(indptr[i]), end):
-            row, value = G[np.uint64(indices[p])], np.conj(data[p])
+            sums, errors, value = G[np.uint64(indices[p])], lost[np.uint64(indices[p])], np.conj(data[p])
             for q in range(p, end):
-                row[np.uint64(indices[q])] += value * data[q]
+                j = np.uint64(indices[q])
+                term = value * data[q] + errors[j]
+                total = sums[j] + term
+                sums[j], errors[j] = total, term - (total - sums[j])
 
 
 @compiled

@@ -10,10 +10,11 @@ from numpy.typing import DTypeLike
 
 from . import blas
 from .arrays import Array, adjoint, double, read_only, tile_rows
+from .jit import compiled
 from .sparse import add_sparse_gram
 
 _GRAM_ROWS = 4096
-_BLAS_IS_FASTER = 25  # than the sparse loop, for each product
+_BLAS_IS_FASTER = 40  # than the sparse loop, for each product
 
 
 class PairwiseSum:
@@ -50,33 +51,14 @@ class Gram:
         self._recent = np.zeros((columns, columns), dtype)
         self._rows = 0
 
-    def add(self, tile: Any) -> None:
-        """For a C-ordered tile, or a CSR matrix with sorted indices."""
-        if not isinstance(tile, np.ndarray):
-            return self._add_sparse(tile)
+    def add(self, tile: Array) -> None:
         for row in range(0, len(tile), _GRAM_ROWS):
             part = tile[row : row + _GRAM_ROWS]
             blas.add_gram(self._recent, part)
-            self._count(len(part))
-
-    def _add_sparse(self, X: Any) -> None:
-        (n, m), lengths = X.shape, np.diff(X.indptr).astype(float)
-        if lengths @ lengths * _BLAS_IS_FASTER > n * m * m:
-            for row in range(0, n, step := tile_rows(m, X.dtype)):
-                self.add(X[row : row + step].toarray())
-            return
-        # One running sum loses more than BLAS's blocked ones, so it is ended after fewer terms.
-        fullest = max(np.bincount(X.indices, minlength=m).max(initial=0), 1) / max(n, 1)
-        for row in range(0, n, step := int(_GRAM_ROWS / 8 / fullest)):
-            indptr = X.indptr[row : row + step + 1]
-            add_sparse_gram(self._recent, *map(read_only, (X.data, X.indices, indptr)))
-            self._count(math.ceil(8 * fullest * len(indptr)))
-
-    def _count(self, rows: int) -> None:
-        self._rows += rows
-        if self._rows >= _GRAM_ROWS:
-            self._sum.add(self._recent)
-            self._recent, self._rows = np.zeros_like(self._recent), 0
+            self._rows += len(part)
+            if self._rows >= _GRAM_ROWS:
+                self._sum.add(self._recent)
+                self._recent, self._rows = np.zeros_like(self._recent), 0
 
     def upper(self) -> Array:
         """The upper triangle of the sum. Ends the accumulation."""
@@ -85,8 +67,38 @@ class Gram:
         return self._sum.total()
 
     def total(self) -> Array:
-        return mirrored(self.upper())
+        upper = self.upper()
+        return upper + adjoint(np.triu(upper, 1))
 
 
-def mirrored(upper: Array) -> Array:
-    return upper + adjoint(np.triu(upper, 1))
+class CarefulGram(Gram):
+    """Right to a few eps for any data, dense or CSR.
+
+    Equal terms all round the same way, which costs BLAS's sums up to 60 eps. So pairs of dense rows are first turned
+    by varying angles, which leaves their Gram matrix as it is.
+    """
+
+    _lost: Array | None = None
+
+    def add(self, tile: Any) -> None:
+        n, m = tile.shape
+        if isinstance(tile, np.ndarray):
+            super().add(_turned(tile))
+        elif np.square(np.diff(tile.indptr), dtype=float).sum() * _BLAS_IS_FASTER > n * m * m:
+            for row in range(0, n, step := tile_rows(m, tile.dtype)):
+                self.add(tile[row : row + step].toarray())
+        else:
+            self._lost = np.zeros_like(self._recent) if self._lost is None else self._lost
+            add_sparse_gram(self._recent, self._lost, *map(read_only, (tile.data, tile.indices, tile.indptr)))
+            self._rows = max(self._rows, 1)
+
+
+@compiled
+def _turned(X: Array) -> Array:
+    Y = np.empty_like(X)
+    Y[-1:] = X[-1:]
+    for i in range(0, len(X) - 1, 2):
+        cosine, sine = math.cos(i + 1), math.sin(i + 1)
+        for j in range(X.shape[1]):
+            Y[i, j], Y[i + 1, j] = cosine * X[i, j] + sine * X[i + 1, j], cosine * X[i + 1, j] - sine * X[i, j]
+    return Y

@@ -12,6 +12,7 @@ from .._kernels.arrays import Array, double, working_dtype
 from .._reads.chunk import Chunk
 from .._reads.graph import Graph
 from .._reads.reader import Reader
+from .products import shifted
 
 _WHOLE_ROWS_BYTES = 2**28
 
@@ -56,6 +57,6 @@ def _of_chunk(chunk: Chunk, affine: Affine, dtype: np.dtype) -> Array:
     every = np.array_equal(columns, np.arange(chunk.width))
     for row, piece in chunk.pieces(0, gaps=True):
         X = piece if every else piece[:, columns]
-        product = (X - shift) @ M if isinstance(X, np.ndarray) else X @ M - shift @ M
-        result[row : row + len(product)] = product + offset
+        X, left = shifted(X, shift, 0)
+        result[row : row + X.shape[0]] = X @ M + (offset - left @ M)
     return result

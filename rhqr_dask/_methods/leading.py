@@ -17,7 +17,7 @@ from .._core.floor import RowMap
 from .._core.least_squares import Guess, Sums, finish, sum_tiles
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
 from .._kernels.factors import divided_by
-from .._kernels.sums import Gram
+from .._kernels.sums import CarefulGram
 from .._reads.chunk import Chunk
 from .._reads.graph import Lazy
 from .._reads.reader import Reader
@@ -57,11 +57,11 @@ def _exponent(piece: Any) -> int | None:
 
 
 def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> Scaled:
-    sums: dict[int, Gram] = {}
+    sums: dict[int, CarefulGram] = {}
     for chunk in chunks:
         for _, piece in chunk.pieces():
             if (exponent := _exponent(piece)) is not None:
-                sums[exponent] = sums.get(exponent) or Gram(m, dtype)
+                sums[exponent] = sums.get(exponent) or CarefulGram(m, dtype)
                 sums[exponent].add(piece * 2.0**-exponent if exponent else piece)
     return _join([(gram.upper(), exponent) for exponent, gram in sums.items()] or [(np.zeros((m, m), dtype), -768)])
 

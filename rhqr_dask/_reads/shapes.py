@@ -37,7 +37,7 @@ def aligned(X: da.Array, sizes: tuple[Any, ...], label: str, other: str) -> da.A
     if X.numblocks[0] != len(sizes) or math.isnan(sum(sizes)) != math.isnan(X.shape[0]):
         raise ValueError(
             f"The rows of {label} cannot be lined up with those of {other}, because some chunk sizes are "
-            "unknown. First call compute_chunk_sizes() on such an array, or to_dask_array(lengths=True) on a frame."
+            "unknown. Call compute_chunk_sizes() on such an array first. With a Dask frame, take both from that frame."
         )
     return X
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._inputs import as_array, labelled
 from .._inputs.labelled import Axes
+from .._inputs.problem import labels_along
 from .._inputs.recognize import recognize
 from .._inputs.table import Table, find_columns
 from .._kernels.arrays import Array
@@ -40,6 +41,9 @@ class Features(NamedTuple):
             labelled.require_same(X, self.axes, "X", "the fitted data")
             samples = Axes.of(X, [dim for dim in X.dims if dim not in self.axes.dims])
             X = labelled.as_matrix(X, samples.dims, self.axes.dims)
+        if self.names and labelled.is_data_array(X) and (index := labels_along(X, 1)) is not None:
+            X = X[:, find_columns(plain_names(list(index)) or [], [self.names[j] for j in wanted], "X")]
+            return Found(as_array(X, "X"), np.arange(len(chosen)), None)
         found = recognize(X, "X", storage_options)
         if self.names and isinstance(found, Table) and plain_names(found.names) != self.names:
             places = find_columns(plain_names(found.names) or [], [self.names[j] for j in wanted], "X")

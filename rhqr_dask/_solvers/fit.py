@@ -87,6 +87,8 @@ class Fit:
 
     def _score(self, data: Centred) -> float:
         """scikit-learn's R^2 on other rows with the same columns."""
+        if (count := len(data.projection.norms)) != len(self._offset):
+            raise ValueError(f"y has {count} columns, but the fit has {len(self._offset)}. They must be equal.")
         (R, y, norms), coef = data.about(np.concatenate([self._shift, self._offset])), self._found.coef
         residual = combine_norms([norms, column_norms(y - R[:, 1:] @ coef)])
         total = combine_norms([norms, column_norms(y[1:])])

@@ -61,7 +61,7 @@ def sample_weights(problem: Problem, drop: bool) -> Array:
 
 def side_by_side(problem: Problem, label: str) -> dict[str, da.Array]:
     """Its matrices with the same row chunks, by their names."""
-    A, b, weights, _ = problem
+    A, b, weights, *_ = problem
     others = {"b": b, "weights": None if weights is None else check_weights(weights)}
     return {label: A} | {
         name: aligned(as_columns(other), A.chunks[0], name, label)

@@ -90,9 +90,9 @@ class Reads:
         self.count += 1
         return value
 
-    def normal_product(self, rows: Rows, X: Array, c: Array | None = None) -> tuple[Array, Array]:
-        Z = self("product", products.normal_product, rows, np.ascontiguousarray(X, self.dtype), c, join=add_up)
-        return narrow(Z[:-1], Z.dtype, "The square of the matrix"), Z[-1]
+    def normal_product(self, rows: Rows, X: Array, shift: Array | None = None) -> Array:
+        Z = self("product", products.normal_product, rows, np.ascontiguousarray(X, self.dtype), shift, join=add_up)
+        return narrow(Z, Z.dtype, "The square of the matrix")
 
     def triplets(
         self, product: Callable[[Array], Array], k: int, stopping: Stopping, seed: int, size: float = 0
@@ -110,12 +110,12 @@ def singular_triplets(reads: Reads, k: int, stopping: Stopping, seed: int) -> Tr
     def product(X: Array) -> Array:
         nonlocal scale
         if scale is None:
-            Z = reads("product", products.normal_product, rows, X, None, join=add_up)[:-1]
+            Z = reads("product", products.normal_product, rows, X, None, join=add_up)
             if 1e-100 < np.abs(Z).max() < 1e100:
                 scale = 1.0
                 return Z
             scale = 2.0 ** -int(np.frexp(reads("scale", products.largest_entry, join=max))[1])
-        return reads.normal_product(rows, X * scale)[0] * scale
+        return reads.normal_product(rows, X * scale) * scale
 
     found = reads.triplets(product, k, stopping, seed)
     return found._replace(s=found.s / (scale or 1))

@@ -1,6 +1,8 @@
-"""A few principal components by the iterative method. The mean is taken out of the products, never of the data."""
+"""A few principal components by the iterative method, which never forms the centred matrix."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from .._core.block_krylov import Convergence
 from .._core.components import Components
 from .._core.factorizations import householder_qr
 from .._inputs import Problem
-from .._kernels.arrays import Array, adjoint, eps
+from .._kernels.arrays import Array, adjoint, column_scale
 from .._methods import affine, statistics
 from .._methods.products import Rows
 from .gathering import Options, sample_weights, side_by_side
@@ -17,28 +19,47 @@ from .iterative import Reads, Stopping
 from .principal import Scores, projection_on
 
 
+class _Treated(NamedTuple):
+    """What is known of (X - shift) / divisor before iterating, for the features that are present."""
+
+    shift: Array
+    divisor: Array
+    total: float
+    unit: float
+    """A power of two that brings the total near 1, so that its square stays in range."""
+    size: float
+    """How much may cancel in a product, in those units."""
+
+    @classmethod
+    def of(cls, mean: Array, deviation: Array, weight: float, options: Options) -> _Treated:
+        divisor = components.deviation_scale(deviation, mean) if options.scale else np.ones(len(mean))
+        spread, level = (np.sqrt(weight) * components.norm((part / divisor)[:, None]) for part in (deviation, mean))
+        total = spread if options.center else float(np.hypot(spread, level))
+        unit = float(column_scale(np.array([[total]]), np.float64)[0])
+        return cls(mean * options.center, divisor, total, unit, min(level, 10 * total) * unit * options.center)
+
+    def components(self, V: Array, s: Array, present: Array, rows: int) -> Components:
+        vectors = adjoint(householder_qr(V[present])[0])
+        fields = vectors / components.phases(vectors)[:, None], self.shift, self.divisor
+        vectors, shift, divisor = (components.spread(values, present) for values in fields)
+        return Components(vectors, s / self.unit, self.total, shift, divisor, rows)
+
+
 def tall(problem: Problem, options: Options, stopping: Stopping) -> tuple[Components, Scores, Convergence]:
     arrays, m, weighted = side_by_side(problem, "X"), problem.A.shape[1], problem.weights is not None
     reads = Reads(arrays, options.k or 0, options.progress)
     rows = Rows(m, weighted, np.zeros(m + weighted, bool) if options.drop else None)
-    count, weight, mean, squares, present = reads("means", statistics.of_columns, rows, join=statistics.join)
+    count, weight, mean, deviation, present = reads("means", statistics.of_columns, rows, join=statistics.join)
     k = components.count(options.k, count if weight else 0, int(present.sum()))
     rows = rows._replace(needed=np.append(present, [True] * weighted).astype(bool)) if options.drop else rows
-    deviations = np.sqrt(squares / weight)
-    divisor = np.where(deviations > 64 * eps(float) * np.abs(mean), deviations, 1) if options.scale else np.ones(m)
-    factor, shift = (present / divisor)[:, None], mean * options.center
+    treated = _Treated.of(mean[present], deviation[present], weight, options)
+    factor = np.nan_to_num(components.spread(treated.unit / treated.divisor, present))[:, None]
 
     def product(X: Array) -> Array:
-        Z, total = reads.normal_product(rows, factor * X, shift @ (factor * X))
-        return factor * (Z - np.outer(shift.conj(), total))
+        return factor * reads.normal_product(rows, factor * X, mean if options.center else None)
 
-    size = np.sqrt(weight) * components.norm(factor * mean[:, None])
-    s, V, convergence = reads.triplets(product, k, stopping, 0, size * options.center)
-    vectors = adjoint(householder_qr(V[present])[0])
-    total = np.hypot(components.norm(factor * np.sqrt(squares)[:, None]), size * (not options.center))
-    fields = vectors / components.phases(vectors)[:, None], shift[present], divisor[present]
-    vectors, shift, divisor = (components.spread(values, present) for values in fields)
-    found = Components(vectors, s, total, shift, divisor, count)
+    s, V, convergence = reads.triplets(product, k, stopping, 0, treated.size)
+    found = treated.components(V, s, present, count)
     assert reads.ledger is not None
     scores = affine.apply(arrays, projection_on(found), reads.ledger)
     return found, Scores(scores, None, list(arrays.values()), reads.ledger), convergence
@@ -52,35 +73,23 @@ def wide(problem: Problem, options: Options, stopping: Stopping) -> tuple[Compon
     if options.drop:
         kept &= ~reads("gaps", statistics.incomplete_columns, rows, join=np.logical_or.reduce)
     weights = np.where(kept, weights, 0)
-    k = components.count(options.k, int(kept.sum()) if weights.any() else 0, X.shape[1])
-    shares, roots = weights / weights.sum(), np.sqrt(weights)[:, None]
-    rows = rows._replace(shares=shares if options.scale else None)
+    components.count(options.k, int(kept.sum()) if weights.any() else 0, X.shape[1])
+    rows = rows._replace(shares=(shares := weights / weights.sum()))
+    table = reads("means", statistics.of_rows, rows, join=np.concatenate)
+    present = ~np.isnan(table[:, 0])
+    k = components.count(options.k, n, int(present.sum()))
+    treated = _Treated.of(table[present, 0].conj(), table[present, 1].real, weights.sum(), options)
+    rows, roots = rows._replace(center=options.center), treated.unit * np.sqrt(weights)[:, None]
 
     def centred(V: Array) -> Array:
-        return roots * V - np.outer(shares, (roots * V).sum(axis=0)) * options.center
+        return np.ascontiguousarray(roots * V - np.outer(shares, (roots * V).sum(axis=0)) * options.center, reads.dtype)
 
     def product(V: Array) -> Array:
-        Z, _ = reads.normal_product(rows, centred(V))
+        Z = reads.normal_product(rows._replace(scale=options.scale), centred(V))
         return roots * (Z - shares @ Z * options.center)
 
-    def features(V: Array) -> tuple[Array, Array, Array, Array, Array]:
-        table = reads(
-            "components", statistics.of_rows, rows, shares, np.ascontiguousarray(V, reads.dtype), join=np.concatenate
-        )
-        present = ~np.isnan(table[:, -1])
-        mean, divisor, variance = table[present, -3:].T
-        divisor = divisor.real if options.scale else np.ones(len(mean))
-        return table[present, :-3] / divisor[:, None], mean, divisor, variance.real, present
-
-    _, mean, divisor, variance, present = features(np.empty((n, 0)))
-    k, size = (
-        components.count(k, n, int(present.sum())),
-        np.sqrt(weights.sum()) * components.norm((mean / divisor)[:, None]),
-    )
-    s, V, convergence = reads.triplets(product, k, stopping, 0, size * options.center)
-    vectors = adjoint(householder_qr(features(centred(V))[0])[0])
-    total = np.hypot(np.sqrt(weights.sum() * np.sum(variance / divisor**2)), size * (not options.center))
-    fields = vectors / components.phases(vectors)[:, None], mean.conj() * options.center, divisor
-    vectors, mean, divisor = (components.spread(values, present) for values in fields)
-    found = Components(vectors, s, total, mean, divisor, int(kept.sum()))
+    s, V, convergence = reads.triplets(product, k, stopping, 0, treated.size)
+    vectors = reads("components", statistics.rows_times, rows, centred(V), join=np.concatenate)
+    vectors[present] /= treated.divisor[:, None]
+    found = treated.components(vectors, s, present, int(kept.sum()))
     return found, Scores(affine.apply({"X": X}, projection_on(found)), None, [X]), convergence

@@ -79,9 +79,9 @@ def lstsq(
     >>> rq.lstsq(A, A @ [1, 2, 3]).x.compute().round(12)
     array([1., 2., 3.])
     """
-    A, b = take_system(A, b, storage_options)
+    A, b, precisions = take_system(A, b, storage_options)
     spec = SketchSpec.promising(sketch, sketch_size, seed, A.shape[0] if A.shape[0] < A.shape[1] else A.shape[1])
-    recipe = lstsq_recipe(A, b, rcond, method, spec)
+    recipe = replace(lstsq_recipe(A, b, rcond, method, spec), precisions=precisions)
     if recipe.wide:
         refuse_if_too_large(recipe.tall, recipe.cost, "A.T")
     else:
@@ -90,12 +90,12 @@ def lstsq(
     return recipe.build()[1]
 
 
-def take_system(A: Any, b: Any, storage_options: Mapping[str, Any] | None) -> tuple[da.Array, da.Array]:
+def take_system(A: Any, b: Any, storage_options: Mapping[str, Any] | None) -> tuple[da.Array, da.Array, Any]:
     if b is None:
         raise TypeError("b must hold numbers, not None. Pass the right-hand side.")
     problem = take_problem(A, b, storage_options=storage_options, by_position=True)
     assert problem.b is not None
-    return problem.A, problem.b
+    return problem.A, problem.b, problem.precisions
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,7 @@ class LstsqRecipe:
     route: Route
     runs: Sequence[range]
     """The column chunks of b that are read together, each run with a read of a tall A."""
+    precisions: list[float] | None = None
     keeps: ClassVar[bool] = False
 
     @property
@@ -130,6 +131,8 @@ class LstsqRecipe:
 
     @property
     def rounding(self) -> Rounding:
+        if self.precisions and not self.wide:
+            return Rounding(np.array(self.precisions))
         return Rounding(eps(working_dtype(self.A.dtype)))
 
     def again(self, route: str | None) -> LstsqResult:
@@ -139,7 +142,7 @@ class LstsqRecipe:
 
     def build(self, *, salt: str = "") -> tuple[Graph, LstsqResult]:
         A, b, real = self.A, self.b, np.finfo(self.dtype).dtype
-        options = self.rcond, self.method, self.spec, self.route.groups, self.runs
+        options = self.rcond, self.method, self.spec, self.route.groups, self.runs, self.precisions
         graph = Graph("lstsq", A.name, A.chunks, b.name, options, salt, inputs=[A, b])
         x, small, ledger = self._wide(graph) if self.wide else self._tall(graph)
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.

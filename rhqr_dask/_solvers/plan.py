@@ -111,7 +111,7 @@ def plan(
         graph, lazy = qr.build()
         counts = _counts("W", graph, lazy, lazy[1], *((graph, lazy) if is_in_memory(W) else qr.build(keep=True)))
         return replace(_plan(W, solver, qr.method, basis, qr.route, qr.cost, counts), scratch=qr.scratch)
-    A, b = (svd.take_matrix(W, k, method, storage_options), b) if b is None else take_system(W, b, storage_options)
+    A, b = (svd.take_matrix(W, k, method, storage_options), b) if b is None else take_system(W, b, storage_options)[:2]
     spec = SketchSpec.promising(sketch, sketch_size, seed, svd.short_side(A))
     recipe: Any
     if solver == "svd":

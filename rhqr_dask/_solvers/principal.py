@@ -91,7 +91,7 @@ class PCAResult:
         return self._labelled(self._scores.matrix, self._scores.axes, None)
 
     def transform(self, X: Any, *, storage_options: Mapping[str, Any] | None = None) -> Any:
-        """The scores of other samples, lazily. Tables and xarrays are matched by name. A gap gives NaN."""
+        """The scores of other samples, lazily. Features are matched by name if both have names. A gap gives NaN."""
         onto = projection_on(self._found)
         X, columns, samples = self._features.find(X, list(onto.columns), storage_options)
         scores = affine.apply({"X": X}, onto._replace(columns=columns))

@@ -34,8 +34,8 @@ class _About(NamedTuple):
     responses: list[Any] | None
     b_ndim: int
     """0 without a b."""
-    eps: float
-    """That of A's data."""
+    eps: Any
+    """That of A's data, or a list with that of each column."""
     merges: int
 
 
@@ -54,7 +54,7 @@ class Summary:
 
     @property
     def columns(self) -> list[Any] | None:
-        """The names of A's columns, if it was a table."""
+        """The names of A's columns, if it was a table or a labelled xarray."""
         return self._about.columns and list(self._about.columns)
 
     @property
@@ -68,7 +68,9 @@ class Summary:
         self._require_same(other._about, other._data.m, len(other._data.projection.norms))
         one, two = self._about, other._about
         about = one._replace(
-            responses=one.responses or two.responses, eps=max(one.eps, two.eps), merges=max(one.merges, two.merges) + 1
+            responses=one.responses or two.responses,
+            eps=np.maximum(one.eps, two.eps).tolist(),
+            merges=max(one.merges, two.merges) + 1,
         )
         with one_blas_thread():
             return Summary(centred.merge([self._data, other._data]), about)
@@ -132,7 +134,8 @@ class Summary:
                 "There are no rows to fit, or their weights are all zero. Add some. missing='drop' drops every row "
                 "with a gap, so fill or leave out the columns that have many."
             )
-        chosen, rounding = self._positions(columns), Rounding(about.eps, merges=about.merges)
+        chosen = self._positions(columns)
+        rounding = Rounding(np.broadcast_to(about.eps, self._data.m)[chosen], merges=about.merges)
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
         features = Features(self._data.m, about.columns)
@@ -209,7 +212,11 @@ def _describe_columns(names: list[Any] | None, count: int) -> str:
 def _about(problem: Any) -> _About:
     names, ndim = problem.names, 0 if problem.b is None else problem.b.ndim
     return _About(
-        plain_names(names.get("A")), plain_names(names.get("b")), ndim, eps(working_dtype(problem.A.dtype)), 0
+        plain_names(names.get("A")),
+        plain_names(names.get("b")),
+        ndim,
+        problem.precisions or eps(working_dtype(problem.A.dtype)),
+        0,
     )
 
 

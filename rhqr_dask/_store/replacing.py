@@ -57,6 +57,8 @@ def check_replaceable(keys: StoreKeys, guard: Guard, members: Iterable[str], ove
     kind = _node_type(keys, "")
     if (names - {WORK} and kind is None) or (WORK in children and not RunFolder.is_ours(keys)):
         raise _refuse(keys, "holds files that are not a Zarr store")
+    if (format.header(keys) or {}).get("kind") == "summary":
+        raise _refuse(keys, "holds a summary, whose rows may be gone")
     if names and not overwrite:
         hint = "finish its run with resume=True (--resume), " if WORK in names else ""
         raise FileExistsError(

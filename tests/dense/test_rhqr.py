@@ -46,6 +46,7 @@ def test_the_sketch_of_rhqr_is_lapacks_householder_qr_of_the_sketch(variant, dty
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.grid
 def test_hard_matrices(variant, name, dtype):
     W = hard(name, 900, 40, dtype)
     before, H = W.copy(), VARIANTS[variant](W)

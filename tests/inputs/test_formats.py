@@ -52,6 +52,16 @@ def test_packed_arrays_are_decoded_and_their_gaps_are_no_data(kind, encoding, tm
     assert_allclose(found, values(np.delete(W, 17, axis=0)), rtol=1e-4)
 
 
+def test_zarrs_default_fill_value_is_no_gap(tmp_path):
+    X, options = (
+        np.maximum(W, 0),
+        {"zarr_format": 2, "attributes": {"_ARRAY_DIMENSIONS": ["x", "y"], "add_offset": "n/a"}},
+    )
+    zarr.create_array(tmp_path, shape=X.shape, dtype="f8", fill_value=0, **options)[...] = X
+    with pytest.warns(UserWarning, match="zeros count as numbers"):
+        assert_allclose(rq.svd(tmp_path).s, values(X))
+
+
 def test_dask_leaves_a_packed_array_raw_which_warns(tmp_path):
     with pytest.warns(UserWarning, match="scale_factor.*pass its path"):
         rq.svd(da.from_zarr(written("zarr3", W, PACKING, tmp_path)))

@@ -130,6 +130,7 @@ def small_chunks(monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("options", [{}, {"method": "tsqr"}, {"method": "block", "block_size": 4}])
+@pytest.mark.grid
 def test_every_kind_of_input(kind, options, tmp_path):
     f = rq.qr(KINDS[kind](tmp_path / "W"), **options)
     assert f.Q.numblocks[0] > 1

@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas
 import pytest
+import xarray
 from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
@@ -72,6 +73,30 @@ def test_the_advice_for_columns_without_numbers_works(given):
     assert rq.summarize(mended, "y").rows == 600
 
 
+@pytest.mark.parametrize("dependent", ["sum", "copy"])
+def test_each_column_is_judged_by_its_own_rounding(given, dependent):
+    table = pandas.DataFrame(X[:, :2].astype("f4"), columns=["a", "b"]).assign(n=np.arange(600), d=X[:, 2])
+    table = table.assign(
+        c=table.a + table.b if dependent == "sum" else table.d.astype("f4"), e=X[:, 2] + 1e-9 * X[:, 0] ** 2
+    )
+    table["y"] = table.a + 2 * table.c
+    fit, (x, _, rank, _) = rq.summarize(given(table), "y").regress(), rq.lstsq(given(table), "y").compute()
+    assert fit.rank == rank == 5
+    assert_allclose([fit.predict(table).compute(), table.drop(columns="y") @ x], [table.y, table.y], atol=1e-5)
+
+
+def test_the_labels_of_an_xarray_count_as_names():
+    A = xarray.DataArray(X, {"t": np.arange(600), "f": list("abc")})
+    s = rq.summarize(A, y := A.sel(f="b", drop=True))
+    assert s.columns == list("abc")
+    assert_allclose(s.regress().predict(A[:, ::-1]), y, atol=1e-13)
+    with pytest.raises(ValueError, match="same columns in the same order"):
+        s.update(A[:, ::-1], y)
+    with pytest.raises(ValueError, match=r"different indexes.*b.loc\[A.get_index\('t'\)\]"):
+        rq.summarize(A, y[::-1])
+    assert rq.summarize(A, y[::-1].loc[A.get_index("t")]).regress().r2 == pytest.approx(1)
+
+
 def test_a_frame_of_float32_stays_so():
     assert rq.qr(pandas.DataFrame(X.astype("f4"))).R.dtype == np.float32
 
@@ -110,6 +135,16 @@ def test_a_merge_cannot_misalign_a_and_b(shuffle, request):
         for apart in [(A.persist(), b.persist()), (A.to_dask_array(), b.to_dask_array()), (A, b.to_dask_array())]:
             with pytest.raises(ValueError, match=r"cannot be matched.*frame\[\['a', 'b', 'y'\]\], 'y'"):
                 rq.lstsq(*apart)
+
+
+def test_one_part_that_has_left_a_merge_is_not_matched_with_the_other():
+    frame = merged()
+    with pytest.raises(ValueError, match=r"cannot be matched.*persist that frame whole"):
+        rq.summarize(frame[["a", "b"]].values, frame.y.persist())
+    with pytest.warns(UserWarning, match="cannot be matched"):
+        rq.lstsq(frame[["a", "b"]].values, frame.y.persist())
+    frame = frame.persist()
+    assert_allclose(rq.summarize(frame[["a", "b"]].values, frame.y).regress().coef, [2, 3])
 
 
 def test_frames_with_other_rows():

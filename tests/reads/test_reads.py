@@ -63,6 +63,7 @@ STEPS = {
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize(("options", "reads", "reads_for_r"), [JOBS[0], JOBS[1], JOBS[2], JOBS[3], JOBS[5]])
+@pytest.mark.grid
 def test_reads_of_every_kind_of_lazy_input(source, step, options, reads, reads_for_r, tmp_path):
     X, log = SOURCES[source](tmp_path)
     f = rq.qr(STEPS[step](X), **options)

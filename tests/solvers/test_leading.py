@@ -67,6 +67,15 @@ def test_the_gram_matrix_of_sparse_chunks(density, dtype):
     assert_exact(A.toarray(), rq.svd(A, k=5))
 
 
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("value", [0.1, 0.7, 1 / 3, 1.3])
+def test_equal_terms_do_not_add_up_their_rounding_errors(narrow_gram, kind, value):
+    A = np.zeros((20_000, 40))
+    A[:, 0], A[:, 1] = value, 1.1 * value * (np.arange(20_000) % 125 > 0)
+    exact = np.linalg.svd(np.sqrt([[160], [19_840]]) * A[:2, :2], compute_uv=False)
+    assert abs(rq.svd(kind(A), k=2).s.compute() - exact).max() <= 100 * eps(A) * exact[0]
+
+
 def test_filtered_rows(narrow_gram):
     X = lazy(A := normal(2000, 24), (500, 24))
     assert_exact(A[A[:, 0] > 0], rq.svd(X[X[:, 0] > 0], k=3))
@@ -107,6 +116,25 @@ def test_iteration_at_any_shape_and_rank(n, m, data):
     A = normal(n, rank) @ normal(rank, m, seed=1)
     truth = np.linalg.svd(A, compute_uv=False)
     assert_allclose(rq.svd(A, k=k, method="iterative").s, truth[:k], rtol=1e-6, atol=1e-13 * truth[0])
+
+
+@pytest.mark.parametrize(("top", "low", "tol"), [(1 + 1e-5, 1, 1e-6), (1.01, 1, 1e-3), (1.1, 0.99, 1e-2)])
+def test_a_nearly_flat_spectrum_is_not_taken_for_converged(top, low, tol):
+    A = scipy.sparse.diags_array(np.r_[top, np.linspace(low, 1, 9999)])
+    assert_allclose(rq.svd(A, k=1, tol=tol).s, top, rtol=tol)
+
+
+@pytest.mark.parametrize("shape", [(400, 100), (100, 400)])
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    ("factor", "level", "scale"), [(1, 1.7e18, False), (1, 1.7e12, True), (1e-170, 0, False), (1e170, 0, True)]
+)
+def test_an_iterative_pca_with_huge_means_and_extreme_scales(shape, kind, factor, level, scale):
+    X = np.maximum(normal(*shape), 0) * factor
+    X[:, 0], X[:, 1] = level, X[:, 1] + min(level, 1e11)
+    found, exact = rq.pca(kind(X), 3, method="iterative", scale=scale), rq.pca(X, 3, scale=scale)
+    assert_allclose(found.singular_values, exact.singular_values, rtol=1e-6)
+    assert_allclose(np.linalg.norm(found.scores.compute() / exact.singular_values, axis=0), 1, rtol=1e-5)
 
 
 def test_it_reports_its_reads_and_never_stops_silently(client, tmp_path):

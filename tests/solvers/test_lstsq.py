@@ -30,6 +30,7 @@ from tests.probes import counted, lazy
     ],
 )
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.grid
 def test_nist_within_a_digit_of_householder_qr(name, repeats, in_place, given, pieces, seed):
     A, b, certified, *_ = nist(name)
     # Rounding Filip's data to double leaves 7.9 digits. Where Householder QR shows more, its errors cancelled
@@ -107,6 +108,7 @@ def test_illc1033_agrees_with_lapack(repeats):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(3, 3), (40, 6), (1500, 10), (6, 40), (10, 1500), (900, 1), (1, 900)])
 @pytest.mark.parametrize("columns", [None, 1, 4])
+@pytest.mark.grid
 def test_it_follows_numpy(dtype, shape, columns):
     b = normal(shape[0], columns or 1, dtype, 1)
     assert_like_numpy(normal(*shape, dtype), b if columns else b[:, 0], (400, 400))

@@ -31,6 +31,7 @@ def basis(request):
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.grid
 def test_hard_matrices(method, basis, name, dtype):
     W = hard(name, 1500, 40, dtype)
     Q, _ = assert_promises(W, qr(da.from_array(W, chunks=(800, 40)), method, 16, basis=basis))
@@ -41,6 +42,7 @@ def test_hard_matrices(method, basis, name, dtype):
 @pytest.mark.parametrize(
     ("name", "dtype"), [("coherent", "f8"), ("one-hot", "f4"), ("vandermonde", "c16"), ("zero columns", "c8")]
 )
+@pytest.mark.grid
 def test_other_sketches(method, basis, sketch, name, dtype):
     W = hard(name, 1200, 30, dtype)
     assert_promises(W, qr(da.from_array(W, chunks=(700, 30)), method, 16, basis=basis, sketch=sketch))
@@ -83,6 +85,7 @@ LAYOUTS = [
 
 
 @pytest.mark.parametrize(("shape", "chunks"), LAYOUTS)
+@pytest.mark.grid
 def test_awkward_shapes_and_chunks(method, basis, shape, chunks):
     W = normal(*shape)
     f = qr(da.from_array(W, chunks=chunks), method, basis=basis)

@@ -108,6 +108,7 @@ RANKS = {
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("basis", ["conditioned", "orthonormal"])
 @pytest.mark.parametrize("given", [da.from_array, lazy])
+@pytest.mark.grid
 def test_the_rank_is_revealed(name, dtype, basis, given):
     W = hard(name, 1500, 30, dtype)
     Q, R, perm, rank = rq.pivoted_qr(given(W, chunks=(700, 30)), basis=basis).compute()

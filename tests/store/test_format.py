@@ -52,6 +52,7 @@ def test_zarr_dask_and_xarray_open_it_without_us(tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("shape", "chunks"), LAYOUTS)
+@pytest.mark.grid
 def test_irregular_chunks(method, shape, chunks, tmp_path):
     V = normal(*shape)
     assert_promises(V, qr(da.from_array(V, chunks=chunks), method, basis="sketch-orthonormal").to_zarr(tmp_path))

@@ -78,6 +78,22 @@ def test_a_summary_replaces_nothing_else(tmp_path):
     assert group.attrs["note"] == 1 and np.array_equal(group["W"][...], normal(9, 2)) and len(list(group)) == 4
 
 
+def test_nothing_else_replaces_a_summary(tmp_path):
+    OLD.to_zarr(tmp_path)
+    with pytest.raises(FileExistsError, match="holds a summary"):
+        OLD.pca().to_zarr(tmp_path, overwrite=True, resume=True)
+    assert rq.open_zarr(tmp_path).rows == 100
+
+
+def test_stored_components_still_know_stacked_and_interval_labels(tmp_path):
+    X = ocean(9).fillna(0)
+    for i, given in enumerate([X.stack(z=["lat", "lon"]), X[:, 0].assign_coords(lon=pandas.interval_range(0, 4))]):
+        p = rq.pca(given, 2).to_zarr(tmp_path / str(i))
+        assert_allclose(p.transform(given), p.scores)
+        with pytest.raises(ValueError, match="differ along"):
+            p.transform(given[:, ::-1])
+
+
 def test_a_damaged_summary_is_refused(tmp_path):
     OLD.to_zarr(tmp_path)
     (chunk,) = tmp_path.glob("triangle_*/c/0/0")
