@@ -17,6 +17,7 @@ BENCHMARKS = {
         models.models,
         readers.readers,
         persisted.qr,
+        persisted.triangular,
         persisted.solvers,
         persisted.scaling,
         persisted.startup,

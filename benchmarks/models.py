@@ -33,50 +33,41 @@ def _parquet_inputs(path: Path) -> list[da.Array]:
     return [frame.to_dask_array(lengths=[ROWS // frame.npartitions] * frame.npartitions)]
 
 
-def _dask_ml(X: da.Array) -> None:
-    from dask_ml.decomposition import PCA
-
-    PCA(10, svd_solver="full").fit(X)
-
-
 def models() -> None:
     """summarize and pca of compressed Zarr and Parquet, beside one read and dask-ml; the digits of a Gram matrix."""
-    columns = (
-        "one read, s",
-        "summarize, s",
-        "/ read",
-        "pca, s",
-        "/ read",
-        "peak MB",
-        "spilled MB",
-        "dask-ml on 8 GB workers, s",
-        "times",
-    )
-    table = Table("4.3 GB on 2 workers of 800 MB", "source", *columns)
+    from dask_ml.decomposition import PCA
+
+    columns = "one read, s", "summarize, s", "/ read", "pca, s", "/ read", "peak MB", "spilled MB"
+    table = Table("4.3 GB on 2 workers of 800 MB", "source", *columns, "a quarter: pca, s", "dask-ml, s", "times")
     sources: dict[str, tuple[Any, Any]] = {
         "Zarr's defaults": (functools.partial(write, rows=ROWS), peer_inputs),
-        "the same, correlated": (functools.partial(write, rows=ROWS, correlated=True), peer_inputs),
         "Parquet": (_write_parquet, _parquet_inputs),
     }
     for name, (create, as_arrays) in sources.items():
         with scratch() as folder:
-            path = create(folder / "W")
+            inputs = as_arrays(path := create(folder / "W"))
             np.save(y := folder / "b.npy", np.random.default_rng(1).normal(size=ROWS))
-            inputs = as_arrays(path)
             jobs: dict[str, Callable[[], Any]] = {
                 "summarize": functools.partial(rq.summarize, path, "x0" if name == "Parquet" else y),
                 "pca": functools.partial(rq.pca, path, 10),
             }
-            usage, _ = on_cluster(jobs["summarize"])
+            usage, t = on_cluster(functools.partial(race, jobs, 2))
             with cluster("800MB"):
-                t = race(jobs | {f"read {i}": functools.partial(one_read, X) for i, X in enumerate(inputs)}, 3)
-            peer: Any = ["", ""]
-            if "correlated" not in name:
-                # It holds all of the matrix, and workers of 800 MB are killed.
-                seconds = on_cluster(functools.partial(_dask_ml, inputs[-1]), "8GB")[0].seconds
-                peer = seconds, seconds / t["pca"]
-        read = min(seconds for job, seconds in t.items() if job.startswith("read"))
-        table.row(name, read, *(value for job in jobs for value in (t[job], t[job] / read)), *usage[1:], *peer)
+                reads = {str(i): functools.partial(one_read, X) for i, X in enumerate(inputs)}
+                read = min(race(reads, 2 // len(reads)).values())
+            # dask-ml gathers a matrix as large as its input in one task. With all rows, that kills workers of 8 GB.
+            with cluster("8GB") as client:
+                client.run(lambda: __import__("dask.dataframe") and None)
+                X = inputs[-1][: ROWS // 4]
+                ours, theirs = race(
+                    {
+                        "ours": functools.partial(rq.pca, X, 10),
+                        "peer": functools.partial(PCA(10, svd_solver="full").fit, X),
+                    },
+                    1,
+                ).values()
+        times = (value for job in jobs for value in (t[job], t[job] / read))
+        table.row(name, read, *times, *usage[1:], ours, theirs, theirs / ours)
     _digits()
 
 

@@ -50,16 +50,25 @@ def _triangular_product(W: da.Array) -> tuple[da.Array]:
 
 
 def qr() -> None:
-    """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one triangular product."""
+    """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one matrix product."""
     for m in WIDTHS:
         W = matrix(m)
         jobs = {f"{method}, {basis}": _persisted(rq.qr, W, method=method, basis=basis) for method, basis in VARIANTS}
         jobs |= {"TSQR on geqrt": _persisted(peers.geqrt_tsqr, W), "Dask": _persisted(da.linalg.qr, W)}
         quality = {name: accuracy(W, *job()) for name, job in jobs.items()}
-        times = race(jobs | {"one triangular product": _persisted(_triangular_product, W)}, 3)
+        times = race(jobs | {"one matrix product": _persisted(_product, W)})
         table = Table(f"m = {m}", "job", "seconds", "times Dask", *ACCURACY)
         for name, time in times.items():
             table.row(name, time, times["Dask"] / time, *quality.get(name, [""] * 3))
+
+
+def triangular() -> None:
+    """The default job at m = 512, beside Dask's QR and one triangular product of the same shape."""
+    W = matrix(512)
+    t = race({"ours": _persisted(rq.qr, W), "trmm": _persisted(_triangular_product, W)}, 7)
+    t |= race({"Dask": _persisted(da.linalg.qr, W)}, 2)
+    table = Table("m = 512", "default, s", "trmm, s", "/ trmm", "Dask, s", "times Dask")
+    table.row(t["ours"], t["trmm"], t["ours"] / t["trmm"], t["Dask"], t["Dask"] / t["ours"])
 
 
 def solvers() -> None:

@@ -1,7 +1,9 @@
 import contextlib
 import gc
+import math
 import uuid
 import zlib
+from collections import defaultdict
 
 import dask
 import fsspec
@@ -30,10 +32,13 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--whole-grids", False):
-        items[:] = [
-            item for item in items if not item.get_closest_marker("grid") or not zlib.crc32(item.name.encode()) % 3
-        ]
+    grids = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("grid") and not config.getoption("--whole-grids", False):
+            grids[item.function].append(item)
+    shuffled = (sorted(cases, key=lambda item: zlib.crc32(item.name.encode())) for cases in grids.values())
+    left_out = {item for cases in shuffled for item in cases[math.ceil(len(cases) / 3) :]}
+    items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():

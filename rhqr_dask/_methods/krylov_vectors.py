@@ -33,8 +33,9 @@ from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, Lazy, lazily
 from .._reads.groups import singles
 from .._reads.loading import loaders
-from .._reads.reader import Reader, block_keys
+from .._reads.reader import Reader
 from .._reads.shapes import aligned, as_columns, overlaps, splice
+from .._reads.wiring import block_keys
 from .._sketch import Psi
 
 

@@ -49,13 +49,22 @@ def _fill(out: Array, block: Any) -> None:
         out[block.mask] = np.nan
 
 
+def _as_csr(block: Any) -> Any:
+    """A dense block keeps its zeros, which spares SciPy's search for them and its copies."""
+    if scipy.sparse.issparse(block) or not 0 < block.size < 2**31:
+        return scipy.sparse.csr_array(block)
+    n, m = block.shape
+    indices, indptr = np.tile(np.arange(m, dtype=np.int32), n), np.arange(0, n * m + 1, m, dtype=np.int32)
+    return scipy.sparse.csr_array((block.ravel(), indices, indptr), block.shape)
+
+
 def join_sparse(blocks: Sequence[Any], dtype: np.dtype) -> Any:
     """Blocks side by side as a CSR matrix without duplicates, or None if more than an eighth of it is dense."""
     dense = [block for block in blocks if not scipy.sparse.issparse(block)]
     plain = all(type(block) is np.ndarray for block in dense)
     if not plain or 8 * sum(block.shape[1] for block in dense) > sum(block.shape[1] for block in blocks):
         return None
-    parts = [scipy.sparse.csr_array(block.astype(dtype, copy=False)) for block in blocks]
+    parts = [_as_csr(block.astype(dtype, copy=False)) for block in blocks]
     matrix = parts[0] if len(parts) == 1 else scipy.sparse.hstack(parts, format="csr")
     if not matrix.has_canonical_format or not matrix.data.flags.c_contiguous:
         matrix = matrix.copy()

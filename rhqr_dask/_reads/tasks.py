@@ -1,4 +1,4 @@
-"""What the tasks of a read do around the function that they were given. `reader` wires them together."""
+"""What the tasks of a read do around the function that they were given. `wiring` wires them together."""
 
 from __future__ import annotations
 

@@ -20,9 +20,9 @@ from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, ancestors, whole
 from .._reads.loading import loaders
 from .._reads.progress import Meter
-from .._reads.reader import block_keys
 from .._reads.scratch import use_scratch
 from .._reads.shapes import with_rows
+from .._reads.wiring import block_keys
 from . import checkpoints, format
 from .checksums import Entries, write_block
 from .format import Contents, Dimensions

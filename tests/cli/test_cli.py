@@ -160,6 +160,7 @@ def _messages(tmp_path):
 
 
 @pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])
+@pytest.mark.grid
 def test_ctrl_c_prints_one_message(args, tmp_path):
     process = _started(tmp_path, *args, "--workers", "1")
     os.killpg(process.pid, signal.SIGINT)
@@ -168,6 +169,7 @@ def test_ctrl_c_prints_one_message(args, tmp_path):
 
 
 @pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])
+@pytest.mark.grid
 def test_a_lost_scheduler_prints_one_message(args, tmp_path):
     words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
     words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", tmp_path / "file"]

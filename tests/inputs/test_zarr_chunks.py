@@ -40,6 +40,7 @@ def written(store, **options):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.grid
 def test_every_slice_equals_zarrs(layout, wrapped, tmp_path):
     array = written(WrapperStore(LocalStore(tmp_path)) if wrapped else tmp_path, **LAYOUTS[layout])
     chunks, expected = StoredChunks.of(array), array[...]

@@ -26,6 +26,7 @@ def worst(curves, quantity):
     ("experiment", "scale", "eps"),
     [(experiments.double, 0.3, 2.0**-52), (experiments.single, 0.4, SINGLE), (experiments.mixed, 0.2, HALF)],
 )
+@pytest.mark.grid
 def test_rhqr_is_stable_where_rgs_is_not(experiment, scale, eps):
     results = experiment(scale)
     assert worst(results["W"], COND_W) > 1 / eps

@@ -55,6 +55,7 @@ def _kill_once(block, log, read, block_id=None):
         (None, 2),
     ],
 )
+@pytest.mark.grid
 def test_a_worker_killed_during_each_read(own_client, method, read, tmp_path):
     X, log = stored(W, tmp_path / "W", (400, 24)), Log(tmp_path / "log")
     options = {"method": method, "basis": "orthonormal", "block_size": 12 if method == "block" else None}
@@ -93,6 +94,7 @@ def spilled_bytes(dask_worker):
 
 
 @pytest.mark.parametrize("solver", ["reconstruct", "tsqr", "orthonormal", "lstsq", "svd"])
+@pytest.mark.grid
 def test_a_matrix_larger_than_the_cluster_spills_nothing(own_client, solver, tmp_path):
     X = da.random.default_rng(0).random((5_000_000, 32), chunks=(62_500, 32))  # 1.28 GB
     if solver == "lstsq":

@@ -55,6 +55,7 @@ def test_a_source_that_cannot_be_read_twice(job, known, tmp_path):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("numpy", "nested lists", "xarray")])
+@pytest.mark.grid
 def test_every_stored_kind_is_read_once(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(chunking, "CHUNK_BYTES", 25_000)
     X, entries = as_array(KINDS[kind](tmp_path / "W")), []
@@ -109,6 +110,7 @@ def _wide_view(block):
 @pytest.mark.parametrize("job", ["persist", "dask.persist", "svd.persist", "pivoted_qr.persist"])
 @pytest.mark.parametrize("rows", [100, 1000])
 @pytest.mark.parametrize("step", [np.copy, _wide_view])
+@pytest.mark.grid
 def test_w_is_held_only_until_q_replaces_it(job, rows, step, tmp_path):
     X = stored(np.tile(W, (3, 1)), tmp_path / "W", (rows, 8)).map_blocks(step, meta=W[:0])
     with _Alive() as alive, dask.config.set(scheduler="synchronous"):

@@ -76,6 +76,7 @@ def test_reads_of_every_kind_of_lazy_input(source, step, options, reads, reads_f
 
 
 @pytest.mark.parametrize(("options", "reads", "reads_for_r"), JOBS)
+@pytest.mark.grid
 def test_reads_on_a_cluster_match_the_plan(client, options, reads, reads_for_r, tmp_path):
     X, log = _delayed(tmp_path)
     X = X.rechunk((1100, 8))
@@ -137,6 +138,7 @@ class _Peak(Callback):
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("step", ["plain", "sliced", "rechunked"])
 @pytest.mark.parametrize("method", [None, "reconstruct", "tsqr"])
+@pytest.mark.grid
 def test_w_is_not_held_between_reads(source, step, method, tmp_path_factory):
     # Under a rechunk Dask's order holds up to about 15 chunks, however many there are. So there are 120.
     X = STEPS[step](da.concatenate([SOURCES[source](tmp_path_factory.mktemp("part"))[0] for _ in range(3)]))

@@ -47,6 +47,7 @@ def test_the_gram_route_keeps_the_promises(narrow_gram, name, dtype):
 
 @pytest.mark.parametrize(("ratio", "reads"), [(1.5, 1), (20, 1), (40, 2), (1e15, 2)])
 @pytest.mark.parametrize("flip", [False, True])
+@pytest.mark.grid
 def test_a_failed_check_costs_one_read(narrow_gram, client, ratio, reads, flip, tmp_path):
     A = with_spectrum(3000, np.r_[np.geomspace(1, 1 / ratio, 6), np.full(26, 0.5 / ratio)])
     X, log = counted(da.from_array(A := A.T if flip else A, chunks=700), tmp_path)

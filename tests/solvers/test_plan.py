@@ -47,6 +47,7 @@ def nbytes(value):
         ((8000, 400), (4000, 100), "f8", {"method": "block", "basis": "orthonormal"}),
     ],
 )
+@pytest.mark.grid
 def test_the_prediction_bounds_the_measured_peak_closely(shape, chunks, dtype, options, tmp_path):
     W = 100 * normal(*shape)
     W[:, -1] = W[:, 0]  # the floor's path needs the most memory

@@ -49,6 +49,7 @@ def test_other_sketches(method, basis, sketch, name, dtype):
 
 
 @pytest.mark.parametrize(("m", "dtype"), [(600, np.float64), (300, np.float32)])
+@pytest.mark.grid
 def test_the_papers_matrix_where_it_is_numerically_singular(method, m, dtype):
     W = paper(8000, m).astype(dtype)
     assert_promises(W, qr(da.from_array(W, chunks=(4000, m)), method, 200, basis="sketch-orthonormal"))

@@ -40,6 +40,7 @@ ON_S3 = [("s3", "flipped", KEYS[0]), ("s3", "deleted", KEYS[1]), ("s3", "emptied
 
 
 @pytest.mark.parametrize(("place", "kind", "key"), [*product(["local"], DAMAGE, KEYS), *ON_S3], indirect=["place"])
+@pytest.mark.grid
 def test_damage_is_named_and_mended_as_the_error_says(place, kind, key):
     f = rq.qr(lazy(W, (600, 6)))
     expected = f.to_zarr(place / "out", **place.options).compute()

@@ -95,6 +95,7 @@ def assert_same(f, expected):
 
 
 @pytest.mark.parametrize("job", JOBS)
+@pytest.mark.grid
 def test_resuming_after_a_stop_at_every_write(job, tmp_path):
     X = stored(W, tmp_path / "W", (600, 24))
     expected, limit = rq.qr(X, **JOBS[job]).compute(), 0

@@ -121,6 +121,7 @@ OPENED = {
 
 @pytest.mark.parametrize("opened", OPENED)
 @pytest.mark.parametrize("layout", [{}, {"compressors": None}, {"dtype": "?"}])
+@pytest.mark.grid
 def test_an_input_that_has_vanished_is_an_error(place, opened, layout, monkeypatch):
     monkeypatch.setattr("rhqr_dask._reads.groups.GROUP_BYTES", 1)
     options = {"dtype": "f8", "dimension_names": ("x", "y")} | layout
