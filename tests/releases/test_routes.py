@@ -1,0 +1,51 @@
+"""Every route keeps the reads, checkpoint labels and bits of the last release."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rhqr_dask._reads import groups
+from tests.releases import routes
+
+RELEASE = "9411e47"
+ROOT = Path(__file__).parents[2]
+RECORDED = json.loads(Path(__file__).with_name("routes.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def recorded_groups(small_groups, monkeypatch):
+    monkeypatch.setattr(groups, "GROUP_BYTES", routes.GROUP_BYTES)
+
+
+def test_every_case_is_recorded():
+    assert RECORDED.keys() == routes.CASES.keys()
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("case", routes.CASES)
+def test_reads_and_checkpoint_labels_are_as_recorded(case):
+    found = routes.record(case)
+    for use in found.values():
+        del use["bits"]
+    assert found == RECORDED[case]
+
+
+@pytest.mark.timeout(900)
+def test_bits_are_those_of_the_last_release(request, tmp_path):
+    """Bits depend on the processor and the BLAS, so the release is taken from the history and run here."""
+    if not request.config.getoption("--whole-grids"):
+        pytest.skip("runs with --whole-grids")
+    archive = subprocess.run(["git", "archive", RELEASE, "rhqr_dask"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this copy does not have the commit {RELEASE}")
+    subprocess.run(["tar", "-x"], cwd=tmp_path, input=archive.stdout, check=True)
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    for folder, name in ((tmp_path, "released.json"), (ROOT, "now.json")):
+        command = [sys.executable, "-m", "tests.releases.routes", tmp_path / name]
+        subprocess.run(command, cwd=folder, env=environment, check=True)
+    assert json.loads((tmp_path / "now.json").read_text()) == json.loads((tmp_path / "released.json").read_text())
