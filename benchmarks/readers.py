@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from rhqr_dask._inputs.zarr_array import ZarrArray
+from rhqr_dask._inputs.zarr.array import ZarrArray
 
 from .harness import Table, scratch
 from .layouts import COLUMNS, LAYOUTS, write

@@ -1,19 +1,19 @@
 """Randomized Householder QR (Grigori and Timsit, 2024) for tall matrices larger than memory."""
 
 from . import dense
-from ._solvers.arnoldi import arnoldi
-from ._solvers.diagnostics import Diagnostics
-from ._solvers.factorization import Factorization
-from ._solvers.gmres import gmres
-from ._solvers.householder import Householder, householder
-from ._solvers.lstsq import lstsq
-from ._solvers.opening import open_zarr
-from ._solvers.pca import pca
-from ._solvers.pivoted import pivoted_qr
-from ._solvers.plan import Plan, plan
-from ._solvers.qr import qr
-from ._solvers.summary import Summary, summarize
-from ._solvers.svd import svd
+from ._krylov.arnoldi import arnoldi
+from ._krylov.gmres import gmres
+from ._linalg.diagnostics import Diagnostics
+from ._linalg.factorization import Factorization
+from ._linalg.householder import Householder, householder
+from ._linalg.lstsq import lstsq
+from ._linalg.pivoted import pivoted_qr
+from ._linalg.plan import Plan, plan
+from ._linalg.qr import qr
+from ._linalg.svd import svd
+from ._models.pca import pca
+from ._models.summary import Summary, summarize
+from ._opening import open_zarr
 from ._version import __version__
 
 __all__ = [

@@ -1,7 +1,5 @@
 """Everything that touches a private part of Dask."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Libraries that are imported only when they are used."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 from typing import Any

@@ -1,7 +1,5 @@
 """Everything that touches a private part of Zarr."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, TypeVar

@@ -3,8 +3,6 @@
 Input in memory gives NumPy results. Dask arrays and frames, stored arrays and paths give lazy Dask arrays.
 """
 
-from __future__ import annotations
-
 import os
 from numbers import Integral, Real
 from typing import Any, Self
@@ -17,10 +15,10 @@ from ._extras import is_instance, require
 from ._inputs import Problem, take_problem
 from ._inputs.recognize import recognize
 from ._inputs.table import Table
-from ._solvers import iterative
-from ._solvers.pca import pca
-from ._solvers.principal import PCAResult
-from ._solvers.summary import Summary, summarize
+from ._linalg import iterative
+from ._models.pca import pca
+from ._models.principal import PCAResult
+from ._models.summary import Summary, summarize
 
 require("sklearn", "sklearn")
 

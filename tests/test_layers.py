@@ -5,7 +5,8 @@ from pathlib import Path
 
 import rhqr_dask
 
-LAYERS = ["_cli", "_solvers", "_store", "_methods", "_reads", "_inputs", "dense", "_core", "_sketch", "_kernels"]
+LAYERS = ["_cli", "_models", "_linalg", "_krylov", "_jobs", "_store", "_methods", "_reads", "_inputs"]
+LAYERS += ["dense", "_core", "_sketch", "_kernels"]
 ROOT = Path(rhqr_dask.__file__).parent
 
 
@@ -25,7 +26,7 @@ def test_every_folder_is_a_layer():
 def test_imports_point_down():
     for path, module in imports():
         if path.parent != ROOT:
-            level, target = LAYERS.index(path.parent.name), module.removeprefix("..").split(".")[0]
+            level, target = LAYERS.index(path.relative_to(ROOT).parts[0]), module.lstrip(".").split(".")[0]
             assert target not in LAYERS[:level], (path, module)
             assert level < LAYERS.index("dense") or target not in ("dask", "distributed"), (path, module)
 

@@ -1,13 +1,11 @@
 """The commands and their options."""
 
-from __future__ import annotations
-
 import argparse
 import json
 from collections.abc import Callable
 from typing import Any
 
-from .._solvers.recipe import METHODS, PROMISES
+from .._linalg.recipe import METHODS, PROMISES
 from .._store.layout import COMPRESSORS
 from .._version import __version__
 from . import commands, models

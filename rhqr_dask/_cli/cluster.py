@@ -1,7 +1,5 @@
 """The cluster that a command runs on."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import logging

@@ -1,7 +1,5 @@
 """What each command does. The docstrings are the help texts."""
 
-from __future__ import annotations
-
 import os
 import sys
 import tempfile
@@ -18,8 +16,8 @@ import rhqr_dask as rq
 from .._core.example import paper_matrix
 from .._inputs import as_array
 from .._inputs.listing import warn_of_absent_chunks
+from .._jobs.display import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
-from .._solvers.tables import describe, text_table
 from .._store import find_damage
 from .cluster import connected
 from .models import regression_problem

@@ -1,7 +1,5 @@
 """Running a command, and turning a user's mistake into a message and an exit code."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 import warnings

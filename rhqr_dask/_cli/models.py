@@ -1,7 +1,5 @@
 """The commands that fit a model. The docstrings are the help texts."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from typing import Any
 
@@ -11,7 +9,7 @@ from .._inputs import Problem, take_problem
 from .._inputs.labelled import with_labels
 from .._inputs.recognize import recognize
 from .._inputs.table import Table
-from .._solvers.pca import take_samples
+from .._models.pca import take_samples
 from .._store.keys import StoreKeys
 from .._store.replacing import visible_children
 from .._store.swap import check_target

@@ -4,8 +4,6 @@ This is block Lanczos with thick restarts, written as it runs: the residuals of 
 block. Each block costs one read, and is orthonormalized by randomized Householder QR.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The test matrix of Grigori and Timsit, which becomes numerically singular after a few hundred columns."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

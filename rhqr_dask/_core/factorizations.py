@@ -1,7 +1,5 @@
 """Factorizations of sketches and other small matrices, in double precision."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Checking an array that is in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """RHQR-Arnoldi, written once for vectors in memory and vectors in chunks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Protocol
 

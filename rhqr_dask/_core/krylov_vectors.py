@@ -1,7 +1,5 @@
 """Krylov vectors as NumPy arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -5,8 +5,6 @@ the residual r of the guess, and sums Q0^H Q0 and Q0^H r. Since r is nearly leas
 nothing. The right-hand sides are never factored, so they may be many.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple

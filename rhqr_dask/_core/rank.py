@@ -1,7 +1,5 @@
 """Numerical rank, pivoting and minimum-norm solutions, all decided on a small R with scaled columns."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

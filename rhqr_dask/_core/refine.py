@@ -1,7 +1,5 @@
 """The second pass over a well-conditioned basis Q0: orthonormalize it, or find its reflectors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

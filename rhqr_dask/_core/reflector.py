@@ -1,7 +1,5 @@
 """One randomized reflector from a vector's sketch, and its column of T."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

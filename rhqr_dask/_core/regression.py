@@ -1,7 +1,5 @@
 """Least squares with its statistics, from the triangle of the centred data."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

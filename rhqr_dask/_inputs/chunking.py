@@ -1,7 +1,5 @@
 """Cutting an input into the chunks of a Dask array, and finding the input behind such an array."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Sequence
 from itertools import accumulate, pairwise, product
@@ -16,7 +14,7 @@ from distributed import Future
 
 from .._kernels.arrays import working_dtype
 from .base import Index, Input
-from .pydata_sparse import is_pydata_sparse
+from .formats.pydata_sparse import is_pydata_sparse
 
 CHUNK_BYTES = 2**26
 

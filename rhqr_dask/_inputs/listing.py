@@ -1,7 +1,5 @@
 """What the listing of an input's files tells: whether they have changed, and whether chunks are absent."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import os
@@ -21,7 +19,7 @@ from .base import Files
 from .chunking import input_of
 from .retry import retried
 from .scan import Scan
-from .zarr_chunks import name_of
+from .zarr.chunks import name_of
 
 CHUNK_KEY = re.compile(r"c([./]\d+)*|\d+([./]\d+)*")
 

@@ -1,7 +1,5 @@
 """What a path or URL names. An array inside a file is named as if the file were a folder: data.h5/group/X."""
 
-from __future__ import annotations
-
 import os
 import re
 import zipfile
@@ -13,13 +11,13 @@ import zarr
 from zarr.storage import ZipStore
 
 from .._extras import require
-from .groups import from_group, from_hdf5
-from .hdf5 import open_hdf5
-from .npy import open_npy, open_remote_npy
-from .parquet import SUFFIX, Parquet, find_files
+from .formats.groups import from_group, from_hdf5
+from .formats.hdf5 import open_hdf5
+from .formats.npy import open_npy, open_remote_npy
+from .formats.parquet import SUFFIX, Parquet, find_files
 from .paths import locate
 from .retry import retried
-from .zarr_array import open_node
+from .zarr.array import open_node
 
 _FORMATS = "a Zarr array, a .npy or Parquet file, or an array in an HDF5, NetCDF or zip file, as in data.h5/X"
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")

@@ -1,9 +1,7 @@
 """Paths and URLs, and the filesystems behind Zarr stores."""
 
-from __future__ import annotations
-
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import fsspec
 from fsspec.implementations.cached import CachingFileSystem
@@ -11,6 +9,13 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from .._zarr_internals import unwrapped
+
+
+class Location(NamedTuple):
+    """Where a store lies. A local path has no links in it."""
+
+    filesystem: fsspec.AbstractFileSystem
+    path: str
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -26,8 +31,8 @@ def plain_filesystem(filesystem: Any) -> Any:
     return filesystem
 
 
-def location(store: Any) -> tuple[Any, str] | None:
-    """The fsspec filesystem and path behind a store, if they are known. Local paths have no links in them."""
+def location(store: Any) -> Location | None:
+    """None if it is not known where the store lies."""
     store = unwrapped(store)
     path: Any = None
     if isinstance(store, LocalStore | ZipStore):
@@ -38,9 +43,9 @@ def location(store: Any) -> tuple[Any, str] | None:
         inner = plain_filesystem(store.fs)
         if not isinstance(inner, LocalFileSystem):
             options = {name: value for name, value in inner.storage_options.items() if name != "asynchronous"}
-            return type(inner)(*inner.storage_args, **options), store.path.rstrip("/")
+            return Location(type(inner)(*inner.storage_args, **options), store.path.rstrip("/"))
         path = store.path
-    return None if path is None else (fsspec.filesystem("file"), os.path.realpath(path))
+    return None if path is None else Location(fsspec.filesystem("file"), os.path.realpath(path))
 
 
 def is_bare(store: Any) -> bool:

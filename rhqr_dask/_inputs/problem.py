@@ -1,7 +1,5 @@
 """A matrix with its right-hand sides and weights, taken so that their rows stay together."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,10 +10,12 @@ import numpy as np
 
 from .._dask_internals import unordered_shuffles
 from .._extras import is_instance
-from .frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
+from .base import Input
+from .chunking import chunked, sparse_chunks
+from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .paths import locate
 from .recognize import as_array, recognize
-from .table import Rows, Table
+from .table import RowChunks, Table
 
 
 class Problem(NamedTuple):
@@ -28,6 +28,12 @@ class Problem(NamedTuple):
     """Of the columns, for those of the three that have any."""
     precisions: list[float] | None = None
     """The eps of each column of A, if they differ."""
+    sparse: Input | None = None
+    """The sparse input that A is cut from, unless its chunks were asked for."""
+
+    def for_products(self) -> "Problem":
+        """For a job that never makes a chunk dense, so that a sparse A can have larger ones."""
+        return self._replace(A=chunked(self.sparse, sparse_chunks(self.sparse))) if self.sparse else self
 
 
 def take_problem(
@@ -38,7 +44,7 @@ def take_problem(
     label: str = "A",
     storage_options: Mapping[str, Any] | None = None,
     columns: Sequence[Any] | None = None,
-    rows: Rows = None,
+    rows: RowChunks = None,
     by_position: bool = False,
 ) -> Problem:
     """`columns` are those of a table that make up A. With `by_position`, rows that may not match only warn."""
@@ -59,7 +65,8 @@ def take_problem(
         if isinstance(other, Table) and other.names != [None]:
             names[name] = other.names
         _compare_shuffles(arrays[label], arrays[name], f"{label} and {name}", by_position)
-    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names, precisions)
+    sparse = found if isinstance(found, Input) and found.nonzeros is not None and rows is None else None
+    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names, precisions, sparse)
 
 
 def labels_along(value: Any, axis: int) -> Any:
@@ -113,7 +120,7 @@ def _column_names(table: Table, value: Any) -> list[Any] | None:
 
 
 def _from_table(
-    table: Table, others: Mapping[str, Any], label: str, columns: Sequence[Any] | None, rows: Rows
+    table: Table, others: Mapping[str, Any], label: str, columns: Sequence[Any] | None, rows: RowChunks
 ) -> tuple[dict[str, da.Array], dict[str, list[Any]]]:
     wanted, vectors = {}, set()
     for name, value in others.items():

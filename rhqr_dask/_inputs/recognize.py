@@ -1,7 +1,5 @@
 """Taking input: whatever the user passes becomes a checked, lazy 2-D Dask array."""
 
-from __future__ import annotations
-
 import math
 import os
 import warnings
@@ -22,18 +20,18 @@ from .._extras import is_instance
 from .._kernels.arrays import working_dtype
 from .base import Input
 from .chunking import check_chunk_count, choose_chunks, chunked, sparse_chunks
-from .frames import Frame, is_dask_frame, is_pandas
-from .groups import from_hdf5, from_zarr
-from .hdf5 import InFile, NetCDFVariable
-from .memory import MemoryArray
-from .npy import mapped_input
+from .formats.frames import Frame, is_dask_frame, is_pandas
+from .formats.groups import from_hdf5, from_zarr
+from .formats.hdf5 import InFile, NetCDFVariable
+from .formats.memory import MemoryArray
+from .formats.npy import mapped_input
+from .formats.packed import zarr_packing
+from .formats.pydata_sparse import converted, is_pydata_sparse
+from .formats.sliceable import Sliceable
 from .opening import open_path
-from .packed import zarr_packing
-from .pydata_sparse import converted, is_pydata_sparse
-from .sliceable import Sliceable
-from .table import Rows, Table
-from .zarr_array import ZarrArray
-from .zarr_chunks import name_of
+from .table import RowChunks, Table
+from .zarr.array import ZarrArray
+from .zarr.chunks import name_of
 
 Recognized = Input | Table | da.Array
 
@@ -45,7 +43,7 @@ def as_array(
     storage_options: Mapping[str, Any] | None = None,
     ndims: tuple[int, ...] = (2,),
     panel: int | None = None,
-    rows: Rows = None,
+    rows: RowChunks = None,
     beside: Any = None,
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.

@@ -1,7 +1,5 @@
 """Repeating a request that storage failed for a passing reason."""
 
-from __future__ import annotations
-
 import asyncio
 import errno
 import random

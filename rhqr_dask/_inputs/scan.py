@@ -17,7 +17,7 @@ from distributed import Future
 
 from .base import Input
 from .chunking import input_of
-from .zarr_array import ZarrArray
+from .zarr.array import ZarrArray
 
 # Code from these packages opens only what it is given.
 _TRANSPARENT = {

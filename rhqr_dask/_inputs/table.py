@@ -1,7 +1,5 @@
 """The interface of a table: named columns, each with a type of its own."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ import numpy as np
 from .._kernels.arrays import Array, eps, working_dtype
 
 # The rows of each chunk, or of every chunk, or None to leave them to the input.
-Rows = tuple[int, ...] | int | None
+RowChunks = tuple[int, ...] | int | None
 
 _TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 
@@ -30,14 +28,14 @@ class Table(ABC):
     """Whether it is one column that stands for a 1-D array."""
 
     @abstractmethod
-    def _matrices(self, selections: Sequence[Selection], rows: Rows) -> list[da.Array]:
+    def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         """Matrices with the same row chunks, in which a row stays one row of the table. A null becomes NaN."""
 
     @abstractmethod
     def _leaving_out(self, label: str, names: list[Any]) -> str:
         """Code for the table without these columns."""
 
-    def matrices(self, wanted: Mapping[str, Sequence[int]], rows: Rows = None) -> list[da.Array]:
+    def matrices(self, wanted: Mapping[str, Sequence[int]], rows: RowChunks = None) -> list[da.Array]:
         """`wanted` has the columns of each matrix, by the name that errors give it."""
         return self._matrices([Selection(part, self._dtype(label, part)) for label, part in wanted.items()], rows)
 

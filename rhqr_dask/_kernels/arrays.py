@@ -1,7 +1,5 @@
 """Dtypes, tiles and column scaling."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -13,7 +11,7 @@ Array = NDArray[Any]
 TILE_BYTES = 2**20
 
 
-def working_dtype(dtype: DTypeLike, label: str = "W") -> np.dtype[Any]:
+def working_dtype(dtype: DTypeLike, label: str = "W") -> np.dtype:
     """The BLAS dtype in which entries of `dtype` are factored."""
     dtype = np.dtype(dtype)
     if dtype.kind in "biu":
@@ -30,12 +28,12 @@ def working_dtype(dtype: DTypeLike, label: str = "W") -> np.dtype[Any]:
     )
 
 
-def double(dtype: DTypeLike) -> np.dtype[Any]:
+def double(dtype: DTypeLike) -> np.dtype:
     """float64 or complex128: the dtype of sketches and small factors."""
     return np.promote_types(dtype, np.float64)
 
 
-def limits(dtype: Any) -> np.finfo[Any]:
+def limits(dtype: Any) -> np.finfo:
     return np.finfo(dtype)
 
 

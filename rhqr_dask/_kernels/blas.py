@@ -4,8 +4,6 @@ The BLAS wrappers work in place on matrices with contiguous rows. To Fortran suc
 transpose, so X R is computed as R^t X^t and nothing is copied.
 """
 
-from __future__ import annotations
-
 import ctypes
 import functools
 from typing import Any

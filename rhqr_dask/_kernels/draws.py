@@ -5,8 +5,6 @@ streams: they must never change. They share one file because Numba's cache does 
 in another file.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Small matrices that multiply tiles from the right, each by the cheapest safe BLAS routine."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A fast checksum of a tile that also notices NaN and infinity. It guards against accidents, not attacks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .arrays import Array, as_real, read_only

@@ -1,7 +1,5 @@
 """The fast Walsh-Hadamard transform."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .arrays import Array

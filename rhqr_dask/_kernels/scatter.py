@@ -1,7 +1,5 @@
 """Applying a sparse sign matrix given by its codes (2 * row + sign bit, eight per column)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .arrays import Array

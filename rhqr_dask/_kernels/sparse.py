@@ -1,7 +1,5 @@
 """Products with a CSR matrix, given by its arrays. `indptr` may be that of some of its rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .arrays import Array

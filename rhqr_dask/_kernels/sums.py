@@ -1,7 +1,5 @@
 """Long sums whose rounding error does not grow with the number of rows."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One BLAS thread inside a task: Dask supplies the parallelism, and results keep their bits."""
 
-from __future__ import annotations
-
 import functools
 import threading
 from collections.abc import Iterator

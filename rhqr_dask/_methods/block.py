@@ -3,8 +3,6 @@
 U and S are parked in a scratch store, and a task fetches one of their panels at a time.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Sequence

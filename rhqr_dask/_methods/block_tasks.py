@@ -4,8 +4,6 @@ A panel of U is not stored as such. What is parked is X, the panel of W after it
 it. So one write serves the panel's own factorization and every later use.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Applying the Psi of a factorization to another matrix."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

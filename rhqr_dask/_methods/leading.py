@@ -4,8 +4,6 @@ Its rounding moves a singular value s by about eps * s[0]^2 / s. If that is too 
 matrix still gives a basis of moderate size, and one more read finds R as the stable route does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

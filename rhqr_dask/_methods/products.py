@@ -5,16 +5,14 @@ stay sparse: a shift is subtracted from the entries only where none is absent, a
 cancels little, since a line with a zero in it cannot have a mean far above its deviation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.components import deviation_scale
 from .._kernels.arrays import Array, adjoint, column_norms, column_scale, read_only
 from .._kernels.sparse import sparse_adjoint_times, sparse_times
+from .._models.components import deviation_scale
 from .._reads.chunk import BadEntry, BadEntryError, Chunk
 
 

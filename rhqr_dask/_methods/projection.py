@@ -3,8 +3,6 @@
 The two passes are two reads of all rows, or both run on each group of rows within one read.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from .._core.least_squares import (

@@ -1,7 +1,5 @@
 """recRHQR: factor the sketch of W, then turn each chunk into its rows of Q with a triangular solve."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

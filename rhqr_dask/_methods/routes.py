@@ -1,7 +1,5 @@
 """Choosing between one sketch of all rows and a tree of local factors, which saves a read."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

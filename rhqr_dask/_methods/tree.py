@@ -1,7 +1,5 @@
 """Merging the factors of groups of rows up a tree: one read gives an R without a sketch of all rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Dask's annotations (workers, resources, retries, priority), carried from the input's tasks to those that run them."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar

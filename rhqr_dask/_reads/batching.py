@@ -1,7 +1,5 @@
 """Reading the slices of a Zarr array that one task needs in one request, however small Dask's chunks are."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from itertools import pairwise
@@ -10,8 +8,8 @@ from typing import Any
 import zarr
 from dask.typing import Key
 
-from .._inputs.zarr_array import ZarrArray
-from .._inputs.zarr_raw import raw_rows
+from .._inputs.zarr.array import ZarrArray
+from .._inputs.zarr.raw import raw_rows
 from .blocks import Fresh
 
 _LARGEST_BATCH_BYTES = 2**27

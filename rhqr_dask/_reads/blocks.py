@@ -1,15 +1,13 @@
 """The forms in which a block of a chunk reaches its task, and joining blocks into one array."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._inputs.pydata_sparse import Filled, converted, is_pydata_sparse
-from .._inputs.zarr_raw import RawRows
+from .._inputs.formats.pydata_sparse import Filled, converted, is_pydata_sparse
+from .._inputs.zarr.raw import RawRows
 from .._kernels.arrays import Array, place
 
 

@@ -1,7 +1,5 @@
 """A row chunk as a task sees it: checked, converted and fingerprinted one tile at a time."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._inputs.zarr_raw import RawRows
+from .._inputs.zarr.raw import RawRows
 from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
 from .blocks import Fresh, as_block, cut, join_blocks, join_sparse

@@ -1,7 +1,5 @@
 """What is known of the cluster in use, if there is one."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Running part of a graph now, on whichever scheduler is in use, and leaving the results where they are."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any

@@ -1,7 +1,5 @@
 """Which consecutive row chunks share a task. That depends on the chunks alone, never on the cluster."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Chunks that outlast the task that loaded them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

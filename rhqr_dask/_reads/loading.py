@@ -6,8 +6,6 @@ one consumer alone run inside it, and their results never reach the scheduler. T
 memory, and the results of reductions, are used as they are.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +18,7 @@ from .. import _dask_internals as internals
 from .._inputs.chunking import read_slice
 from .._inputs.retry import retried
 from .._inputs.scan import Scan
-from .._inputs.zarr_chunks import require_present
+from .._inputs.zarr.chunks import require_present
 from .annotations import Annotations
 from .batching import Batches
 from .blocks import Fresh, in_memory

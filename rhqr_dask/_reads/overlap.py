@@ -4,8 +4,6 @@ A task that is about to fetch gives its place in the worker's thread pool to the
 stand in for the pool: no more tasks fetch than the worker has threads, and no more than twice as many hold chunks.
 """
 
-from __future__ import annotations
-
 import functools
 import threading
 import time

@@ -1,7 +1,5 @@
 """Progress: one bar for each read, or a few lines where nothing can be redrawn."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.util
 import math

@@ -4,8 +4,6 @@ A run to a store parks them in that store. Any other run parks them in a tempora
 one machine, and otherwise leaves them with the scheduler.
 """
 
-from __future__ import annotations
-
 import mmap
 import os
 import shutil
@@ -23,7 +21,7 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 from distributed.comm import get_address_host
 
-from .._inputs.zarr_codecs import DamagedError, crc32c
+from .._inputs.zarr.codecs import DamagedError, crc32c
 from .._kernels.arrays import Array
 from .blocks import Fresh
 from .graph import Graph, ReducedTask

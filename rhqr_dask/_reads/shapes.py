@@ -1,7 +1,5 @@
 """Lining arrays up with each other, for dense, masked and sparse blocks alike."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -15,7 +13,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._inputs import is_sparse
-from .._inputs.pydata_sparse import Filled
+from .._inputs.formats.pydata_sparse import Filled
 from .blocks import as_block
 
 

@@ -1,7 +1,5 @@
 """What the tasks of a read do around the function that they were given. `wiring` wires them together."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

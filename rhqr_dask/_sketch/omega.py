@@ -1,7 +1,5 @@
 """What all distributions of Omega share."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 

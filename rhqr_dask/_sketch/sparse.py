@@ -58,7 +58,7 @@ class _Sum(Accumulator):
     def add_sparse(self, X: Any, first: int) -> None:
         """Only rows with an entry count toward a flush, so the time follows the nonzeros."""
         row, (n, m) = 0, X.shape
-        fullest = max(np.bincount(X.indices, minlength=m).max(initial=0), 1) / max(n, 1)
+        fullest = int(np.bincount(X.indices, minlength=m).max(initial=1)) / max(n, 1)
         while row < n:
             self._make_room()
             count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)

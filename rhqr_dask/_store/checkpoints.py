@@ -3,8 +3,6 @@
 A checkpoint is a .npz file: the arrays, and a JSON outline of the tuples around them. Nothing is unpickled.
 """
 
-from __future__ import annotations
-
 import io
 import json
 import zipfile

@@ -4,8 +4,6 @@ A chunk ends in a CRC-32C, which plain Zarr checks too. The table of each array 
 run, so that a sound chunk of another run does not pass.
 """
 
-from __future__ import annotations
-
 import os
 import uuid
 import zlib
@@ -18,8 +16,8 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 from .._inputs.retry import retried
-from .._inputs.zarr_chunks import cells
-from .._inputs.zarr_codecs import Codec, DamagedError, codecs_of, crc32c
+from .._inputs.zarr.chunks import cells
+from .._inputs.zarr.codecs import Codec, DamagedError, codecs_of, crc32c
 from .._kernels.arrays import Array
 from .._zarr_internals import in_store
 from .keys import StoreKeys

@@ -1,7 +1,5 @@
 """The stored format: a plain Zarr v3 group. docs/storage.md describes it."""
 
-from __future__ import annotations
-
 import json
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -12,7 +10,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from .._inputs.zarr_array import ZarrArray
+from .._inputs.zarr.array import ZarrArray
 from .._kernels.arrays import Array
 from .._reads.chunk import READ, ROWS
 from .._reads.graph import Graph

@@ -1,7 +1,5 @@
 """Keeping the output off the input."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,25 +8,23 @@ import dask.array as da
 from fsspec.implementations.local import LocalFileSystem
 
 from .._inputs.listing import CHUNK_KEY, local_paths
-from .._inputs.paths import location
+from .._inputs.paths import Location, location
 from .._inputs.retry import retried
 from .._inputs.scan import Scan
-from .._inputs.zarr_array import ZarrArray
+from .._inputs.zarr.array import ZarrArray
 from .._zarr_internals import get, unwrapped
 from .keys import StoreKeys
-
-Place = tuple[Any, str]
 
 
 def _inside(path: str, folder: str) -> bool:
     return (path.replace(os.sep, "/") + "/").startswith(folder.replace(os.sep, "/").rstrip("/") + "/")
 
 
-def _is_local(place: Place | None) -> bool:
+def _is_local(place: Location | None) -> bool:
     return place is not None and type(place[0]) is LocalFileSystem
 
 
-def _comparable(one: Place | None, other: Place | None) -> bool:
+def _comparable(one: Location | None, other: Location | None) -> bool:
     """Whether the same data would have the same path in both."""
     if one is None or other is None or type(one[0]) is not type(other[0]):
         return False

@@ -1,7 +1,5 @@
 """The coordinates of an xarray in a store: numbers and times as arrays that xarray reads, the others in the header."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

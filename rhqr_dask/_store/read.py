@@ -1,7 +1,5 @@
 """Opening a stored result, and finding what is damaged in it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from .._inputs import as_array
 from .._inputs.chunking import chunked
-from .._inputs.zarr_array import ZarrArray
+from .._inputs.zarr.array import ZarrArray
 from .._kernels.arrays import Array
 from . import checksums, format
 from .checksums import DamagedError, Entries

@@ -1,7 +1,5 @@
 """What `overwrite` may delete: the arrays of an earlier result, and arrays in the places of the new one."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Deciding whether the run in a store is the one that is asked for now."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The computation behind a store: the small arrays first, with checkpoints, then what is missing of the long one."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +10,7 @@ from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
 from .._dask_internals import as_loading
-from .._inputs.zarr_chunks import cells
+from .._inputs.zarr.chunks import cells
 from .._kernels.arrays import Array
 from .._reads.annotations import by_key
 from .._reads.blocks import join_blocks

@@ -1,7 +1,5 @@
 """Reading stored chunks back, to find those that are sound."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from collections.abc import Sequence
@@ -9,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.zarr_array import ZarrArray
+from .._inputs.zarr.array import ZarrArray
 from .._reads import groups
 from .._reads.execute import now
 from .._reads.graph import Graph

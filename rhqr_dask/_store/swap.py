@@ -4,8 +4,6 @@ The new arrays are written beside the old ones, under names of their own. One wr
 from those to these, and only after it are the old ones deleted.
 """
 
-from __future__ import annotations
-
 import os
 import uuid
 from collections.abc import Mapping

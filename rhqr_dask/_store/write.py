@@ -1,7 +1,5 @@
 """Writing a result so that a kill at any point loses neither finished work nor an earlier result."""
 
-from __future__ import annotations
-
 import errno
 import json
 import math

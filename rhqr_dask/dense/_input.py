@@ -1,7 +1,5 @@
 """Preparing in-memory input: its Psi, its storage dtype and a scaled copy."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 

@@ -1,7 +1,5 @@
 """Reflectors found from a factorization of the sketch: recRHQR, and recovery from a given Q by LU."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A product of randomized reflectors in compact form."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 import numpy as np

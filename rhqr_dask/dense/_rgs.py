@@ -1,7 +1,5 @@
 """BLAS2-RGS: the Gram-Schmidt process that RHQR performs on W under a block of zeros."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Right-looking, left-looking and block RHQR."""
 
-from __future__ import annotations
-
 import functools
 import sys
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 W is the working copy, whose first k columns are H.U.
 """
 
-from __future__ import annotations
-
 from .._kernels.arrays import Array
 from ._reflectors import Reflectors
 

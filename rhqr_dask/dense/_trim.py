@@ -4,8 +4,6 @@ The sketch of its Q is not orthonormal, and no theorem bounds cond(Q). A sketch 
 of W can ruin the factorization, so each result is checked.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import sys

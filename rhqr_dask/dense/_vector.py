@@ -1,7 +1,5 @@
 """RHVector: the randomized reflector that clears a vector below one of its entries."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -10,7 +10,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import LocalStore, WrapperStore
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.zarr_chunks import StoredChunks
+from rhqr_dask._inputs.zarr.chunks import StoredChunks
 from tests.matrices import normal
 
 W = (10 * normal(300, 11)).round(1)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rhqr_dask as rq
-from rhqr_dask._solvers.tables import html_table
+from rhqr_dask._jobs.display import html_table
 from tests.checks import assert_promises, backward_error, eps, orthogonality
 from tests.matrices import hard, normal
 from tests.probes import CountingScheduler, counted, stored

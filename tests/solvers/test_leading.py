@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
-from rhqr_dask._solvers import svd as svd_module
+from rhqr_dask._linalg import svd as svd_module
 from tests.checks import eps, orthogonality, wide
 from tests.matrices import DTYPES, HARD, hard, normal, with_spectrum
 from tests.probes import counted, lazy

@@ -16,8 +16,8 @@ import zarr
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.zarr_array import ZarrArray
-from rhqr_dask._inputs.zarr_chunks import name_of
+from rhqr_dask._inputs.zarr.array import ZarrArray
+from rhqr_dask._inputs.zarr.chunks import name_of
 from rhqr_dask._methods import routes
 from rhqr_dask._reads import groups
 from tests.checks import assert_promises

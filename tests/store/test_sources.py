@@ -16,7 +16,8 @@ import zarr
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import chunking, npy, retry
+from rhqr_dask._inputs import chunking, retry
+from rhqr_dask._inputs.formats import npy
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import stored

@@ -1,0 +1,1 @@
+"""One reader for each kind of input other than a Zarr array."""

@@ -1,0 +1,73 @@
+"""Arrays that xarray and NetCDF have packed by the CF conventions: scaled, shifted, and with a mark for gaps."""
+
+import base64
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ..._kernels.arrays import Array
+from ..base import Files, Index, Input
+from ..zarr.chunks import name_of
+
+_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def packing(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that change a value."""
+    found = {name: attributes[name] for name in _ATTRIBUTES if attributes.get(name) is not None}
+    found = {name: v for name, v in found.items() if name == "_Unsigned" or np.asarray(v).dtype.kind in "iuf"}
+    for name in found.keys() & {"_FillValue", "missing_value"}:
+        marks = np.ravel(found.pop(name))
+        if marks.dtype.kind in "iuf" and not np.isnan(marks).all():
+            found[name] = marks
+    return found
+
+
+def zarr_packing(array: zarr.Array) -> dict[str, Any]:
+    """xarray keeps _FillValue as the fill value in Zarr v2, and that of floats as a base64 double in v3."""
+    attributes: dict[str, Any] = dict(array.attrs)
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+        if array.metadata.fill_value != 0 or "scale_factor" in attributes:
+            attributes.setdefault("_FillValue", array.metadata.fill_value)
+        elif "_FillValue" not in attributes:
+            warnings.warn(
+                f"{name_of(array)} has the fill value 0, which is Zarr's default, so its zeros count as numbers. If "
+                "they mark gaps, open it with xarray.open_zarr, which masks them.",
+                stacklevel=2,
+            )
+    elif isinstance(mark := attributes.get("_FillValue"), str) and array.dtype.kind in "iuf":
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8") if mark.endswith("=") else float(mark)
+    return packing(attributes)
+
+
+def unpacked(stored: Input, how: Mapping[str, Any]) -> Input:
+    return Packed(stored, how) if how and stored.dtype.kind in "iuf" else stored
+
+
+class Packed(Input):
+    def __init__(self, stored: Input, how: Mapping[str, Any]) -> None:
+        self.parts, self.shape, self._how = (stored,), stored.shape, dict(how)
+        scaled = how.keys() & {"scale_factor", "add_offset"}
+        self.dtype = stored.dtype if stored.dtype.kind == "f" and not scaled else np.dtype(float)
+
+    @property
+    def stored_chunks(self) -> tuple[int, ...]:
+        return self.parts[0].stored_chunks
+
+    def __getitem__(self, index: Index) -> Array:
+        raw, how = self.parts[0][index], self._how
+        kind = {"true": "u", "false": "i"}.get(str(np.array(how.get("_Unsigned", ""), str)).lower())
+        values = raw.view(f"{raw.dtype.byteorder}{kind}{raw.itemsize}") if kind and raw.dtype.kind in "iu" else raw
+        values = values.astype(self.dtype)
+        for mark in (*how.get("_FillValue", ()), *how.get("missing_value", ())):
+            values[raw == (raw.dtype.type(mark) if raw.dtype.kind == "f" else mark)] = np.nan
+        values *= how.get("scale_factor", 1)
+        values += how.get("add_offset", 0)
+        return values
+
+    def files(self) -> Files | None:
+        files = self.parts[0].files()
+        return files and files._replace(view=files.view and repr((files.view, sorted(self._how.items()))))

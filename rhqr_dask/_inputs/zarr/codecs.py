@@ -1,0 +1,98 @@
+"""The common Zarr codecs, decoding into a buffer that is used again."""
+
+import gzip
+import sys
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numcodecs
+import numpy as np
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, ZstdCodec
+
+from ..._kernels.arrays import Array
+
+_DECOMPRESSORS = {ZstdCodec: numcodecs.Zstd, BloscCodec: numcodecs.Blosc, GzipCodec: numcodecs.GZip}
+_V2_DECOMPRESSORS = (numcodecs.Zstd, numcodecs.Blosc, numcodecs.GZip, numcodecs.Zlib, numcodecs.LZ4)
+
+# What decoding raises for bytes that no encoder wrote.
+DAMAGE = (ValueError, RuntimeError, EOFError, zlib.error, gzip.BadGzipFile)
+
+
+class DamagedError(ValueError):
+    """Something stored is not what was written."""
+
+
+def crc32c(data: Array) -> int:
+    return int(google_crc32c.value(data))
+
+
+@dataclass(frozen=True)
+class Codec:
+    """Entries in C order, perhaps compressed, then perhaps followed by a CRC-32C."""
+
+    decompressor: Any
+    checksum: bool
+
+    def decode(self, data: Array, out: Array) -> Array:
+        """The entries, shaped like `out`: in it, or in `data` if that is not compressed."""
+        if self.checksum:
+            data, stored = data[:-4], int.from_bytes(data[-4:].tobytes(), "little")
+            if crc32c(data) != stored:
+                raise ValueError("its checksum does not match")
+        if self.decompressor is None:
+            return data.view(out.dtype).reshape(out.shape)
+        if _declared_size(self.decompressor, data) == out.nbytes:
+            self.decompressor.decode(data, out=out)
+            return out
+        return np.frombuffer(self.decompressor.decode(data), out.dtype).reshape(out.shape)
+
+
+def _declared_size(decompressor: Any, data: Array) -> int | None:
+    """The decoded size, from a Blosc or Zstandard header. A codec would fill too large a buffer in part, silently."""
+    head = data[:18].tobytes()
+    if type(decompressor) is numcodecs.Blosc:
+        if int.from_bytes(head[12:16], "little") != len(data):  # Blosc would read past the end
+            raise ValueError("its length differs from that in its header")
+        return int.from_bytes(head[4:8], "little")
+    if type(decompressor) is not numcodecs.Zstd or len(head) < 18 or head[:4] != b"\x28\xb5\x2f\xfd" or head[4] & 3:
+        return None
+    single, width = head[4] >> 5 & 1, 1 << (head[4] >> 6)
+    return int.from_bytes(head[6 - single :][:width], "little") + 256 * (width == 2) if single or width > 1 else None
+
+
+def _v3_codec(codecs: Sequence[Any]) -> Codec | None:
+    serializer, *rest = codecs
+    if type(serializer) is not BytesCodec:
+        return None
+    if getattr(serializer.endian, "value", serializer.endian) not in (sys.byteorder, None):
+        return None
+    kinds = [type(codec) for codec in rest]
+    checksum = kinds[-1:] == [Crc32cCodec]
+    kinds = kinds[: len(kinds) - checksum]
+    if len(kinds) > 1 or (kinds and kinds[0] not in _DECOMPRESSORS):
+        return None
+    return Codec(_DECOMPRESSORS[kinds[0]]() if kinds else None, checksum)
+
+
+def codecs_of(array: Any) -> tuple[Codec, Codec | None] | None:
+    """The codec of the chunks and that of the shards' index, or None if Zarr must do the decoding."""
+    metadata = array.metadata
+    try:
+        if array.dtype.kind not in "iufc" or not array.dtype.isnative or not array.ndim or not all(array.chunks):
+            return None
+    except NotImplementedError:  # its chunks are irregular
+        return None
+    if metadata.zarr_format == 2:
+        known = metadata.compressor is None or type(metadata.compressor) in _V2_DECOMPRESSORS
+        plain = known and metadata.order == "C" and not metadata.filters
+        return (Codec(metadata.compressor, False), None) if plain else None
+    if [type(codec) for codec in metadata.codecs] != [ShardingCodec]:
+        codec = _v3_codec(metadata.codecs)
+        return (codec, None) if codec else None
+    (shards,) = metadata.codecs
+    codec, index_codec = _v3_codec(shards.codecs), _v3_codec(shards.index_codecs)
+    at_end = getattr(shards.index_location, "value", shards.index_location) == "end"
+    return (codec, index_codec) if codec and index_codec and at_end and not index_codec.decompressor else None

@@ -1,0 +1,1 @@
+"""What all solvers share: jobs, their routes and memory, results, and reads that run at once."""

@@ -1,0 +1,1 @@
+"""GMRES and the Arnoldi process."""

@@ -1,0 +1,188 @@
+"""Krylov vectors in row chunks that stay on the workers.
+
+Operations only add tasks. A synchronization runs them, keeps the vectors that are still referred to, and
+forgets the graph, so every iteration submits the same number of tasks.
+"""
+
+import functools
+import itertools
+import pickle
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler
+from dask.task_spec import DataNode, List, TaskRef
+from dask.typing import Key
+from scipy.sparse.linalg import aslinearoperator
+
+from .._core.krylov_vectors import applied
+from .._inputs import as_array
+from .._inputs.formats.pydata_sparse import Filled
+from .._kernels.arrays import Array
+from .._reads.blocks import in_memory
+from .._reads.chunk import Chunk
+from .._reads.cluster import workers
+from .._reads.execute import fetch, persist
+from .._reads.graph import Graph, Lazy, lazily
+from .._reads.groups import singles
+from .._reads.loading import loaders
+from .._reads.reader import Reader
+from .._reads.shapes import aligned, as_columns, overlaps, splice
+from .._reads.wiring import block_keys
+from .._sketch import Psi
+
+
+class Chunks:
+    def __init__(self, refs: Sequence[TaskRef]) -> None:
+        self.refs = refs
+        self.held: dict[Key, Any] = {}
+
+
+class ChunkedVectors:
+    def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
+        self.n, self.dtype, self._sizes = sum(sizes), dtype, sizes
+        self._starts = [0, *itertools.accumulate(sizes)][:-1]
+        self._operators = Graph()
+        workers()
+        self._alive: weakref.WeakSet[Chunks] = weakref.WeakSet()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._graph, self._steps = Graph(uuid.uuid4().hex), itertools.count()
+
+    def _new(self, step: str, function: Callable[..., Any], arguments: Sequence[Sequence[Lazy]]) -> Chunks:
+        scope = self._graph.scoped(next(self._steps))
+        return self._track([scope.add(step, function, *args, at=(i,)) for i, args in enumerate(arguments)])
+
+    def _track(self, refs: Sequence[TaskRef]) -> Chunks:
+        self._alive.add(chunks := Chunks(refs))
+        return chunks
+
+    def _arguments(self, args: Sequence[Any]) -> list[list[Lazy]]:
+        for arg in args:
+            if isinstance(arg, Chunks):
+                self._graph.tasks.update(arg.held)
+        return [
+            [start, *(arg.refs[i] if isinstance(arg, Chunks) else arg for arg in args)]
+            for i, start in enumerate(self._starts)
+        ]
+
+    def prepared(self, psi: Psi) -> Psi:
+        """Psi travels with every task, so it remembers nothing."""
+        return psi
+
+    def vector(self, x: Any, label: str) -> Chunks:
+        x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
+        self._graph.include(x.__dask_graph__())
+        reader = Reader.of(self._graph.scoped(next(self._steps)), {label: x}, dtype=self.dtype)
+        return self._track(reader.map("vector", _as_vector, groups=singles(len(self._sizes))))
+
+    def operator(self, A: Any) -> Callable[[Chunks], Chunks]:
+        if not hasattr(A, "matvec"):
+            A = A if isinstance(A, da.Array) else as_array(A, "M", rows=self._sizes)
+            return self._matrix(aligned(A, self._sizes, "M", "A"))
+        if get_scheduler() is not None and not _can_travel(A):
+            return functools.partial(self._apply_here, A)
+        # A LinearOperator takes whole vectors, so one worker gathers them.
+        key = f"rhqr-operator-{uuid.uuid4().hex}"
+        self._operators.tasks[key] = DataNode(key, A)
+        self._operators.tasks.update(persist(self._operators, [key]))
+
+        def apply(x: Chunks) -> Chunks:
+            self._graph.tasks.update(x.held)
+            whole = self._new("product", _matvec, [(TaskRef(key), List(*x.refs), self.dtype)]).refs[0]
+            cuts = [slice(start, start + size) for start, size in zip(self._starts, self._sizes, strict=True)]
+            return self._new("split", np.copy, [(lazily(splice, List(whole), [cut]),) for cut in cuts])
+
+        return apply
+
+    def _apply_here(self, A: Any, x: Chunks) -> Chunks:
+        """For an operator that cannot leave this process, such as SciPy's ILU."""
+        product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
+        return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
+
+    def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
+        self._operators.include(A.__dask_graph__())
+        keys, columns = block_keys([A]), overlaps(self._sizes, A.chunks[1])
+        blocks = loaders(self._operators, [[[key]] for row in keys for key in row])
+
+        def apply(x: Chunks) -> Chunks:
+            self._graph.tasks.update(x.held)
+            parts = [lazily(splice, List(*(x.refs[c] for c in used)), cuts) for used, cuts in columns]
+            pairs = zip(blocks, itertools.cycle(parts))
+            terms = self._new("product", _multiply, [(block.chunks, part, self.dtype) for block, part in pairs])
+            for ref, block in zip(terms.refs, blocks, strict=True):
+                self._graph.annotate(ref.key, block.annotations)
+            if len(parts) == 1:
+                return terms
+            rows = [terms.refs[i : i + len(parts)] for i in range(0, len(blocks), len(parts))]
+            return self._new("product-sum", sum, [(List(*row),) for row in rows])
+
+        return apply
+
+    def result(self, x: Chunks, columns: int | None = None) -> da.Array:
+        self._graph.tasks.update(x.held)
+        graph, rest = self._with_operators(), () if columns is None else ((columns,),)
+        for i, ref in enumerate(x.refs):
+            graph.add("krylov", np.copy, lazily(np.transpose, ref), at=(i, *[0] * len(rest)))
+        return graph.array("krylov", (self._sizes, *rest), self.dtype).persist()
+
+    def _with_operators(self) -> Graph:
+        graph = Graph(uuid.uuid4().hex)
+        graph.tasks = self._operators.tasks | self._graph.tasks
+        graph.annotations = self._operators.annotations | self._graph.annotations
+        return graph
+
+    def each(self, function: Callable[..., Array], *args: Any) -> Chunks:
+        return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
+
+    def total(self, join: Callable[[list[Any]], Any], function: Callable[..., Any], *args: Any) -> Any:
+        root = self._graph.tree("total", join, list(self.each(function, *args).refs), 0)
+        fresh = [chunks for chunks in self._alive if not chunks.held]
+        keys = [ref.key for chunks in fresh for ref in chunks.refs]
+        results = persist(self._with_operators(), [root.key, *keys])
+        for chunks in fresh:
+            chunks.held = {ref.key: results[ref.key] for ref in chunks.refs}
+        self._forget()
+        return fetch([results[root.key]])[0]
+
+    def stack(self, U: Chunks | None, u: Chunks, most: int) -> Chunks:
+        return self.each(_stack, U, u)
+
+
+def _as_vector(chunk: Chunk) -> Array:
+    return chunk.whole()[:, 0]
+
+
+def _can_travel(A: Any) -> bool:
+    try:
+        cloudpickle.dumps(A)
+    except (TypeError, ValueError, pickle.PicklingError):
+        return False
+    return True
+
+
+def _itself(first: int, x: Array) -> Array:
+    return x
+
+
+def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:
+    return applied(aslinearoperator(A).matvec(np.concatenate(parts)), dtype)
+
+
+def _multiply(loaded: Iterator[list[Any]], x: Array, dtype: np.dtype) -> Array:
+    (block,) = map(in_memory, next(loaded))
+    block = block.toarray() if isinstance(block, Filled) else block
+    if np.ma.is_masked(block):
+        raise ValueError("A or M has masked entries. Fill them first, with dask.array.ma.filled.")
+    return applied(block @ x, dtype)
+
+
+def _stack(first: int, U: Array | None, u: Array) -> Array:
+    """A copy, since a task's inputs must not change."""
+    return u[None] if U is None else np.concatenate([U, u[None]])

@@ -1,0 +1,65 @@
+"""Checking the square operators and vectors of the Krylov solvers, and choosing where the basis lives."""
+
+import math
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+import zarr
+
+from .._core.finite import as_numpy
+from .._core.krylov import KrylovVectors
+from .._core.krylov_vectors import MemoryVectors
+from .._extras import is_instance
+from .._inputs import as_array
+from .._inputs.formats.pydata_sparse import is_pydata_sparse
+from .._jobs.memory import refuse_if_basis_too_large
+from .._kernels.arrays import working_dtype
+from .._sketch import Psi, SketchSpec
+from .chunked_vectors import ChunkedVectors
+
+
+def as_operator(A: Any, label: str, n: int | None = None) -> Any:
+    if isinstance(A, str | os.PathLike | zarr.Array):
+        A = as_array(A, label)
+    elif np.ma.isMaskedArray(A) and np.ma.is_masked(A):
+        raise ValueError(f"{label} has masked entries. Fill them first, with numpy.ma.filled.")
+    elif not (isinstance(A, da.Array) or scipy.sparse.issparse(A) or hasattr(A, "matvec")):
+        A = as_array(A, label) if is_pydata_sparse(A) or is_instance(A, "netCDF4", "Variable") else as_numpy(A, label)
+    if any(map(math.isnan, A.shape)):
+        raise ValueError(f"The shape of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
+        wanted = "square" if n is None else f"{n} x {n}, like A"
+        raise ValueError(f"{label} must be {wanted}, but has shape {A.shape}. For a rectangular A, use lstsq.")
+    return A
+
+
+def as_vector(x: Any, label: str, n: int) -> Any:
+    x = x if isinstance(x, da.Array | np.ma.MaskedArray) else as_numpy(x, label)
+    if x.shape not in ((n,), (n, 1)):
+        raise ValueError(f"{label} must have shape ({n},) or ({n}, 1) to match A, but has shape {x.shape}.")
+    return x[:, 0] if x.ndim == 2 else x
+
+
+def choose_vectors(operators: dict[str, Any], vectors: dict[str, Any]) -> KrylovVectors:
+    """Chunked like the first operator that is a Dask array; in memory if none is."""
+    typed = {label: getattr(value, "dtype", None) for label, value in (operators | vectors).items()}
+    dtypes = {label: working_dtype(kind, label) for label, kind in typed.items() if kind is not None}
+    # As in SciPy, A and b set the precision. M and x0 can only make the system complex.
+    dtype = np.result_type(*(kind for label, kind in dtypes.items() if label not in ("M", "x0")))
+    if any(kind.kind == "c" for kind in dtypes.values()):
+        dtype = np.promote_types(dtype, np.complex64)
+    for A in operators.values():
+        if isinstance(A, da.Array):
+            return ChunkedVectors(A.chunks[0], dtype)
+    return MemoryVectors(operators["A"].shape[0], dtype)
+
+
+def prepared_psi(vectors: KrylovVectors, spec: SketchSpec, name: str) -> Psi:
+    """Psi for a basis of spec.m vectors, if there is room for that. `name` is the option that sets their number."""
+    psi, here = spec.psi(vectors.n), isinstance(vectors, MemoryVectors)
+    name = f"{name} or sketch_size" if spec.size > max(4 * spec.m, 256) else name
+    refuse_if_basis_too_large(vectors.n, spec.m, psi.size, vectors.dtype, here, name)
+    return vectors.prepared(psi)

@@ -1,0 +1,1 @@
+"""Summaries, regression and principal components."""

@@ -1,0 +1,262 @@
+"""`summarize` and `Summary`: one read leaves a triangle, from which regression and PCA follow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import centred, regression
+from .._core.centred import Centred
+from .._core.least_squares import Projection
+from .._core.rank import Rounding
+from .._inputs import take_problem
+from .._inputs.table import find_columns, listed
+from .._jobs.display import html_table, printable
+from .._kernels.arrays import Array, eps, working_dtype
+from .._kernels.threads import one_blas_thread
+from .._reads.progress import wants_progress
+from .._sketch import check_integer
+from .._store import Stored, load, swap_in
+from . import components
+from .features import Features, plain_names
+from .fit import Fit
+from .gathering import drops, gather, naming_columns, side_by_side
+from .principal import PCAResult
+
+
+class _About(NamedTuple):
+    """What a Summary knows beside its numbers."""
+
+    columns: list[Any] | None
+    responses: list[Any] | None
+    b_ndim: int
+    """0 without a b."""
+    eps: Any
+    """That of A's data, or a list with that of each column."""
+    merges: int
+
+
+class Summary:
+    """The rows of A and b, compressed to a triangle about their mean. Get one from `summarize` or `open_zarr`.
+
+    It never changes: ``s + t`` and `update` give a new one.
+    """
+
+    def __init__(self, data: Centred, about: _About) -> None:
+        self._data, self._about = data, about
+
+    @property
+    def rows(self) -> int:
+        return self._data.rows
+
+    @property
+    def columns(self) -> list[Any] | None:
+        """The names of A's columns, if it was a table or a labelled xarray."""
+        return self._about.columns and list(self._about.columns)
+
+    @property
+    def mean(self) -> Array:
+        """The weighted mean of each column of A."""
+        return self._data.mean[: self._data.m]
+
+    def __add__(self, other: Summary) -> Summary:
+        if not isinstance(other, Summary):
+            return NotImplemented
+        self._require_same(other._about, other._data.m, len(other._data.projection.norms))
+        one, two = self._about, other._about
+        about = one._replace(
+            responses=one.responses or two.responses,
+            eps=np.maximum(one.eps, two.eps).tolist(),
+            merges=max(one.merges, two.merges) + 1,
+        )
+        with one_blas_thread():
+            return Summary(centred.merge([self._data, other._data]), about)
+
+    def __radd__(self, other: object) -> Summary:
+        """So that sum(summaries) works."""
+        return self if isinstance(other, int) and not other else NotImplemented
+
+    def _require_same(self, other: _About, m: int, count: int) -> None:
+        own, counts = self._about, (len(self._data.projection.norms), count)
+        if (own.columns, self._data.m) != (other.columns, m):
+            one, two = (_describe_columns(*pair) for pair in ((own.columns, self._data.m), (other.columns, m)))
+            raise ValueError(
+                f"One summary has {one}, and the other {two}. Summarize the same columns in the same order, both "
+                "times as a data frame or both times as an array."
+            )
+        if counts[0] != counts[1] or (own.responses and other.responses and own.responses != other.responses):
+            one, two = map(_describe_columns, (own.responses, other.responses), counts)
+            raise ValueError(f"The b of one summary has {one}, and that of the other {two}. Pass the same b to both.")
+
+    def update(
+        self,
+        A: Any,
+        b: Any = None,
+        *,
+        weights: Any = None,
+        missing: str = "raise",
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> Summary:
+        """A new Summary with these rows too, from one read of them. The arguments are those of `summarize`."""
+        problem = take_problem(A, b, weights, storage_options=storage_options)
+        count = 0 if problem.b is None else math.prod(problem.b.shape[1:])
+        self._require_same(_about(problem), problem.A.shape[1], count)
+        return self + summarize(problem, missing=missing, progress=progress)
+
+    def regress(self, *, intercept: bool = True, ridge: float = 0.0, columns: Sequence[Any] | None = None) -> Fit:
+        """The least-squares fit of b on A, without a read.
+
+        Parameters
+        ----------
+        intercept : bool
+            Fit a constant too.
+        ridge : float
+            Add ``ridge * |coef|^2`` to the weighted sum of squares. It is scikit-learn's alpha.
+        columns : list, optional
+            The columns of A to use, in this order: their names, or their positions. By default all.
+
+        Returns
+        -------
+        Fit
+            Where the columns are dependent, `coef` is the solution of least norm, and `rank` says so.
+        """
+        about = self._about
+        if not about.b_ndim:
+            raise ValueError("This summary has no right-hand side. Make it with one: summarize(A, b).")
+        if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < math.inf:
+            raise ValueError(f"ridge must be a finite number >= 0, not {ridge!r}.")
+        if not self._data.root_weight:
+            raise ValueError(
+                "There are no rows to fit, or their weights are all zero. Add some. missing='drop' drops every row "
+                "with a gap, so fill or leave out the columns that have many."
+            )
+        chosen = self._positions(columns)
+        rounding = Rounding(np.broadcast_to(about.eps, self._data.m)[chosen], merges=about.merges)
+        with one_blas_thread():
+            found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
+        features = Features(self._data.m, about.columns)
+        return Fit(found, self._data, features, chosen, about.responses, about.b_ndim, bool(intercept), float(ridge))
+
+    def _positions(self, columns: Any) -> list[int]:
+        m, names = self._data.m, self._about.columns
+        if columns is None:
+            return list(range(m))
+        wanted: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
+        if any(isinstance(column, bool | np.bool_) for column in wanted):
+            raise TypeError("columns takes names or positions. For a mask, pass numpy.flatnonzero(mask).")
+        numbered = all(isinstance(column, Integral) for column in wanted)
+        if names and not (numbered and all(isinstance(name, str) for name in names)):
+            chosen = find_columns(names, plain_names(wanted) or [], "A")
+        elif numbered and all(-m <= column < m for column in wanted):
+            chosen = [int(column) % m for column in wanted]
+        else:
+            raise ValueError(f"columns must be positions from 0 to {m - 1}, not {wanted}.")
+        if len(set(chosen)) < len(chosen):
+            raise ValueError(f"columns={wanted} has a column twice. Give each once.")
+        return chosen
+
+    def pca(self, k: int | None = None, *, center: bool = True, scale: bool = False) -> PCAResult:
+        """The k leading principal components of A, without a read. The arguments are those of `pca`."""
+        k, m = None if k is None else check_integer("k", k, 1), self._data.m
+        with one_blas_thread():
+            found = components.of_triangle(self._data, np.ones(m, bool), k, center, scale)
+        return PCAResult(found, Features(m, self._about.columns))
+
+    def to_zarr(
+        self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
+    ) -> Summary:
+        """Write it as a Zarr group, and return it.
+
+        `overwrite` replaces a stored Summary, and nothing else. If that is interrupted, the store holds the old one
+        or the new one, whole.
+        """
+        rows, shift, (R, y, norms) = self._data
+        arrays: Any = {
+            "triangle": (np.hstack([R, y]), ("basis", "term")),
+            "shift": (shift, ("column",)),
+            "residuals": (norms, ("case",)),
+        }
+        options = {"rows": rows, **self._about._asdict()}
+        swap_in("summary", arrays, options, store, overwrite=overwrite, storage_options=storage_options)
+        return self
+
+    @classmethod
+    def _from_store(cls, stored: Stored) -> Summary:
+        triangle, shift, norms = map(load, stored.arrays.values())
+        R, y = np.split(triangle, [len(triangle)], axis=1)
+        about = _About(*(stored.options[name] for name in _About._fields))
+        return cls(Centred(stored.options["rows"], shift, Projection(R, y, norms)), about)
+
+    def _rows(self) -> dict[str, object]:
+        about, count = self._about, len(self._data.projection.norms)
+        b = {"b": _describe_columns(about.responses, count)} if about.b_ndim else {}
+        return {"rows": f"{self.rows:,}", "A": _describe_columns(about.columns, self._data.m), **b}
+
+    def __repr__(self) -> str:
+        return "<Summary " + "; ".join(f"{name}: {printable(text)}" for name, text in self._rows().items()) + ">"
+
+    def _repr_html_(self) -> str:
+        return html_table("Summary", self._rows())
+
+
+def _describe_columns(names: list[Any] | None, count: int) -> str:
+    return f"{count:,} column{'s' * (count != 1)}" + (
+        f" ({listed(names)})" if names else " without names" * (count > 0)
+    )
+
+
+def _about(problem: Any) -> _About:
+    names, ndim = problem.names, 0 if problem.b is None else problem.b.ndim
+    return _About(
+        plain_names(names.get("A")),
+        plain_names(names.get("b")),
+        ndim,
+        problem.precisions or eps(working_dtype(problem.A.dtype)),
+        0,
+    )
+
+
+def summarize(
+    A: Any,
+    b: Any = None,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Summary:
+    """Compress the rows of A and b to a Summary, now, in one read.
+
+    Parameters
+    ----------
+    A : (n, m) array, data frame, path or URL
+        Any input of `qr`.
+    b : (n,) or (n, p) array, path or URL, optional
+        What `regress` will fit. If A is a data frame or Parquet, it may be the name of a column or a list of
+        names, and so may `weights`. Those columns are then not part of A.
+    weights : (n,) array, path or URL, optional
+        Numbers >= 0, inversely proportional to the variance of each row, as in statsmodels' WLS.
+    missing : {"raise", "drop"}
+        What to do with a row that has a NaN, null or masked entry.
+    storage_options : dict, optional
+        Passed to fsspec for URLs.
+    progress : bool, optional
+        Show a progress bar. By default, only in Jupyter.
+
+    Examples
+    --------
+    >>> import numpy as np, rhqr_dask as rq
+    >>> A = np.random.default_rng(0).normal(size=(5000, 3))
+    >>> fit = rq.summarize(A, A @ [1, 2, 3] + 4).regress()
+    >>> fit.coef.round(12), round(fit.intercept, 12)
+    (array([1., 2., 3.]), 4.0)
+    """
+    drop, problem = drops(missing), take_problem(A, b, weights, storage_options=storage_options)
+    with naming_columns(problem.names):
+        moments, _ = gather(side_by_side(problem, "A"), drop, False, wants_progress(progress))
+    return Summary(moments.data, _about(problem))

@@ -1,0 +1,77 @@
+"""What one read of a matrix leaves for the next: the rows and fingerprints of each chunk."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._kernels.arrays import Array
+
+
+@dataclass
+class Entry:
+    """What is known of one row chunk. A fingerprint of 0 means that none has been taken."""
+
+    rows: int
+    fingerprint: int = 0
+    """Of the chunk's values."""
+    derived: int = 0
+    """Of a fragile basis, which every read computes from those values again."""
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """An Entry for each row chunk, kept as the rows of a uint64 table. That table is what checkpoints hold."""
+
+    table: Array
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry]) -> Self:
+        return cls(np.array([astuple(entry) for entry in entries], np.uint64).reshape(-1, 3))
+
+    @classmethod
+    def of_columns(cls, sizes: Array, fingerprints: Array | int = 0) -> Self:
+        table = np.zeros((len(sizes), 3), np.uint64)
+        table[:, 0] = sizes
+        table[:, 1] = fingerprints
+        return cls(table)
+
+    @classmethod
+    def joined(cls, ledgers: Sequence[Self]) -> Self:
+        """That of consecutive runs of chunks."""
+        return cls(np.concatenate([ledger.table for ledger in ledgers]))
+
+    @classmethod
+    def side_by_side(cls, ledgers: Sequence[Self]) -> Self:
+        """That of a matrix whose strips of columns were read apart."""
+        table = np.sum([ledger.table for ledger in ledgers], axis=0)
+        table[:, 0] = ledgers[0].sizes
+        return cls(table)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.table, dtype)
+
+    def __getitem__(self, chunk: int) -> Entry:
+        return Entry(*self.table[chunk].tolist())
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The rows of each chunk."""
+        return tuple(self.table[:, 0].tolist())
+
+    @property
+    def fingerprints(self) -> Array:
+        return self.table[:, 1]
+
+    def rows_before(self, chunk: int | None = None) -> int:
+        """The row at which this chunk starts. Without a chunk, the number of all rows."""
+        return int(self.table[:chunk, 0].sum())
+
+    def first_change(self, other: Self) -> int | None:
+        """The first chunk that has other rows or values in the other ledger, or None if there is none."""
+        if len(self.table) != len(other.table):
+            return 0
+        differs = (self.table[:, :2] != other.table[:, :2]).any(axis=1)
+        return int(np.argmax(differs)) if differs.any() else None

@@ -1,1 +1,0 @@
-"""The public solvers and their result types."""
