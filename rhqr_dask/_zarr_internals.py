@@ -1,18 +1,33 @@
 """Everything that touches a private part of Zarr."""
 
+import asyncio
 import dataclasses
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 import zarr
-from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, StorePath, WrapperStore
 
 from ._kernels.arrays import Array
 
 T = TypeVar("T")
+
+
+class ReadsThroughGet(WrapperStore):
+    """A wrapper whose `get` sees every read. Zarr's own hands its other read methods straight to the inner store."""
+
+    _supports_sync_io = False  # Zarr then never calls get_sync or get_ranges_sync
+    _get_many = Store._get_many
+    if hasattr(Store, "get_ranges"):
+        get_ranges = Store.get_ranges
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return await asyncio.gather(*(self.get(key, prototype, byte_range) for key, byte_range in key_ranges))
 
 
 def wait_for(call: Coroutine[Any, Any, T]) -> T:
@@ -28,7 +43,7 @@ def get(store: Store, key: str) -> Array | None:
     return None if buffer is None else buffer.as_numpy_array().view("u1")
 
 
-def put(store: Store, key: str, value: Any) -> None:
+def put(store: Store, key: str, value: bytes) -> None:
     sync(store.set(key, default_buffer_prototype().buffer.from_bytes(value)))
 
 
@@ -58,7 +73,7 @@ def remove_literally(store: Store, key: str) -> None:
         sync(store.delete(key))
 
 
-def in_store(array: zarr.Array, store: Store, **config: Any) -> zarr.Array:
+def in_store(array: zarr.Array, store: Store, **config: object) -> zarr.Array:
     """The same array through another store, without a request for its metadata."""
     inner: Any = array._async_array
     own = dataclasses.replace(inner.config if hasattr(inner, "config") else inner._config, **config)

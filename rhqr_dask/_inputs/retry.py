@@ -2,12 +2,15 @@
 
 import asyncio
 import errno
+import itertools
 import random
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
-from zarr.storage import WrapperStore
+from zarr.abc.store import ByteRequest
+
+from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet
 
 T = TypeVar("T")
 
@@ -37,57 +40,51 @@ def is_passing(error: BaseException) -> bool:
     return isinstance(error, OSError) and not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
 
 
-def _pauses() -> Iterator[float]:
-    """They double. The jitter keeps workers that failed together from coming back together."""
-    return (FIRST_PAUSE * 2**attempt * random.SystemRandom().uniform(0.5, 1.5) for attempt in range(ATTEMPTS - 1))
+def _pause_after(error: Exception, attempt: int) -> float | None:
+    """The seconds to wait after this failed attempt, counted from 1, or None if the error is final."""
+    if not is_passing(error) or hasattr(error, "_rhqr_retried"):
+        return None
+    if attempt < ATTEMPTS:
+        # The jitter keeps workers that failed together from coming back together.
+        return FIRST_PAUSE * 2 ** (attempt - 1) * random.SystemRandom().uniform(0.5, 1.5)
+    vars(error)["_rhqr_retried"] = True  # so that a caller further up makes no more attempts
+    error.add_note(f"The request failed {ATTEMPTS} times. Once the storage is back, repeat the call.")
+    return None
 
 
-def _give_up(error: Exception) -> None:
-    """An error that has had its attempts gets no more from a caller further up."""
-    if is_passing(error) and not getattr(error, "_rhqr_retried", False):
-        error._rhqr_retried = True  # type: ignore[attr-defined]
-        error.add_note(f"The request failed {ATTEMPTS} times. Once the storage is back, repeat the call.")
-
-
-def _worth_repeating(error: Exception) -> bool:
-    return is_passing(error) and not getattr(error, "_rhqr_retried", False)
-
-
-def retried(request: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    pauses = _pauses()
+def retried(request: Callable[..., T], *args: object, **kwargs: object) -> T:
+    attempts = itertools.count(1)
     while True:
         try:
             return request(*args, **kwargs)
         except Exception as error:
-            if not _worth_repeating(error) or (pause := next(pauses, None)) is None:
-                _give_up(error)
+            if (pause := _pause_after(error, next(attempts))) is None:
                 raise
         time.sleep(pause)
 
 
-async def retried_async(request: Callable[..., Awaitable[T]], *args: Any) -> T:
-    pauses = _pauses()
+async def retried_async(request: Callable[..., Awaitable[T]], *args: object) -> T:
+    attempts = itertools.count(1)
     while True:
         try:
             return await request(*args)
         except Exception as error:
-            if not _worth_repeating(error) or (pause := next(pauses, None)) is None:
-                _give_up(error)
+            if (pause := _pause_after(error, next(attempts))) is None:
                 raise
         await asyncio.sleep(pause)
 
 
-class Retrying(WrapperStore):
-    """For requests that Zarr makes on our behalf."""
+class Retrying(ReadsThroughGet):
+    """A store that repeats the requests that Zarr makes on our behalf."""
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         return await retried_async(super().get, key, prototype, byte_range)
 
     async def exists(self, key: str) -> bool:
         return await retried_async(super().exists, key)
 
-    async def set(self, key: str, value: Any) -> None:
+    async def set(self, key: str, value: Buffer) -> None:
         await retried_async(super().set, key, value)
 
-    async def set_if_not_exists(self, key: str, value: Any) -> None:
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         await retried_async(super().set_if_not_exists, key, value)

@@ -96,21 +96,23 @@ def _require_same(array: Any, now: dict[str, Any]) -> None:
         raise RuntimeError(f"The Zarr array {name_of(array)} has been replaced since it was opened. Open it again.")
 
 
-def read_through_zarr(array: Any, index: Index) -> Array:
-    try:
-        block = np.asarray(_zarr_internals.in_store(array, Retrying(array.store))[index])
-    except DamagedError:
-        raise
-    except DAMAGE as error:
-        raise DamagedError(
-            f"A chunk of {name_of(array)} in {_span(index)} is damaged ({error}). Write it again."
-        ) from error
+def read_through_zarr(array: zarr.Array, index: Index) -> Array:
+    block = _read_batch(_zarr_internals.in_store(array, Retrying(array.store)), index)
     require_present(array)
     return block
 
 
-def _span(index: Index) -> str:
-    return "[" + ", ".join(f"{part.start}:{part.stop}" for part in index) + "]"
+def _read_batch(array: zarr.Array, index: Index) -> Array:
+    try:
+        return np.asarray(array[index])
+    except Exception as raised:
+        error = raised
+    while isinstance(error, ExceptionGroup):  # Zarr groups the errors of the requests for one shard
+        error = error.exceptions[0]
+    if isinstance(error, DAMAGE) and not isinstance(error, DamagedError):
+        span = ", ".join(f"{part.start}:{part.stop}" for part in index)
+        raise DamagedError(f"A chunk of {name_of(array)} in [{span}] is damaged ({error}). Write it again.") from error
+    raise error
 
 
 def _from_files(folder: Path, names: list[str]) -> Iterator[_Object | None]:
