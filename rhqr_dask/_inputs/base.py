@@ -1,13 +1,17 @@
 """The interface of an input."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from fsspec import AbstractFileSystem
+
+from .._types import Block
 
 Index = tuple[slice, ...]
+
+# How one axis is cut into stored chunks: their common length, or on an irregular grid the length of each.
+Lengths = int | tuple[int, ...]
 
 
 class Files(NamedTuple):
@@ -17,7 +21,7 @@ class Files(NamedTuple):
     listing of the files stays the same.
     """
 
-    filesystem: Any
+    filesystem: AbstractFileSystem
     path: str
     view: str | None
 
@@ -32,19 +36,15 @@ class Input(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype
     in_memory: ClassVar[bool] = False
-    parts: tuple[Input, ...] = ()
-    """The inputs that it is made of."""
+    parts: tuple["Input", ...] = ()
+    """The inputs that this one is made of."""
     nonzeros: int | None = None
-    """None unless its blocks are sparse."""
-
-    @property
-    def stored_chunks(self) -> tuple[int, ...]:
-        """The shape of the pieces that can only be read whole."""
-        return (1, 1)
+    """The number of stored entries if the blocks are sparse, and otherwise None."""
+    stored_chunks: tuple[Lengths, ...] = (1, 1)
+    """The lengths, along each axis, of the pieces that can only be read whole."""
 
     @abstractmethod
-    def __getitem__(self, index: Index) -> Any:
-        """A NumPy, masked or SciPy sparse block."""
+    def __getitem__(self, index: Index) -> Block: ...
 
     def files(self) -> Files | None:
         """Where all of the data lies, or None if that is not known."""

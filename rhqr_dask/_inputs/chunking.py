@@ -1,19 +1,22 @@
 """Cutting an input into the chunks of a Dask array, and finding the input behind such an array."""
 
+import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
+from functools import cached_property
 from itertools import accumulate, pairwise, product
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import scipy.sparse
-from dask.highlevelgraph import MaterializedLayer
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.highlevelgraph import Layer, MaterializedLayer
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.typing import Key
 from distributed import Future
 
 from .._kernels.arrays import working_dtype
-from .base import Index, Input
+from .._types import Block
+from .base import Index, Input, Lengths
 from .formats.pydata_sparse import is_pydata_sparse
 
 CHUNK_BYTES = 2**26
@@ -37,75 +40,129 @@ def split(length: int, step: int) -> tuple[int, ...]:
     check_chunk_count(
         -(-length // step), f"Check that it really has {length:,} rows or columns. If so, use larger chunks."
     )
-    return tuple(min(step, length - start) for start in range(0, length, step)) or (0,)
+    count, rest = divmod(length, step)
+    return (step,) * count + (rest,) if rest or not count else (step,) * count
 
 
-def row_chunks(n: int, row_bytes: int, rows: tuple[int, ...] | int | None, unit: int = 1) -> tuple[int, ...]:
-    """`rows` if they fit n rows, and otherwise about CHUNK_BYTES in multiples of `unit`."""
+def joined(pieces: Iterable[int], most: int) -> tuple[int, ...]:
+    """The lengths of runs of consecutive pieces. A run is longer than `most` only if it is a single piece."""
+    sizes = [0]
+    for piece in pieces:
+        if sizes[-1] and sizes[-1] + piece > most:
+            sizes.append(0)
+        sizes[-1] += piece
+    return tuple(sizes)
+
+
+def row_chunks(n: int, row_bytes: int, rows: tuple[int, ...] | int | None, stored: Lengths = 1) -> tuple[int, ...]:
+    """`rows` if they fit n rows, and otherwise about CHUNK_BYTES in whole `stored` chunks, unless those are huge."""
     if isinstance(rows, int):
         return split(n, rows)
-    return rows if rows and sum(rows) == n else split(n, max(CHUNK_BYTES // max(row_bytes * unit, 1), 1) * unit)
+    if rows and sum(rows) == n:
+        return rows
+    most = max(CHUNK_BYTES // max(row_bytes, 1), 1)
+    largest = _LARGEST_STORED_BYTES // max(row_bytes, 1)
+    if isinstance(stored, tuple):
+        return joined((piece for size in stored for piece in (split(size, most) if size > largest else [size])), most)
+    return split(n, most if stored > largest else _multiple(stored, most))
+
+
+def _multiple(stored: Lengths, most: int) -> int:
+    """The length of as many regular stored chunks as fit in `most`, and at least of one."""
+    unit = 1 if isinstance(stored, tuple) else max(stored, 1)
+    return max(most // unit, 1) * unit
 
 
 def sparse_chunks(value: Input) -> list[tuple[int, ...]]:
-    """By their nonzeros, for a job that never makes a chunk dense. A chunk has no more rows than a dense one of 128."""
-    (n, m), assumed = value.shape, 128 * 8
-    long = row_chunks(max(n, m), max(12 * (value.nonzeros or 0) // max(n, m, 1), assumed), None)
+    """Chunks sized by their nonzeros, for a job that never makes a chunk dense."""
+    n, m = value.shape
+    least_row_bytes = 128 * 8  # a chunk has no more rows than a dense one of 128 columns
+    long = row_chunks(max(n, m), max(12 * (value.nonzeros or 0) // max(n, m, 1), least_row_bytes), None)
     return [(n,), long] if n < m else [long, (m,)]
 
 
 def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | int | None) -> list[tuple[int, ...]]:
     """Chunks of about CHUNK_BYTES, made of whole stored chunks."""
     n, m = (*value.shape, 1)[:2]
-    stored_rows, stored_columns = (max(size, 1) for size in (*value.stored_chunks, 1)[:2])
+    stored_rows, stored_columns = (*value.stored_chunks, 1)[:2]
     itemsize = working_dtype(value.dtype).itemsize
     width = max(m, 1)
     if m > n:
-        width = max(CHUNK_BYTES // (itemsize * max(n, 1)) // stored_columns, 1) * stored_columns
+        width = _multiple(stored_columns, CHUNK_BYTES // (itemsize * max(n, 1)))
     elif panel:
-        width = max(panel // stored_columns, 1) * stored_columns
-    row_bytes = max(min(width, m), 1) * itemsize
-    if stored_rows * row_bytes > _LARGEST_STORED_BYTES:
-        stored_rows = 1
-    sizes = row_chunks(n, row_bytes, rows, stored_rows)
-    check_chunk_count(len(sizes) * -(-m // width), "Check that its shape is right.")
-    return [sizes, split(m, width)][: len(value.shape)]
+        width = _multiple(stored_columns, panel)
+    irregular = joined(stored_columns, width) if isinstance(stored_columns, tuple) else ()
+    width = max(irregular, default=0) or width
+    sizes = row_chunks(n, max(min(width, m), 1) * itemsize, rows, stored_rows)
+    check_chunk_count(len(sizes) * (len(irregular) or -(-m // width)), "Check that its shape is right.")
+    return [sizes, irregular or split(m, width)][: len(value.shape)]
 
 
-def read_slice(value: Input, index: Index) -> Any:
+def read_slice(value: Input, index: Index) -> Block:
     return value[index]
 
 
-def _origin(name: str) -> str:
-    return f"rhqr-origin-{name}"
+def _slices(name: str, chunks: Sequence[tuple[int, ...]]) -> dict[Key, Index]:
+    """The slices of each block, by its key."""
+    axes = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
+    return dict(zip(product([name], *(range(len(sizes)) for sizes in chunks)), product(*axes), strict=True))
+
+
+class _StoredLayer(Layer):
+    """The tasks that read a stored input. They are made on first use, so that a job can be refused before that."""
+
+    def __init__(self, value: Input, name: str, chunks: Sequence[tuple[int, ...]]) -> None:
+        super().__init__()
+        self.value = value
+        self._name = name
+        self._chunks = chunks
+
+    @cached_property
+    def _tasks(self) -> dict[Key, GraphNode]:
+        origin = f"rhqr-origin-{self._name}"
+        tasks: dict[Key, GraphNode] = {origin: DataNode(origin, self.value)}
+        for key, index in _slices(self._name, self._chunks).items():
+            tasks[key] = Task(key, read_slice, TaskRef(origin), index)
+        return tasks
+
+    def __getitem__(self, key: Key) -> GraphNode:
+        return self._tasks[key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._tasks)
+
+    def __len__(self) -> int:
+        return 1 + math.prod(map(len, self._chunks))
+
+    def is_materialized(self) -> bool:
+        return False
+
+    def get_output_keys(self) -> Set[Key]:
+        return self.keys()
 
 
 def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None = None) -> da.Array:
     """Unlike dask.array.from_array this neither copies nor hashes. By default the name is new, as the data may be."""
     name = f"rhqr-input-{token or uuid.uuid4().hex}"
-    origin = _origin(name)
-    tasks: dict[Any, Any] = {} if value.in_memory else {origin: DataNode(origin, value)}
-    slices = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
-    for index, where in zip(np.ndindex(*map(len, chunks)), product(*slices), strict=True):
-        key = (name, *index)
-        tasks[key] = DataNode(key, value[where]) if value.in_memory else Task(key, read_slice, TaskRef(origin), where)
-    return da.Array(tasks, name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype))
+    layer: Layer = _StoredLayer(value, name, chunks)
+    if value.in_memory:
+        layer = MaterializedLayer({key: DataNode(key, value[index]) for key, index in _slices(name, chunks).items()})
+    return da.Array(layer, name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype))
 
 
 def input_of(array: da.Array) -> Input | None:
     """The stored input that `array` is made of. Of data in memory and of a user's Dask graph nothing is known."""
     layer = array.dask.layers.get(array.name)
-    node = layer.get(_origin(array.name)) if isinstance(layer, MaterializedLayer) else None
-    return node.value if isinstance(node, DataNode) else None
+    return layer.value if isinstance(layer, _StoredLayer) else None
 
 
 def is_sparse(array: da.Array) -> bool:
-    """Whether its blocks are known to be sparse."""
+    """Whether the blocks of `array` are known to be sparse."""
     if value := input_of(array):
         return value.nonzeros is not None
     layer = array.dask.layers.get(array.name)
     first = layer.get((array.name, 0, 0)) if isinstance(layer, MaterializedLayer) else None
-    blocks = array._meta, first.value if isinstance(first, DataNode) else first
+    blocks = [array._meta, first.value if isinstance(first, DataNode) else first]
     return any(scipy.sparse.issparse(block) or is_pydata_sparse(block) for block in blocks)
 
 
