@@ -7,24 +7,32 @@ import re
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from contextlib import suppress
+from itertools import islice
 
 import dask.array as da
 import zarr
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
+from zarr.codecs import ShardingCodec
 from zarr.storage import LocalStore
 
-from .._zarr_internals import listed, unwrapped
+from .._zarr_internals import unwrapped, wait_for
 from .base import Files
 from .chunking import input_of
+from .paths import is_bare, location
 from .retry import retried
 from .scan import Scan
 from .zarr.chunks import name_of
+from .zarr.grid import cell_counts, object_lengths
 
 CHUNK_KEY = re.compile(r"c([./]\d+)*|\d+([./]\d+)*")
 
 # Clocks that count in seconds hide a change that comes this soon after the last.
 _COARSE_SECONDS = 3
+
+# A longer listing is sorted in parts. Should its order change, so does the stamp, and then the contents decide.
+SORTED_AT_ONCE = 50_000
 
 
 def stamp(arrays: Sequence[da.Array]) -> str | None:
@@ -33,37 +41,61 @@ def stamp(arrays: Sequence[da.Array]) -> str | None:
     for array in arrays:
         value = input_of(array)
         files = value.files() if value else None
-        entries = list(_entries(files)) if files and files.view else []
-        if not files or not entries or None in entries:
+        if not files or not files.view:
             return None
-        digest.update(repr((files.view, array.chunks, sorted(entries, key=repr))).encode())
+        entries = _entries(files)
+        if not (part := list(islice(entries, SORTED_AT_ONCE))):
+            return None
+        while part:
+            if None in part:
+                return None
+            digest.update(repr((files.view, array.chunks, sorted(part, key=repr))).encode())
+            part = list(islice(entries, SORTED_AT_ONCE))
     return digest.hexdigest()
 
 
-def _entries(files: Files) -> Iterator[tuple[Any, ...] | None]:
-    """None stands for a file whose entry would not show a change."""
-    filesystem, path, _ = files
-    if type(filesystem) is LocalFileSystem:
-        yield from map(_local_entry, local_paths(path))
-        return
-    if "http" in filesystem.protocol:  # its listings are guessed from the links on a page
-        return
+def _entries(files: Files) -> Iterator[tuple[object, ...] | None]:
+    """For each file its name and whatever changes with its contents, or None if nothing does."""
+    if type(files.filesystem) is LocalFileSystem:
+        yield from map(_local_entry, local_paths(files.path))
+    elif "http" not in files.filesystem.protocol:  # a web server's listings are guessed from the links on a page
+        for info in _remote_files(files.filesystem, files.path):
+            tag = info.get("ETag") or info.get("etag")
+            telling = tag and info.get("size") is not None and not info.get("islink")
+            yield (info["name"], info["size"], tag) if telling else None
+
+
+def _remote_files(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, object]]:
+    """What fsspec's find tells of each file. As find holds a whole listing, a folder on S3 is listed by pages."""
     filesystem.invalidate_cache()
-    for name, info in retried(filesystem.find, path, detail=True).items():
-        tag = info.get("ETag") or info.get("etag")
-        yield (name, info["size"], tag) if tag and info.get("size") is not None and not info.get("islink") else None
+    if hasattr(filesystem, "call_s3"):
+        bucket, _, key = path.partition("/")
+        request = {"Bucket": bucket, "Prefix": f"{key.rstrip('/')}/".lstrip("/"), **filesystem.req_kw}
+        while (page := retried(filesystem.call_s3, "list_objects_v2", **request)).get("Contents") or page[
+            "IsTruncated"
+        ]:
+            for file in page.get("Contents", ()):
+                yield {"name": f"{bucket}/{file['Key']}", "size": file["Size"], "ETag": file.get("ETag")}
+            if not page["IsTruncated"]:
+                return
+            request["ContinuationToken"] = page["NextContinuationToken"]
+    yield from retried(filesystem.find, path, detail=True).values()
 
 
-def local_paths(path: str) -> Iterator[str]:
-    """The files and links at or under `path`. Links are not followed."""
+def local_paths(path: str, *, follow_links: bool = False) -> Iterator[str]:
+    """The files and links at or under `path`. Unlike os.walk, this never holds all the names in a folder."""
     if not os.path.isdir(path):
         yield path
-    for folder, folders, names in os.walk(path):
-        links = [name for name in folders if os.path.islink(os.path.join(folder, name))]
-        yield from (os.path.join(folder, name) for name in [*names, *links])
+        return
+    with suppress(OSError), os.scandir(path) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False) or (follow_links and entry.is_symlink()):
+                yield from local_paths(entry.path, follow_links=follow_links)
+            else:
+                yield entry.path
 
 
-def _local_entry(path: str) -> tuple[Any, ...] | None:
+def _local_entry(path: str) -> tuple[object, ...] | None:
     try:
         status = os.lstat(path)
     except FileNotFoundError:
@@ -75,36 +107,46 @@ def _local_entry(path: str) -> tuple[Any, ...] | None:
     return path, status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
 
 
-def chunk_keys(array: zarr.Array) -> list[str] | None:
-    """The chunks or shards that are there, or None if the store cannot say."""
+def _count_present(array: zarr.Array) -> int | None:
+    """The number of chunks or shards that are there, or None if the store cannot say."""
     store = unwrapped(array.store)
     if not store.supports_listing or "http" in getattr(getattr(store, "fs", None), "protocol", ()):
         return None
     if hasattr(store, "fs"):
         store.fs.invalidate_cache()
-    prefix = f"{array.path}/".lstrip("/")
     if isinstance(store, LocalStore):  # whose own listing leaves out what lies behind links
-        root = store.root / array.path
-        names = [
-            os.path.relpath(f"{at}/{name}", root) for at, _, found in os.walk(root, followlinks=True) for name in found
-        ]
-    else:
-        names = [name.lstrip("/").removeprefix(prefix) for name in retried(listed, store.list_prefix, prefix)]
-    return [name for name in (name.replace(os.sep, "/") for name in names) if CHUNK_KEY.fullmatch(name)]
+        root = str(store.root / array.path)
+        return sum(_is_chunk(path, root) for path in local_paths(root, follow_links=True))
+    if is_bare(store) and (place := location(store)) and hasattr(place.filesystem, "call_s3"):
+        root = f"{place.path}/{array.path}".rstrip("/")
+        return sum(_is_chunk(str(info["name"]), root) for info in _remote_files(place.filesystem, root))
+
+    async def count() -> int:
+        total = 0
+        async for key in store.list_prefix(f"{array.path}/".lstrip("/")):
+            total += _is_chunk(key.lstrip("/"), array.path)
+        return total
+
+    return retried(lambda: wait_for(count()))
+
+
+def _is_chunk(path: str, root: str) -> bool:
+    return bool(CHUNK_KEY.fullmatch(path.removeprefix(root).replace(os.sep, "/").lstrip("/")))
 
 
 def warn_of_absent_chunks(arrays: Sequence[da.Array]) -> None:
-    """They are legal Zarr, but more often the mark of a write that did not finish."""
+    """Absent chunks are legal Zarr, but more often the mark of a write that did not finish."""
     stored = {name_of(array): array for array in Scan.of_graphs(arrays).arrays.values()}
     for name, array in stored.items():
         try:
-            unit, present = array.shards or array.chunks, chunk_keys(array)
+            present = _count_present(array)
         except (OSError, NotImplementedError):  # reading may be allowed where listing is not
             continue
-        total = math.prod(-(-size // max(step, 1)) for size, step in zip(array.shape, unit, strict=True))
-        if present is not None and array.ndim and len(present) < total:
+        total = math.prod(cell_counts(array.shape, object_lengths(array)))
+        if present is not None and array.ndim and present < total:
+            sharded = [type(codec) for codec in getattr(array.metadata, "codecs", ())] == [ShardingCodec]
             warnings.warn(
-                f"{total - len(present):,} of the {total:,} {'shards' if array.shards else 'chunks'} of {name} are "
+                f"{total - present:,} of the {total:,} {'shards' if sharded else 'chunks'} of {name} are "
                 f"absent, and count as its fill value {array.fill_value}. That is right if they hold only that "
                 "value; otherwise the array was not written to the end.",
                 stacklevel=4,

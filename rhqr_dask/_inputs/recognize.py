@@ -30,7 +30,7 @@ from .formats.pydata_sparse import converted, is_pydata_sparse
 from .formats.sliceable import Sliceable
 from .opening import open_path
 from .table import RowChunks, Table
-from .zarr.array import ZarrArray
+from .zarr.array import ZarrArray, zarr_input
 from .zarr.chunks import name_of
 
 Recognized = Input | Table | da.Array
@@ -78,6 +78,7 @@ def for_products(value: Any, label: str, storage_options: Mapping[str, Any] | No
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
     """dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results."""
+    value = zarr_input(stored)
     if how := zarr_packing(stored):
         warnings.warn(
             f"{name_of(stored)} has {' and '.join(how)}, which dask.array.from_zarr ignores, so its raw numbers are "
@@ -87,7 +88,7 @@ def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da
     whole_rows = not panel and not array.shape[0] < array.shape[-1]
     chunks = [array.chunks[0], *zip(array.shape[1:])] if whole_rows else array.chunks
     check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
-    return chunked(ZarrArray(stored), chunks, tokenize(array.name, chunks))
+    return chunked(value, chunks, tokenize(array.name, chunks))
 
 
 def is_labelled(value: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import zarr
 
 from ..base import Input
-from ..zarr.array import ZarrArray
+from ..zarr.array import zarr_input
 from .hdf5 import HDF5Dataset
 from .packed import packing, unpacked, zarr_packing
 from .sparse_groups import SparseGroup, sparse_format
@@ -15,8 +15,8 @@ from .sparse_groups import SparseGroup, sparse_format
 
 def from_zarr(node: Any, label: str) -> Input:
     if isinstance(node, zarr.Array):
-        return unpacked(ZarrArray(node), zarr_packing(node))
-    return from_group(node, label, ZarrArray)
+        return unpacked(zarr_input(node), zarr_packing(node))
+    return from_group(node, label, zarr_input)
 
 
 def from_hdf5(node: Any, label: str, path: str | None = None, filesystem: Any = None) -> Input:

@@ -1,24 +1,33 @@
 """Zarr arrays, in any store."""
 
-from typing import Any
+import math
 
 import zarr
 from zarr.storage import LocalStore, ZipStore
 
 from ..._kernels.arrays import Array
+from ..._types import StorageOptions
+from ..._zarr_internals import in_store
 from ..base import Files, Index, Input
 from ..paths import is_bare, location
 from ..retry import retried
-from .chunks import StoredChunks, read_through_zarr
+from .chunks import StoredChunks, name_of, read_through_zarr
+from .grid import cell_counts, chunk_lengths, object_lengths
+
+# A terabyte in objects of 100 kB has half as many, and they are larger.
+MOST_TINY_OBJECTS = 20_000_000
+_TINY_BYTES = 2**14
 
 
 class ZarrArray(Input):
     def __init__(self, array: zarr.Array) -> None:
-        self.array, self.shape, self.dtype = _anchored(array), array.shape, array.dtype
-
-    @property
-    def stored_chunks(self) -> tuple[int, ...]:
-        return self.array.chunks
+        store = array.store
+        if type(store) is LocalStore and not store.root.is_absolute():  # workers have other working directories
+            array = in_store(array, LocalStore(store.root.absolute(), read_only=True))
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.stored_chunks = chunk_lengths(array)
 
     def __getitem__(self, index: Index) -> Array:
         if chunks := StoredChunks.of(self.array):
@@ -26,22 +35,31 @@ class ZarrArray(Input):
         return read_through_zarr(self.array, index)
 
     def files(self) -> Files | None:
-        if (place := location(self.array.store)) is None:
+        store = self.array.store
+        if (place := location(store)) is None:
             return None
-        path = place[1] if isinstance(self.array.store, ZipStore) else f"{place[1]}/{self.array.path}".rstrip("/")
-        view = repr((self.array.path, self.array.metadata.to_dict())) if is_bare(self.array.store) else None
-        return Files(place[0], path, view)
+        path = place.path if isinstance(store, ZipStore) else f"{place.path}/{self.array.path}".rstrip("/")
+        view = repr((self.array.path, self.array.metadata.to_dict())) if is_bare(store) else None
+        return Files(place.filesystem, path, view)
 
 
-def _anchored(array: zarr.Array) -> zarr.Array:
-    """The same array, wherever the working directory is."""
-    store = array.store
-    if type(store) is not LocalStore or store.root.is_absolute():
-        return array
-    return zarr.open_array(store.root.absolute(), path=array.path, mode="r", zarr_format=array.metadata.zarr_format)
+def zarr_input(array: zarr.Array) -> ZarrArray:
+    """A user's array as an Input, unless it lies in so many tiny objects that no read would end in reasonable time."""
+    grid = object_lengths(array)
+    counts = cell_counts(array.shape, grid)
+    count = math.prod(counts)
+    if count <= MOST_TINY_OBJECTS or (nbytes := array.nbytes // count) >= _TINY_BYTES:
+        return ZarrArray(array)
+    larger = [max(lengths) if isinstance(lengths, tuple) else lengths for lengths in grid]
+    larger[counts.index(max(counts))] *= 2**20 // max(nbytes, 1)
+    raise ValueError(
+        f"{name_of(array)} is stored in {count:,} objects of {nbytes:,} bytes, and every read would take a request "
+        f"for each. Write it again with chunks={tuple(larger)} or larger. If its source is gone, copy it in one slow "
+        f"pass: dask.array.from_zarr(path, chunks={tuple(larger)}).to_zarr(new_path)."
+    )
 
 
-def open_node(path: str, options: dict[str, Any]) -> zarr.Array | zarr.Group:
+def open_node(path: str, options: StorageOptions) -> zarr.Array | zarr.Group:
     try:
         return retried(zarr.open, path, mode="r", storage_options=options if options and "://" in path else None)
     except FileNotFoundError:

@@ -3,21 +3,20 @@
 Zarr gives each chunk a thread hop and two new buffers, which together cost as much as the codec.
 """
 
-from __future__ import annotations
-
 import functools
 import json
 import math
 import os
 import socket
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice, product
+from io import BufferedReader
+from itertools import islice, tee
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import zarr
@@ -29,6 +28,7 @@ from ..._kernels.arrays import Array, aligned_empty, place
 from ..base import Index
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, DamagedError, codecs_of
+from .grid import batches, cells
 
 _ABSENT = 2**64 - 1
 
@@ -40,19 +40,8 @@ class _Object(NamedTuple):
     load: Callable[[int, int], Array]
 
 
-def cells(index: Index, unit: Sequence[int]) -> Iterator[tuple[Any, ...]]:
-    """The cells of a grid that `index` meets: each one's position, the part met, and its place in the result."""
-    axes: list[list[tuple[int, slice, slice]]] = []
-    for part, size in zip(index, unit, strict=True):
-        axes.append([])
-        for i in range(part.start // size, -(-part.stop // size)):
-            first, end = max(part.start, i * size), min(part.stop, (i + 1) * size)
-            axes[-1].append((i, slice(first - i * size, end - i * size), slice(first - part.start, end - part.start)))
-    return (tuple(zip(*cell, strict=True)) for cell in product(*axes))
-
-
-def local_folder(array: Any) -> Path | None:
-    """Where its chunk files are. A subclass or wrapper may do more than read files, so it is never bypassed."""
+def local_folder(array: zarr.Array) -> Path | None:
+    """The folder of the chunk files, or None. A subclass or wrapper of a store may do more than read files."""
     store = array.store
     if type(store) is LocalStore:
         return store.root / array.path
@@ -62,42 +51,59 @@ def local_folder(array: Any) -> Path | None:
     return None
 
 
-def name_of(array: Any) -> str:
-    """Where it is, for messages."""
+def name_of(array: zarr.Array) -> str:
+    """The path or URL of the array, for messages."""
     store = _zarr_internals.unwrapped(array.store)
     root = store.root if isinstance(store, LocalStore) else store.path if isinstance(store, FsspecStore) else store
     return f"{root}/{array.path}".rstrip("/")
 
 
-def require_present(array: Any) -> None:
-    """Zarr takes absent chunks for the fill value, even if the whole array is gone."""
-    name, folder = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray", local_folder(array)
-    data: Any
-    if folder:
+def _stored_bytes(array: zarr.Array, name: str) -> Array | None:
+    return retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
+
+
+def require_present(array: zarr.Array) -> None:
+    """Raise if the array is gone, smaller or cut otherwise. Zarr would take its absent chunks for the fill value."""
+    name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    data: bytes | Array | None
+    if folder := local_folder(array):
         data = retried((folder / name).read_bytes) if (folder / name).is_file() else None
     else:
-        data = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
-    if data is not None:
-        _require_same(array, json.loads(bytes(data)))
-    else:
+        data = _stored_bytes(array, name)
+    if data is None:
         raise FileNotFoundError(
             f"The Zarr array {name_of(array)} is not there on {socket.gethostname()}. It has been moved or "
             "deleted since it was opened, or it is on storage that this worker does not see. Put it where all "
             "workers reach it by that path."
         )
-
-
-def _require_same(array: Any, now: dict[str, Any]) -> None:
-    """An array may grow, but a smaller one or other chunks would leave absent what is to be read."""
-    then = json.loads(json.dumps(array.metadata.to_dict(), default=str))
+    now = json.loads(bytes(data))
     shape = now.get("shape", ())
     covers = len(shape) == array.ndim and all(new >= old for new, old in zip(shape, array.shape, strict=True))
-    if not covers or any(now.get(part) != then.get(part) for part in ("chunks", "chunk_grid")):
+    if not covers or not _keeps_grid(array, now):
         raise RuntimeError(f"The Zarr array {name_of(array)} has been replaced since it was opened. Open it again.")
 
 
+def _keeps_grid(array: zarr.Array, now: dict[str, Any]) -> bool:
+    """Whether the metadata `now` still has the chunks of `array`. A rectilinear grid gains lengths as it grows."""
+    then = json.loads(json.dumps(array.metadata.to_dict(), default=str))
+    if any(metadata.get("chunk_grid", {}).get("name") != "rectilinear" for metadata in (then, now)):
+        return all(now.get(part) == then.get(part) for part in ("chunks", "chunk_grid"))
+    grid: Any = array.metadata.chunk_grid
+    axes = zip(grid.chunk_shapes, grid.from_dict(now["chunk_grid"]).chunk_shapes, strict=True)
+    return all(old == (new[: len(old)] if type(old) is type(new) is tuple else new) for old, new in axes)
+
+
 def read_through_zarr(array: zarr.Array, index: Index) -> Array:
-    block = _read_batch(_zarr_internals.in_store(array, Retrying(array.store)), index)
+    """array[index], decoded by Zarr."""
+    retrying = _zarr_internals.in_store(array, Retrying(array.store))
+    parts = batches(array, index)
+    if len(parts) == 1:
+        block = _read_batch(retrying, index)
+    else:
+        block = np.empty([axis.stop - axis.start for axis in index], array.dtype, array.order)
+        for part in parts:
+            target = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, index, strict=True))
+            block[tuple(target)] = _read_batch(retrying, part)
     require_present(array)
     return block
 
@@ -115,12 +121,11 @@ def _read_batch(array: zarr.Array, index: Index) -> Array:
     raise error
 
 
-def _from_files(folder: Path, names: list[str]) -> Iterator[_Object | None]:
-    """One buffer serves them all, since new memory costs a page fault for every 4 kB."""
+def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None, None, None]:
+    """The objects with these names. One buffer serves all, since new memory costs a page fault for every 4 kB."""
     buffer = np.empty(0, np.uint8)
-    file: Any
 
-    def load(offset: int, length: int) -> Array:
+    def load(file: BufferedReader, offset: int, length: int) -> Array:
         nonlocal buffer
         if length > len(buffer):
             buffer = np.empty(length + length // 8, np.uint8)
@@ -129,19 +134,19 @@ def _from_files(folder: Path, names: list[str]) -> Iterator[_Object | None]:
 
     for name in names:
         try:
-            file = retried((folder / name).open, "rb")
+            file = retried(open, os.path.join(folder, name), "rb")
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             yield None
             continue
         with file:
-            yield _Object(file.seek(0, os.SEEK_END), functools.partial(retried, load))
+            yield _Object(file.seek(0, os.SEEK_END), functools.partial(retried, load, file))
 
 
-def _from_store(array: Any, names: list[str]) -> Iterator[_Object | None]:
-    """In order, with as many requests under way as Zarr would have."""
+def _from_store(array: zarr.Array, names: Iterator[str]) -> Generator[_Object | None, None, None]:
+    """The objects with these names, in order, with as many requests under way as Zarr would have."""
 
     def fetch(name: str) -> _Object | None:
-        data = retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
+        data = _stored_bytes(array, name)
         return None if data is None else _Object(len(data), lambda offset, length: data[offset : offset + length])
 
     width = zarr.config.get("async.concurrency") or 10
@@ -156,17 +161,19 @@ def _from_store(array: Any, names: list[str]) -> Iterator[_Object | None]:
 
 @dataclass(frozen=True)
 class StoredChunks:
-    array: Any
+    """A reader of a Zarr array that decodes the chunks itself."""
+
+    array: zarr.Array
     folder: Path | None
     codec: Codec
     index_codec: Codec | None
-    """That of the index at the end of each shard, if there are shards."""
+    """The codec of the index at the end of each shard, if there are shards."""
 
     @classmethod
-    def of(cls, array: Any) -> StoredChunks | None:
+    def of(cls, array: zarr.Array) -> Self | None:
         """None unless the array has a regular grid and common codecs."""
         codecs = codecs_of(array) if type(array) is zarr.Array else None
-        return None if codecs is None else cls(array, local_folder(array), *codecs)
+        return None if codecs is None else cls(array, local_folder(array), codecs.chunk, codecs.shard_index)
 
     def read(self, index: Index) -> Array:
         """array[index], for slices of step 1 within its shape."""
@@ -174,25 +181,24 @@ class StoredChunks:
         if array.shards and not self.folder and not self._covers_shards(index):
             return read_through_zarr(array, index)  # which asks for byte ranges
         out = aligned_empty(tuple(part.stop - part.start for part in index), array.dtype)
-        parts, decoded = list(cells(index, array.shards or array.chunks)), np.empty(array.chunks, array.dtype)
-        names = [array.metadata.encode_chunk_key(position) for position, _, _ in parts]
-        objects: Any = _from_files(self.folder, names) if self.folder else _from_store(array, names)
+        decoded = np.empty(array.chunks, array.dtype)
+        to_fetch, to_decode = tee(cells(index, array.shards or array.chunks))
+        names = (array.metadata.encode_chunk_key(cell.position) for cell in to_fetch)
         absent = False
-        with closing(objects):
-            for name, (_, inside, target), found in zip(names, parts, objects, strict=True):
+        with closing(_from_files(self.folder, names) if self.folder else _from_store(array, names)) as objects:
+            for cell, found in zip(to_decode, objects, strict=True):
                 absent |= found is None
                 try:
-                    self._decode(found, inside, out[target], decoded)
+                    self._decode(found, cell.inside, out[cell.target], decoded)
                 except DAMAGE as error:
-                    raise DamagedError(
-                        f"The chunk {name_of(array)}/{name} is damaged ({error}). Write it again."
-                    ) from None
+                    name = f"{name_of(array)}/{array.metadata.encode_chunk_key(cell.position)}"
+                    raise DamagedError(f"The chunk {name} is damaged ({error}). Write it again.") from None
         if absent:
             require_present(array)
         return out
 
     def _covers_shards(self, index: Index) -> bool:
-        axes = zip(index, self.array.shards, self.array.shape, strict=True)
+        axes = zip(index, self.array.shards or (), self.array.shape, strict=True)
         return all(part.start % unit == 0 and (part.stop % unit == 0 or part.stop == size) for part, unit, size in axes)
 
     def _decode(self, found: _Object | None, index: Index, out: Array, decoded: Array) -> None:
@@ -202,17 +208,17 @@ class StoredChunks:
             place(out, self.codec.decode(found.load(0, found.size), decoded)[index])
         else:
             table = self._shard_index(found, self.index_codec)
-            for position, inside, target in cells(index, decoded.shape):
-                offset, length = map(int, table[position])
+            for cell in cells(index, decoded.shape):
+                offset, length = map(int, table[cell.position])
                 if offset == length == _ABSENT:
-                    self._decode(None, inside, out[target], decoded)
+                    self._decode(None, cell.inside, out[cell.target], decoded)
                 elif offset + length > found.size:
                     raise ValueError("its index points past its end")
                 else:
-                    place(out[target], self.codec.decode(found.load(offset, length), decoded)[inside])
+                    place(out[cell.target], self.codec.decode(found.load(offset, length), decoded)[cell.inside])
 
     def _shard_index(self, shard: _Object, codec: Codec) -> Array:
         """The offset and length of each chunk."""
-        grid = [outer // inner for outer, inner in zip(self.array.shards, self.array.chunks, strict=True)]
+        grid = [outer // inner for outer, inner in zip(self.array.shards or (), self.array.chunks, strict=True)]
         length = min(16 * math.prod(grid) + 4 * codec.checksum, shard.size)
         return codec.decode(shard.load(shard.size - length, length), np.empty((*grid, 2), np.uint64)).copy()

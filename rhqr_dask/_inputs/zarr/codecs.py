@@ -5,14 +5,16 @@ import sys
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import google_crc32c
 import numcodecs
 import numpy as np
+import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, ZstdCodec
 
 from ..._kernels.arrays import Array
+from .grid import object_lengths
 
 _DECOMPRESSORS = {ZstdCodec: numcodecs.Zstd, BloscCodec: numcodecs.Blosc, GzipCodec: numcodecs.GZip}
 _V2_DECOMPRESSORS = (numcodecs.Zstd, numcodecs.Blosc, numcodecs.GZip, numcodecs.Zlib, numcodecs.LZ4)
@@ -33,13 +35,14 @@ def crc32c(data: Array) -> int:
 class Codec:
     """Entries in C order, perhaps compressed, then perhaps followed by a CRC-32C."""
 
-    decompressor: Any
+    decompressor: numcodecs.abc.Codec | None
     checksum: bool
 
     def decode(self, data: Array, out: Array) -> Array:
-        """The entries, shaped like `out`: in it, or in `data` if that is not compressed."""
+        """The entries, shaped like `out`: in `out`, or in `data` if that is not compressed."""
         if self.checksum:
-            data, stored = data[:-4], int.from_bytes(data[-4:].tobytes(), "little")
+            stored = int.from_bytes(data[-4:].tobytes(), "little")
+            data = data[:-4]
             if crc32c(data) != stored:
                 raise ValueError("its checksum does not match")
         if self.decompressor is None:
@@ -50,7 +53,7 @@ class Codec:
         return np.frombuffer(self.decompressor.decode(data), out.dtype).reshape(out.shape)
 
 
-def _declared_size(decompressor: Any, data: Array) -> int | None:
+def _declared_size(decompressor: numcodecs.abc.Codec, data: Array) -> int | None:
     """The decoded size, from a Blosc or Zstandard header. A codec would fill too large a buffer in part, silently."""
     head = data[:18].tobytes()
     if type(decompressor) is numcodecs.Blosc:
@@ -59,11 +62,12 @@ def _declared_size(decompressor: Any, data: Array) -> int | None:
         return int.from_bytes(head[4:8], "little")
     if type(decompressor) is not numcodecs.Zstd or len(head) < 18 or head[:4] != b"\x28\xb5\x2f\xfd" or head[4] & 3:
         return None
-    single, width = head[4] >> 5 & 1, 1 << (head[4] >> 6)
+    single = head[4] >> 5 & 1
+    width = 1 << (head[4] >> 6)
     return int.from_bytes(head[6 - single :][:width], "little") + 256 * (width == 2) if single or width > 1 else None
 
 
-def _v3_codec(codecs: Sequence[Any]) -> Codec | None:
+def _v3_codec(codecs: Sequence[object]) -> Codec | None:
     serializer, *rest = codecs
     if type(serializer) is not BytesCodec:
         return None
@@ -71,28 +75,32 @@ def _v3_codec(codecs: Sequence[Any]) -> Codec | None:
         return None
     kinds = [type(codec) for codec in rest]
     checksum = kinds[-1:] == [Crc32cCodec]
-    kinds = kinds[: len(kinds) - checksum]
+    kinds = kinds[:-1] if checksum else kinds
     if len(kinds) > 1 or (kinds and kinds[0] not in _DECOMPRESSORS):
         return None
     return Codec(_DECOMPRESSORS[kinds[0]]() if kinds else None, checksum)
 
 
-def codecs_of(array: Any) -> tuple[Codec, Codec | None] | None:
-    """The codec of the chunks and that of the shards' index, or None if Zarr must do the decoding."""
+class Codecs(NamedTuple):
+    chunk: Codec
+    shard_index: Codec | None = None
+
+
+def codecs_of(array: zarr.Array) -> Codecs | None:
+    """The codecs of the array, or None if Zarr must do the decoding."""
     metadata = array.metadata
-    try:
-        if array.dtype.kind not in "iufc" or not array.dtype.isnative or not array.ndim or not all(array.chunks):
-            return None
-    except NotImplementedError:  # its chunks are irregular
+    regular = all(isinstance(length, int) and length for length in object_lengths(array))
+    if array.dtype.kind not in "iufc" or not array.dtype.isnative or not array.ndim or not regular:
         return None
     if metadata.zarr_format == 2:
         known = metadata.compressor is None or type(metadata.compressor) in _V2_DECOMPRESSORS
         plain = known and metadata.order == "C" and not metadata.filters
-        return (Codec(metadata.compressor, False), None) if plain else None
-    if [type(codec) for codec in metadata.codecs] != [ShardingCodec]:
+        return Codecs(Codec(metadata.compressor, False)) if plain else None
+    shards, *others = metadata.codecs
+    if others or type(shards) is not ShardingCodec:
         codec = _v3_codec(metadata.codecs)
-        return (codec, None) if codec else None
-    (shards,) = metadata.codecs
-    codec, index_codec = _v3_codec(shards.codecs), _v3_codec(shards.index_codecs)
+        return Codecs(codec) if codec else None
+    codec = _v3_codec(shards.codecs)
+    index_codec = _v3_codec(shards.index_codecs)
     at_end = getattr(shards.index_location, "value", shards.index_location) == "end"
-    return (codec, index_codec) if codec and index_codec and at_end and not index_codec.decompressor else None
+    return Codecs(codec, index_codec) if codec and index_codec and at_end and not index_codec.decompressor else None
