@@ -2,10 +2,10 @@
 
 import importlib
 import sys
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -16,7 +16,7 @@ def require(module: str, extra: str) -> Any:
         ) from error
 
 
-def is_instance(value: Any, module: str, *classes: str) -> bool:
+def is_instance(value: object, module: str, *classes: str) -> bool:
     """isinstance, without importing a library that the user has not."""
     library = sys.modules.get(module)
     return isinstance(value, tuple(getattr(library, name) for name in classes if hasattr(library, name)))

@@ -21,8 +21,7 @@ class ReadsThroughGet(WrapperStore):
 
     _supports_sync_io = False  # Zarr then never calls get_sync or get_ranges_sync
     _get_many = Store._get_many
-    if hasattr(Store, "get_ranges"):
-        get_ranges = Store.get_ranges
+    get_ranges: Any = getattr(Store, "get_ranges", None)  # older releases have none
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]

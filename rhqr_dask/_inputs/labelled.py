@@ -5,15 +5,22 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
+import dask.array as da
 import numpy as np
 import zarr
 
 from .._extras import is_instance, require
+from .._kernels.arrays import Array
+from .._types import MatrixLike, StorageOptions
 from . import chunking
 from .opening import open_path
 from .recognize import is_on_file
+from .zarr.array import refuse_tiny_objects
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 MODE = "mode"
 
@@ -21,17 +28,17 @@ MODE = "mode"
 class Axes(NamedTuple):
     """The dimensions that one axis of a matrix runs through, in C order."""
 
-    dims: tuple[Any, ...]
+    dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
-    coords: Mapping[Any, Any]
+    coords: Mapping[Hashable, DataArray]
 
     @classmethod
-    def of(cls, X: Any, dims: Sequence[Any]) -> Axes:
+    def of(cls, X: DataArray, dims: Sequence[Hashable]) -> Axes:
         others = [name for name, coord in X.coords.items() if not coord.dims or set(coord.dims) - set(dims)]
         return cls(tuple(dims), tuple(X.sizes[dim] for dim in dims), X.drop_vars(others).coords.to_dataset().coords)
 
 
-def label(data: Any, *axes: Axes | None) -> Any:
+def label(data: Array | da.Array, *axes: Axes | None) -> Any:
     """A vector or matrix as a DataArray. None stands for an axis of modes."""
     xarray = require("xarray", "netcdf")
     full = [axis or Axes((MODE,), (size,), {}) for axis, size in zip(axes, data.shape, strict=True)]
@@ -43,39 +50,42 @@ def label(data: Any, *axes: Axes | None) -> Any:
     return result
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: object) -> TypeGuard[DataArray]:
     return is_instance(value, "xarray", "DataArray")
 
 
-def with_labels(X: Any, name: str, dim: Any, storage_options: Mapping[str, Any] | None) -> Any:
+def with_labels(X: MatrixLike, name: str, dim: object, storage_options: StorageOptions) -> Any:
     """X, opened if it is a path. A Zarr array becomes a DataArray if `dim` is to name its dimensions."""
-    X = open_path(X, name, storage_options) if isinstance(X, str | os.PathLike) else X
-    if isinstance(X, zarr.Array) and (dim is not None or X.ndim > 2) and _has_dimensions(X):
-        return _in_its_dataset(X)
-    if dim is not None and not is_data_array(X) and not is_instance(X, "xarray", "Dataset"):
+    found = open_path(X, name, storage_options) if isinstance(X, str | os.PathLike) else X
+    if isinstance(found, zarr.Array) and (dim is not None or found.ndim > 2) and _has_dimensions(found):
+        return _in_its_dataset(found)
+    if dim is not None and not is_instance(found, "xarray", "DataArray", "Dataset"):
         raise ValueError(
             f"dim={dim!r} names dimensions, and {name} has no names for its own. Drop it: rows are samples."
         )
-    return X
+    return found
 
 
-def _has_dimensions(array: Any) -> bool:
+def _has_dimensions(array: zarr.Array) -> bool:
     return bool(array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None))
 
 
-def _in_its_dataset(array: Any) -> Any:
-    """Its coordinates are in the group above it."""
-    xarray, store = require("xarray", "netcdf"), array.store
+def _in_its_dataset(array: zarr.Array) -> DataArray:
+    """The array with its coordinates, which are in the group above it."""
+    xarray = require("xarray", "netcdf")
+    refuse_tiny_objects(array)
+    store: Any = array.store
     group, _, name = array.path.rpartition("/")
     if not name and hasattr(store, "root"):
-        store, name = store.root.parent, store.root.name
+        name = store.root.name
+        store = store.root.parent
     elif not name:
         parent, _, name = store.path.rstrip("/").rpartition("/")
         store = type(store)(store.fs, read_only=True, path=parent)
     return xarray.open_zarr(store, group=group or None, chunks=None, consolidated=False, decode_timedelta=False)[name]
 
 
-def sample_dims(X: Any, dim: Any, name: str) -> list[Any]:
+def sample_dims(X: DataArray, dim: Any, name: str) -> list[Hashable]:
     if dim is None and X.ndim != 2:
         raise ValueError(
             f"{name} has the dimensions {X.dims}. Say which of them hold the samples, as in "
@@ -90,8 +100,8 @@ def sample_dims(X: Any, dim: Any, name: str) -> list[Any]:
     return dims
 
 
-def as_matrix(X: Any, rows: Sequence[Any], columns: Sequence[Any]) -> Any:
-    """Lazily, unless X is in memory."""
+def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable]) -> Any:
+    """X with these dimensions flattened into rows and into columns: lazily, unless X is in memory."""
     n, m = (math.prod(X.sizes[dim] for dim in dims) for dims in (rows, columns))
     if len(rows) == len(columns) == 1:
         return X.transpose(*rows, *columns).variable
@@ -100,24 +110,24 @@ def as_matrix(X: Any, rows: Sequence[Any], columns: Sequence[Any]) -> Any:
     return X.transpose(*rows, *columns).data.reshape((n, m))
 
 
-def _slabs(X: Any, long: Sequence[Any], short: Sequence[Any]) -> dict[Any, int]:
+def _slabs(X: DataArray, long: Sequence[Hashable], short: Sequence[Hashable]) -> dict[Hashable, int]:
     """Chunks that are runs of the flattened long side, in whole stored chunks if those are not too large."""
-    chunks, stored = dict.fromkeys(short, -1), X.encoding.get("preferred_chunks", {})
+    chunks = dict.fromkeys(short, -1)
     nbytes = max(X.dtype.itemsize * math.prod(X.sizes[dim] for dim in short), 1)
     for dim in reversed(long):
-        unit = stored.get(dim, 1)
+        unit = X.encoding.get("preferred_chunks", {}).get(dim, 1)
         unit = unit if isinstance(unit, int) and nbytes * unit <= 2 * chunking.CHUNK_BYTES else 1
         chunks[dim] = max(min(max(chunking.CHUNK_BYTES // (nbytes * unit), 1) * unit, X.sizes[dim]), 1)
         nbytes = nbytes * chunks[dim] if chunks[dim] == X.sizes[dim] else 4 * chunking.CHUNK_BYTES
     return chunks
 
 
-def _same_labels(one: Any, other: Any) -> bool:
+def _same_labels(one: Array, other: Array) -> bool:
     """Labels that are neither numbers nor times come back from a store as text."""
     return bool(np.array_equal(one, other)) or list(map(str, one)) == list(map(str, other))
 
 
-def require_same(X: Any, axes: Axes, name: str, other: str) -> None:
+def require_same(X: DataArray, axes: Axes, name: str, other: str) -> None:
     """X must have these dimensions, with the same labels in the same order."""
     for dim, size in zip(axes.dims, axes.shape, strict=True):
         if dim not in X.dims:

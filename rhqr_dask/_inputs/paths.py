@@ -1,13 +1,15 @@
 """Paths and URLs, and the filesystems behind Zarr stores."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import fsspec
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
+from .._types import FilePath
 from .._zarr_internals import unwrapped
 
 
@@ -18,23 +20,23 @@ class Location(NamedTuple):
     path: str
 
 
-def locate(path: str | os.PathLike[str]) -> str:
+def locate(path: FilePath) -> str:
     """A URL as it is; a local path made absolute, because workers have other working directories."""
     path = os.fspath(path).removeprefix("file://")
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
 
 
-def plain_filesystem(filesystem: Any) -> Any:
+def plain_filesystem(filesystem: fsspec.AbstractFileSystem) -> fsspec.AbstractFileSystem:
     """The filesystem under any caches."""
     while isinstance(filesystem, CachingFileSystem) or "sync_fs" in vars(filesystem):
         filesystem = vars(filesystem).get("sync_fs") or filesystem.fs
     return filesystem
 
 
-def location(store: Any) -> Location | None:
-    """None if it is not known where the store lies."""
+def location(store: Store) -> Location | None:
+    """Where the store lies, or None if that is not known."""
     store = unwrapped(store)
-    path: Any = None
+    path: FilePath | None = None
     if isinstance(store, LocalStore | ZipStore):
         path = store.root if isinstance(store, LocalStore) else store.path
     elif type(inner := getattr(store, "store", None)).__name__ == "LocalStore":  # obstore's, in an ObjectStore
@@ -48,8 +50,8 @@ def location(store: Any) -> Location | None:
     return None if path is None else Location(fsspec.filesystem("file"), os.path.realpath(path))
 
 
-def is_bare(store: Any) -> bool:
-    """Whether reading it gives the bytes that are at its `location` now. A cache or a wrapper may give others."""
+def is_bare(store: Store) -> bool:
+    """Whether the store gives the bytes that are at its `location` now. A cache or a wrapper may give others."""
     if type(store) is FsspecStore:
         return vars(store.fs).get("sync_fs", store.fs) is plain_filesystem(store.fs)
     return type(store) in (LocalStore, ZipStore)

@@ -2,84 +2,96 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.typing import Key
 
 from .._dask_internals import unordered_shuffles
 from .._extras import is_instance
+from .._types import MatrixLike, StorageOptions
 from .base import Input
 from .chunking import chunked, sparse_chunks
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
+from .labelled import is_data_array
 from .paths import locate
 from .recognize import as_array, recognize
 from .table import RowChunks, Table
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class Problem(NamedTuple):
-    """`b` is 1-D or 2-D. It and `weights` may still have other row chunks than A."""
+    """A matrix and what goes with its rows. `b` is 1-D or 2-D. `b` and `weights` may have other row chunks than A."""
 
     A: da.Array
     b: da.Array | None
     weights: da.Array | None
     names: dict[str, list[Any]]
-    """Of the columns, for those of the three that have any."""
+    """The names of the columns of each array that has any, by the label of the array."""
     precisions: list[float] | None = None
     """The eps of each column of A, if they differ."""
     sparse: Input | None = None
     """The sparse input that A is cut from, unless its chunks were asked for."""
 
     def for_products(self) -> "Problem":
-        """For a job that never makes a chunk dense, so that a sparse A can have larger ones."""
+        """The same problem for a job that never makes a chunk dense, so that a sparse A can have larger chunks."""
         return self._replace(A=chunked(self.sparse, sparse_chunks(self.sparse))) if self.sparse else self
 
 
+class _Part(NamedTuple):
+    array: da.Array
+    names: list[Hashable] | None
+
+
 def take_problem(
-    A: Any,
-    b: Any = None,
-    weights: Any = None,
+    A: MatrixLike | Table | Problem,
+    b: MatrixLike | Hashable = None,
+    weights: MatrixLike | Hashable = None,
     *,
     label: str = "A",
-    storage_options: Mapping[str, Any] | None = None,
-    columns: Sequence[Any] | None = None,
+    storage_options: StorageOptions = None,
+    columns: Sequence[Hashable] | None = None,
     rows: RowChunks = None,
     by_position: bool = False,
 ) -> Problem:
-    """`columns` are those of a table that make up A. With `by_position`, rows that may not match only warn."""
+    """`columns` names the columns of a table that make up A. With `by_position`, rows that may not match only warn."""
     if isinstance(A, Problem):
         return A
-    others = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
+    others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others, label, by_position)
     found = recognize(A, label, storage_options)
-    arrays, names = _from_table(found, others, label, columns, rows) if isinstance(found, Table) else ({}, {})
-    precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
-    if not arrays:
-        arrays[label] = as_array(found, label, rows=rows, beside=b)
-        if (index := labels_along(A, 1)) is not None:
-            names[label] = list(index)
-    for name in others.keys() - arrays.keys():
+    if isinstance(found, Table):
+        parts = _from_table(found, others, label, columns, rows)
+    else:
+        index = labels_along(A, 1)
+        parts = {label: _Part(as_array(found, label, rows=rows, beside=b), None if index is None else list(index))}
+    matrix = parts[label].array
+    for name in others.keys() - parts.keys():
         other = recognize(others[name], name, storage_options, (1, 2))
-        arrays[name] = as_array(other, name, ndims=(1, 2), rows=arrays[label].chunks[0], beside=arrays[label])
-        if isinstance(other, Table) and other.names != [None]:
-            names[name] = other.names
-        _compare_shuffles(arrays[label], arrays[name], f"{label} and {name}", by_position)
+        array = as_array(other, name, ndims=(1, 2), rows=matrix.chunks[0], beside=matrix)
+        parts[name] = _Part(array, other.names if isinstance(other, Table) else None)
+        _compare_shuffles(matrix, array, f"{label} and {name}", by_position)
+    arrays = {name: part.array for name, part in parts.items()}
+    names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
+    precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
     sparse = found if isinstance(found, Input) and found.nonzeros is not None and rows is None else None
-    return Problem(arrays[label], arrays.get("b"), arrays.get("weights"), names, precisions, sparse)
+    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions, sparse)
 
 
-def labels_along(value: Any, axis: int) -> Any:
+def labels_along(value: object, axis: int) -> "pandas.Index | None":
     """The pandas Index of an axis of a frame or an xarray, or None."""
     if is_pandas(value):
         return value.axes[axis]
-    return (
-        value.indexes.get(value.dims[axis]) if is_instance(value, "xarray", "DataArray") and axis < value.ndim else None
-    )
+    return value.indexes.get(value.dims[axis]) if is_data_array(value) and axis < value.ndim else None
 
 
 def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bool) -> None:
-    one, two = _shuffles(A), _shuffles(other)
+    one = _shuffles(A)
+    two = _shuffles(other)
     if one == two or A.name in other.dask.layers:
         return
     # One shuffle alone may be that of a sort, which leaves the rows in a known order.
@@ -88,15 +100,16 @@ def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bo
     warnings.warn(str(unmatched(labels)), stacklevel=5)
 
 
-def _shuffles(array: da.Array) -> set[Any]:
+def _shuffles(array: da.Array) -> set[Key]:
     return {key for layer in array.dask.layers.values() if layer.is_materialized() for key in unordered_shuffles(layer)}
 
 
-def _compare_indexes(A: Any, others: Mapping[str, Any], label: str, by_position: bool) -> None:
+def _compare_indexes(A: object, others: Mapping[str, object], label: str, by_position: bool) -> None:
     for name, other in others.items():
-        one, two = labels_along(A, 0), labels_along(other, 0)
+        one = labels_along(A, 0)
+        two = labels_along(other, 0)
         if one is not None and two is not None and len(one) == len(two) and not one.equals(two):
-            index = "index" if is_pandas(A) else f"get_index({A.dims[0]!r})"
+            index = f"get_index({A.dims[0]!r})" if is_data_array(A) else "index"
             message = (
                 f"{label} and {name} have different indexes. To match their rows by label pass "
                 f"{name}.loc[{label}.{index}], and to match them by position {name}.to_numpy()."
@@ -106,7 +119,7 @@ def _compare_indexes(A: Any, others: Mapping[str, Any], label: str, by_position:
             warnings.warn(f"{message} They are matched by position.", stacklevel=4)
 
 
-def _column_names(table: Table, value: Any) -> list[Any] | None:
+def _column_names(table: Table, value: Any) -> list[Hashable] | None:
     """The columns that `value` names, unless it is data or a path."""
     if isinstance(value, str | int | np.integer | tuple) and table.has(value):
         return [value]
@@ -120,13 +133,16 @@ def _column_names(table: Table, value: Any) -> list[Any] | None:
 
 
 def _from_table(
-    table: Table, others: Mapping[str, Any], label: str, columns: Sequence[Any] | None, rows: RowChunks
-) -> tuple[dict[str, da.Array], dict[str, list[Any]]]:
-    wanted, vectors = {}, set()
+    table: Table, others: Mapping[str, object], label: str, columns: Sequence[Hashable] | None, rows: RowChunks
+) -> dict[str, _Part]:
+    """The matrix, and those of the `others` that are read together with it, by their labels."""
+    wanted = {}
+    vectors = set()
     for name, value in others.items():
         if (names := _column_names(table, value)) is not None:
             wanted[name] = table.positions(names, label)
-            vectors |= {name} if names == [value] else set()
+            if names == [value]:
+                vectors.add(name)
     taken = {j for positions in wanted.values() for j in positions}
     own = [j for j in range(len(table.names)) if j not in taken]
     wanted[label] = own if columns is None else table.positions(columns, label)
@@ -134,12 +150,11 @@ def _from_table(
     if frames and isinstance(table, Frame) and is_dask_frame(table.frame):
         first = len(table.names)
         for name, frame in frames.items():
-            wanted[name], first = list(range(first, first + len(frame.names))), first + len(frame.names)
-            vectors |= {name} if frame.vector else set()
+            wanted[name] = list(range(first, first + len(frame.names)))
+            first += len(frame.names)
+        vectors |= {name for name, frame in frames.items() if frame.vector}
         table = side_by_side({label: table, **frames})
-    matrices = dict(zip(wanted, table.matrices(wanted, rows), strict=True))
-    found = {name: [table.names[j] for j in positions] for name, positions in wanted.items()}
-    return (
-        {name: matrix[:, 0] if name in vectors else matrix for name, matrix in matrices.items()},
-        {name: names for name, names in found.items() if names != [None]},
-    )
+    return {
+        name: _Part(matrix[:, 0] if name in vectors else matrix, [table.names[j] for j in wanted[name]])
+        for name, matrix in zip(wanted, table.matrices(wanted, rows), strict=True)
+    }

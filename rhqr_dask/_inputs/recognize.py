@@ -3,8 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask
 import dask.array as da
@@ -18,33 +17,36 @@ from .._core.finite import as_numpy
 from .._dask_internals import sliced_whole
 from .._extras import is_instance
 from .._kernels.arrays import working_dtype
+from .._types import MatrixLike, StorageOptions
 from .base import Input
 from .chunking import check_chunk_count, choose_chunks, chunked, sparse_chunks
+from .formats.arrays import MemoryArray, Sliceable
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
 from .formats.hdf5 import InFile, NetCDFVariable
-from .formats.memory import MemoryArray
 from .formats.npy import mapped_input
 from .formats.packed import zarr_packing
 from .formats.pydata_sparse import converted, is_pydata_sparse
-from .formats.sliceable import Sliceable
 from .opening import open_path
 from .table import RowChunks, Table
-from .zarr.array import ZarrArray, zarr_input
+from .zarr.array import ZarrArray, refuse_tiny_objects
 from .zarr.chunks import name_of
+
+if TYPE_CHECKING:
+    import xarray
 
 Recognized = Input | Table | da.Array
 
 
 def as_array(
-    value: Any,
+    value: MatrixLike | Table,
     label: str = "W",
     *,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     ndims: tuple[int, ...] = (2,),
     panel: int | None = None,
     rows: RowChunks = None,
-    beside: Any = None,
+    beside: object = None,
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.
 
@@ -60,7 +62,7 @@ def as_array(
         return chunked(found, choose_chunks(found, panel, rows))
     if any(map(math.isnan, found.shape[1:])):
         raise ValueError(f"The number of columns of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
-    other = getattr(beside, "data", None) if is_labelled(beside) and beside.chunks else beside
+    other = beside.data if is_labelled(beside) and beside.chunks else beside
     shared = isinstance(other, da.Array) and other.name != found.name and found.name in other.dask.layers
     if not shared and type(stored := sliced_whole(found)) is zarr.Array:
         return _read_directly(found, stored, panel)
@@ -68,7 +70,7 @@ def as_array(
     return found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
 
 
-def for_products(value: Any, label: str, storage_options: Mapping[str, Any] | None) -> da.Array:
+def for_products(value: MatrixLike | Table, label: str, storage_options: StorageOptions) -> da.Array:
     """As `as_array`, for a job in which sparse chunks stay sparse and can be larger."""
     found = recognize(value, label, storage_options)
     if isinstance(found, Input) and found.nonzeros is not None:
@@ -77,8 +79,8 @@ def for_products(value: Any, label: str, storage_options: Mapping[str, Any] | No
 
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
-    """dask.array.from_zarr makes a task of each stored chunk. Only its row chunks matter to the results."""
-    value = zarr_input(stored)
+    """`array`, which dask.array.from_zarr made of `stored`, with the same row chunks but read by our own tasks."""
+    refuse_tiny_objects(stored)
     if how := zarr_packing(stored):
         warnings.warn(
             f"{name_of(stored)} has {' and '.join(how)}, which dask.array.from_zarr ignores, so its raw numbers are "
@@ -88,36 +90,40 @@ def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da
     whole_rows = not panel and not array.shape[0] < array.shape[-1]
     chunks = [array.chunks[0], *zip(array.shape[1:])] if whole_rows else array.chunks
     check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
-    return chunked(value, chunks, tokenize(array.name, chunks))
+    return chunked(ZarrArray(stored), chunks, tokenize(array.name, chunks))
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> TypeGuard["xarray.DataArray | xarray.Variable"]:
     return is_instance(value, "xarray", "DataArray", "Variable")
 
 
-def is_on_file(labelled: Any) -> bool:
-    """Whether its `data` would load it."""
+def is_on_file(labelled: "xarray.DataArray | xarray.Variable") -> bool:
+    """Whether asking for `labelled.data` would load the whole array from a file."""
     return labelled.chunks is None and ("source" in labelled.encoding or "preferred_chunks" in labelled.encoding)
 
 
 def recognize(
-    value: Any, label: str, storage_options: Mapping[str, Any] | None = None, ndims: tuple[int, ...] = (2,)
+    value: MatrixLike | Table, label: str, storage_options: StorageOptions = None, ndims: tuple[int, ...] = (2,)
 ) -> Recognized:
+    """`value`, opened if it is a path, as one of the three kinds that can be cut into chunks."""
     if da.Array.__module__ != "dask.array.core":
         raise RuntimeError(
             "Dask's array.query-planning is on, and its arrays are not supported. Switch it off before dask.array is "
             "imported: dask.config.set({'array.query-planning': False}), or DASK_ARRAY__QUERY_PLANNING=False."
         )
     path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
-    value = value if path is None else open_path(path, label, storage_options)
-    found = _kind_of(value, label)
-    ndim = 2 - found.vector if isinstance(found, Table) else len(found.shape)
-    if not isinstance(found, Table):
+    opened = value if path is None else open_path(path, label, storage_options)
+    found = _kind_of(opened, label)
+    if isinstance(found, Table):
+        ndim = 1 if found.vector else 2
+        has = "is a series" if found.vector else "is a table"
+    else:
         working_dtype(found.dtype, label)
+        ndim = len(found.shape)
+        has = f"has shape {found.shape}"
     if ndim not in ndims:
-        allowed, shape = " or ".join(f"{n}-D" for n in ndims), getattr(found, "shape", None)
-        has = f"has shape {shape}" if shape is not None else "is a series" if ndim == 1 else "is a table"
-        raise ValueError(f"{label} must be {allowed}, but {has}. {_reshaping(value, found, label, path)}")
+        allowed = " or ".join(f"{n}-D" for n in ndims)
+        raise ValueError(f"{label} must be {allowed}, but {has}. {_reshaping(opened, found, label, path)}")
     return found
 
 
@@ -167,22 +173,20 @@ def _refuse_containers(value: Any, label: str) -> None:
 
 
 def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> str:
-    """How to make a matrix of it, with its first axis as the rows."""
+    """Advice on how to make a matrix of `value`, with its first axis as the rows."""
     if isinstance(found, Table):
-        return (
-            f"Pass {label}.to_frame(), or call .T on that if it is one row."
-            if found.vector
-            else "Pass one of its columns."
-        )
+        series = f"Pass {label}.to_frame(), or call .T on that if it is one row."
+        return series if found.vector else "Pass one of its columns."
     if not found.shape:
         return "Pass a matrix."
-    if is_labelled(value):
+    if is_instance(value, "xarray", "DataArray", "Variable"):
         start = f"xarray.open_dataset(file, chunks={{}})[{value.name!r}]" if path else label
         if len(found.shape) == 1:
             return f"Pass {start}.expand_dims('column', axis=1)."
         start += "" if path or not is_on_file(value) else ".chunk('auto')"
         return f"Pass {start}.stack(column={list(value.dims[1:])}), or call pca with dim={value.dims[0]!r}."
-    start, parts = label, (found, *getattr(found, "parts", ()))
+    start = label
+    parts = (found, *getattr(found, "parts", ()))
     if path and len(parts) > 1:
         return "Open it with xarray, which unpacks it, and stack its dimensions into two."
     if any(isinstance(part, InFile) for part in parts):

@@ -1,12 +1,9 @@
 """What a user's Dask graph can be seen to read. It may read more: this finds reasons to stop, never to go on."""
 
-from __future__ import annotations
-
-import io
 import os
 import types
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Self
 
 import cloudpickle
 import dask.array as da
@@ -26,8 +23,8 @@ _TRANSPARENT = {
 }
 
 
-def _parts(array: da.Array) -> Iterator[Any]:
-    """All that its graph refers to, without making a task for each chunk where that can be helped."""
+def _parts(array: da.Array) -> Iterator[object]:
+    """All that the graph of `array` refers to, without making a task for each chunk where that can be helped."""
     if value := input_of(array):
         yield value
         return
@@ -36,15 +33,18 @@ def _parts(array: da.Array) -> Iterator[Any]:
 
 
 class Scan(cloudpickle.Pickler):
-    """Pickling is the one way to visit all that tasks refer to, inside closures and xarray's wrappers too."""
+    """The arrays, inputs and strings that some values refer to.
 
-    def __init__(self, values: Iterable[Any]) -> None:
-        super().__init__(_Nowhere())
+    Pickling is the one way to visit all that tasks refer to, inside closures and xarray's wrappers too.
+    """
+
+    def __init__(self, values: Iterable[object]) -> None:
+        super().__init__(types.SimpleNamespace(write=lambda data: None))  # the bytes are of no use
         self.arrays: dict[int, zarr.Array] = {}
         self.inputs: list[Input] = []
         self.strings: set[str] = set()
         self.opaque = False
-        """Whether there is code among them that could open anything."""
+        """Whether there is code among the values that could open anything."""
         for value in values:
             try:
                 self.dump(value)
@@ -52,10 +52,10 @@ class Scan(cloudpickle.Pickler):
                 self.opaque = True
 
     @classmethod
-    def of_graphs(cls, arrays: Iterable[da.Array]) -> Scan:
+    def of_graphs(cls, arrays: Iterable[da.Array]) -> Self:
         return cls(part for array in arrays for part in _parts(array))
 
-    def persistent_id(self, value: Any) -> str | None:
+    def persistent_id(self, value: object) -> str | None:
         if isinstance(value, str | os.PathLike):
             self.strings.add(os.fsdecode(value).removeprefix("file://"))
         elif isinstance(value, zarr.Array | ZarrArray):
@@ -73,8 +73,3 @@ class Scan(cloudpickle.Pickler):
                 self.opaque |= (value.__module__ or "builtins").split(".")[0] not in _TRANSPARENT
             return None
         return "seen"
-
-
-class _Nowhere(io.RawIOBase):
-    def write(self, data: Any) -> int:
-        return memoryview(data).nbytes

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -16,23 +16,25 @@ _TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 
 
 class Selection(NamedTuple):
+    """The columns of a table that make up one matrix, and the dtype of that matrix."""
+
     positions: Sequence[int]
     dtype: np.dtype
 
 
 class Table(ABC):
-    names: list[Any]
+    names: list[Hashable]
     kinds: list[np.dtype | str]
     """For each column its dtype, or the name of its type if it does not hold numbers."""
     vector = False
-    """Whether it is one column that stands for a 1-D array."""
+    """Whether the table is one column that stands for a 1-D array."""
 
     @abstractmethod
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         """Matrices with the same row chunks, in which a row stays one row of the table. A null becomes NaN."""
 
     @abstractmethod
-    def _leaving_out(self, label: str, names: list[Any]) -> str:
+    def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         """Code for the table without these columns."""
 
     def matrices(self, wanted: Mapping[str, Sequence[int]], rows: RowChunks = None) -> list[da.Array]:
@@ -49,21 +51,21 @@ class Table(ABC):
             )
         return working_dtype(np.result_type(*{self.kinds[j] for j in positions} or [float]), label)
 
-    def precisions(self, names: Sequence[Any]) -> list[float] | None:
+    def precisions(self, names: Sequence[Hashable]) -> list[float] | None:
         """The eps of each of these columns, if they differ."""
         kinds = dict(zip(self.names, self.kinds, strict=True))
         found = [eps(working_dtype(kinds[name])) for name in names]
         return found if len(set(found)) > 1 else None
 
-    def has(self, name: Any) -> bool:
+    def has(self, name: object) -> bool:
         return isinstance(name, Hashable) and name in self.names
 
-    def positions(self, names: Sequence[Any], label: str) -> list[int]:
+    def positions(self, names: Sequence[Hashable], label: str) -> list[int]:
         return find_columns(self.names, names, label)
 
 
-def find_columns(names: Sequence[Any], wanted: Sequence[Any], label: str) -> list[int]:
-    places: dict[Any, list[int]] = {}
+def find_columns(names: Sequence[Hashable], wanted: Sequence[Hashable], label: str) -> list[int]:
+    places: dict[Hashable, list[int]] = {}
     for j, name in enumerate(names):
         places.setdefault(name, []).append(j)
     for name in wanted:
@@ -74,8 +76,13 @@ def find_columns(names: Sequence[Any], wanted: Sequence[Any], label: str) -> lis
     return [places[name][0] for name in wanted]
 
 
-def listed(names: Sequence[Any]) -> str:
-    return ", ".join(map(repr, names[:20])) + f" and {len(names) - 20:,} more" * (len(names) > 20)
+def listed(names: Sequence[Hashable]) -> str:
+    first = ", ".join(map(repr, names[:20]))
+    return f"{first} and {len(names) - 20:,} more" if len(names) > 20 else first
+
+
+def bytes_per_row(selections: Sequence[Selection]) -> int:
+    return sum(len(selection.positions) * selection.dtype.itemsize for selection in selections)
 
 
 def fill_rows(out: Array, columns: Sequence[Array]) -> None:

@@ -1,7 +1,5 @@
 """.npy files, local or behind a URL, and memory maps."""
 
-from __future__ import annotations
-
 import io
 import math
 import mmap
@@ -9,9 +7,10 @@ import os
 import socket
 import weakref
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, Self
 
 import fsspec
 import numpy as np
@@ -21,7 +20,7 @@ from ..._kernels.arrays import Array
 from ..base import Files, Index, Input, replaced
 from ..paths import plain_filesystem
 from ..retry import is_passing, retried
-from .memory import MemoryArray
+from .arrays import MemoryArray
 
 _HEAD_BYTES = 2**14
 
@@ -38,18 +37,13 @@ class FileMark:
     modified: int
 
     @classmethod
-    def of(cls, file: Any, header: int) -> FileMark:
-        status, header = os.fstat(file.fileno()), min(header, _HEAD_BYTES)
-        return cls(
-            socket.gethostname(),
-            status.st_ino,
-            status.st_size,
-            header,
-            zlib.crc32(file.read(header)),
-            status.st_mtime_ns,
-        )
+    def of(cls, file: BinaryIO, header: int) -> Self:
+        status = os.fstat(file.fileno())
+        header = min(header, _HEAD_BYTES)
+        checksum = zlib.crc32(file.read(header))
+        return cls(socket.gethostname(), status.st_ino, status.st_size, header, checksum, status.st_mtime_ns)
 
-    def matches(self, file: Any, writable: bool) -> bool:
+    def matches(self, file: BinaryIO, writable: bool) -> bool:
         now = self.of(file, self.header)
         same_inode = now.host != self.host or (now.inode == self.inode and (writable or now.modified == self.modified))
         return same_inode and now.size >= self.size and now.header_checksum == self.header_checksum
@@ -84,7 +78,7 @@ class MappedFile(Input):
 class RemoteFile(Input):
     """A .npy file behind a URL, read by byte ranges. Listings and sizes are never asked for: they may be stale."""
 
-    filesystem: Any
+    filesystem: fsspec.AbstractFileSystem
     path: str
     header: bytes
     shape: tuple[int, ...]
@@ -106,7 +100,8 @@ class RemoteFile(Input):
         return np.frombuffer(b"".join(parts[1:]), self.dtype)
 
     def __getitem__(self, index: Index) -> Array:
-        (n, m), rows = (*self.shape, 1)[:2], index[0]
+        n, m = (*self.shape, 1)[:2]
+        rows = index[0]
         count = rows.stop - rows.start
         if not count * m:
             return np.empty(self.shape, self.dtype)[index]
@@ -124,14 +119,14 @@ def _not_npy(path: str, error: Exception) -> ValueError:
     return ValueError(f"{path} is not a complete .npy file of numbers ({error}). Write it with numpy.save.")
 
 
-def open_npy(path: str) -> Any:
+def open_npy(path: str) -> np.memmap:
     try:
         return npy.open_memmap(path, mode="r")
     except (ValueError, EOFError) as error:
         raise _not_npy(path, error) from None
 
 
-def open_remote_npy(url: str, options: dict[str, Any]) -> RemoteFile:
+def open_remote_npy(url: str, options: Mapping[str, object]) -> RemoteFile:
     filesystem, path = fsspec.url_to_fs(url, **options)
     filesystem.invalidate_cache()
     try:
@@ -151,7 +146,7 @@ def open_remote_npy(url: str, options: dict[str, Any]) -> RemoteFile:
     return RemoteFile(filesystem, path, head[: file.tell()], shape, fortran, dtype)
 
 
-def _bytes_at(filesystem: Any, path: str, offset: int) -> int:
+def _bytes_at(filesystem: fsspec.AbstractFileSystem, path: str, offset: int) -> int:
     """How many bytes come back when one is asked for."""
     try:
         return len(retried(filesystem.cat_file, path, start=offset, end=offset + 1))
@@ -168,7 +163,8 @@ def mapped_input(array: np.memmap) -> Input:
         root = root.base
     if not isinstance(root.base, mmap.mmap) or root.mode == "c" or not array.size or not _maps_its_file(root):
         return MemoryArray(np.asarray(array))
-    path, offset = os.fspath(root.filename), root.offset + array.ctypes.data - root.ctypes.data
+    path = os.fspath(root.filename)
+    offset = root.offset + array.ctypes.data - root.ctypes.data
     with open(path, "rb") as file:
         mark = FileMark.of(file, root.offset)
     mapped = MappedFile(path, offset, array.shape, array.strides, array.dtype, mark, root.mode != "r")
@@ -177,8 +173,8 @@ def mapped_input(array: np.memmap) -> Input:
     return mapped
 
 
-def _maps_its_file(root: np.memmap) -> bool:
-    """Whether the file that now has its name is the one that it maps."""
+def _maps_its_file(root: Any) -> bool:
+    """Whether a memory map still maps the file that now has its filename."""
     if not root.filename or not os.path.isfile(root.filename):
         return False
     if (maps := Path("/proc/self/maps")).exists():
@@ -187,11 +183,7 @@ def _maps_its_file(root: np.memmap) -> bool:
             first, end = (int(address, 16) for address in addresses.split(b"-"))
             if first <= root.ctypes.data < end:
                 return os.fsdecode(name) == os.path.realpath(root.filename)
-    return _has_same_bytes(root)
-
-
-def _has_same_bytes(root: Any) -> bool:
-    mapped = root.base
+    mapped = root.base  # without /proc, only the bytes can tell
     with open(root.filename, "rb") as file:
         file.seek(root.offset - root.offset % mmap.ALLOCATIONGRANULARITY)
         return all((part := mapped[i : i + 2**24]) == file.read(len(part)) for i in range(0, len(mapped), 2**24))

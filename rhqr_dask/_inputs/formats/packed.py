@@ -15,9 +15,9 @@ from ..zarr.chunks import name_of
 _ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
-def packing(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that change a value."""
-    found = {name: attributes[name] for name in _ATTRIBUTES if attributes.get(name) is not None}
+def packing(attributes: Mapping[str, object]) -> Mapping[str, object]:
+    """The attributes that change the values of an array."""
+    found: dict[str, Any] = {name: attributes[name] for name in _ATTRIBUTES if attributes.get(name) is not None}
     found = {name: v for name, v in found.items() if name == "_Unsigned" or np.asarray(v).dtype.kind in "iuf"}
     for name in found.keys() & {"_FillValue", "missing_value"}:
         marks = np.ravel(found.pop(name))
@@ -26,9 +26,9 @@ def packing(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def zarr_packing(array: zarr.Array) -> dict[str, Any]:
-    """xarray keeps _FillValue as the fill value in Zarr v2, and that of floats as a base64 double in v3."""
-    attributes: dict[str, Any] = dict(array.attrs)
+def zarr_packing(array: zarr.Array) -> Mapping[str, object]:
+    """As `packing`. xarray keeps _FillValue as the fill value in Zarr v2, and for floats as a base64 double in v3."""
+    attributes: dict[str, object] = dict(array.attrs)
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
         if array.metadata.fill_value != 0 or "scale_factor" in attributes:
             attributes.setdefault("_FillValue", array.metadata.fill_value)
@@ -43,22 +43,22 @@ def zarr_packing(array: zarr.Array) -> dict[str, Any]:
     return packing(attributes)
 
 
-def unpacked(stored: Input, how: Mapping[str, Any]) -> Input:
+def unpacked(stored: Input, how: Mapping[str, object]) -> Input:
     return Packed(stored, how) if how and stored.dtype.kind in "iuf" else stored
 
 
 class Packed(Input):
-    def __init__(self, stored: Input, how: Mapping[str, Any]) -> None:
-        self.parts, self.shape, self._how = (stored,), stored.shape, dict(how)
+    def __init__(self, stored: Input, how: Mapping[str, object]) -> None:
+        self.parts = (stored,)
+        self.shape = stored.shape
+        self.stored_chunks = stored.stored_chunks
+        self._how: dict[str, Any] = dict(how)
         scaled = how.keys() & {"scale_factor", "add_offset"}
         self.dtype = stored.dtype if stored.dtype.kind == "f" and not scaled else np.dtype(float)
 
-    @property
-    def stored_chunks(self) -> tuple[int, ...]:
-        return self.parts[0].stored_chunks
-
     def __getitem__(self, index: Index) -> Array:
-        raw, how = self.parts[0][index], self._how
+        raw = self.parts[0][index]
+        how = self._how
         kind = {"true": "u", "false": "i"}.get(str(np.array(how.get("_Unsigned", ""), str)).lower())
         values = raw.view(f"{raw.dtype.byteorder}{kind}{raw.itemsize}") if kind and raw.dtype.kind in "iu" else raw
         values = values.astype(self.dtype)
@@ -70,4 +70,4 @@ class Packed(Input):
 
     def files(self) -> Files | None:
         files = self.parts[0].files()
-        return files and files._replace(view=files.view and repr((files.view, sorted(self._how.items()))))
+        return files._replace(view=repr((files.view, sorted(self._how.items())))) if files and files.view else files

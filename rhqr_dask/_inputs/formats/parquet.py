@@ -2,12 +2,12 @@
 
 import bisect
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import dask.array as da
 import fsspec
@@ -21,7 +21,11 @@ from .. import chunking
 from ..base import Files, Index, Input, replaced
 from ..paths import plain_filesystem
 from ..retry import retried
-from ..table import RowChunks, Selection, Table, fill_rows
+from ..table import RowChunks, Selection, Table, bytes_per_row, fill_rows
+
+if TYPE_CHECKING:
+    import pyarrow
+    from pyarrow.parquet import ParquetFile
 
 SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
@@ -35,103 +39,109 @@ class RowGroup(NamedTuple):
     nbytes: int
 
 
+class ParquetFiles(NamedTuple):
+    """The files of one table. `root` is the file or folder that was named, or None for a pattern."""
+
+    filesystem: fsspec.AbstractFileSystem
+    root: str | None
+    paths: list[str]
+
+
+class _Footer(NamedTuple):
+    kinds: dict[Hashable, np.dtype | str]
+    groups: list[RowGroup]
+
+
 @contextmanager
-def _opened(filesystem: Any, path: str, *, streaming: bool = False) -> Iterator[Any]:
+def _opened(filesystem: fsspec.AbstractFileSystem, path: str, *, streaming: bool = False) -> Iterator["ParquetFile"]:
     """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
-    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    arrow = require("pyarrow", "parquet")
+    parquet = require("pyarrow.parquet", "parquet")
     local = type(filesystem) is LocalFileSystem
-    streaming |= local
+    buffer_size = 2**16 if local else 2**19 if streaming else 0
     with arrow.OSFile(path) if local else filesystem.open(path, cache_type="none") as source:
         try:
-            file = parquet.ParquetFile(
-                source, pre_buffer=not streaming, buffer_size=2**16 * (1 if local else 8) * streaming
-            )
+            file = parquet.ParquetFile(source, pre_buffer=not buffer_size, buffer_size=buffer_size)
         except arrow.ArrowInvalid as error:
             raise ValueError(f"{path} is not a complete Parquet file ({error}). Write it again.") from None
         yield file
 
 
-def _row_groups(path: str, file: Any) -> list[RowGroup]:
+def _row_groups(path: str, file: "ParquetFile") -> list[RowGroup]:
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     return [RowGroup(path, i, group.num_rows, group.total_byte_size) for i, group in enumerate(groups)]
 
 
-def _kinds(schema: Any) -> dict[str, np.dtype | str]:
-    """Without the index that pandas may have stored."""
-    types, index = require("pyarrow", "parquet").types, (schema.pandas_metadata or {}).get("index_columns", [])
-
-    def kind(stored: Any) -> np.dtype | str:
-        if types.is_null(stored):
-            return np.dtype(float)
-        number = types.is_integer(stored) or types.is_floating(stored) or types.is_boolean(stored)
-        return np.dtype(str(stored).replace("halffloat", "f2").replace("float", "f4")) if number else str(stored)
-
-    return {field.name: kind(field.type) for field in schema if field.name not in index}
+def _kind(stored: "pyarrow.DataType") -> np.dtype | str:
+    types = require("pyarrow", "parquet").types
+    if types.is_null(stored):
+        return np.dtype(float)
+    number = types.is_integer(stored) or types.is_floating(stored) or types.is_boolean(stored)
+    return np.dtype(str(stored).replace("halffloat", "f2").replace("float", "f4")) if number else str(stored)
 
 
-def find_files(url: str, options: dict[str, Any]) -> tuple[Any, str | None, list[str]]:
-    """The filesystem, the file or folder unless `url` is a pattern, and the Parquet files there."""
+def _footer(filesystem: fsspec.AbstractFileSystem, path: str) -> _Footer:
+    """The columns and row groups of a file. The index that pandas may have stored is no column."""
+    with _opened(filesystem, path) as file:
+        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        kinds = {field.name: _kind(field.type) for field in file.schema_arrow if field.name not in index}
+        return _Footer(kinds, _row_groups(path, file))
+
+
+def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
     filesystem, root = fsspec.url_to_fs(url, **options)
     filesystem.invalidate_cache()
     if "http" in filesystem.protocol or retried(filesystem.isfile, root):
-        return filesystem, root, [root]
+        return ParquetFiles(filesystem, root, [root])
     folder = retried(filesystem.isdir, root)
     names = retried(filesystem.find if folder else filesystem.glob, root)
     # Spark keeps unfinished files in folders that start with an underscore.
     found = [name for name in names if SUFFIX.search(name) and not (folder and re.search("/[_.]", name[len(root) :]))]
-    return filesystem, root if folder else None, sorted(found, key=natural_sort_key)
+    return ParquetFiles(filesystem, root if folder else None, sorted(found, key=natural_sort_key))
 
 
 class Parquet(Table):
-    def __init__(self, filesystem: Any, root: str | None, paths: list[str]) -> None:
-        def footer(path: str) -> tuple[dict[str, np.dtype | str], list[RowGroup]]:
-            with _opened(filesystem, path) as file:
-                return _kinds(file.schema_arrow), _row_groups(path, file)
-
+    def __init__(self, files: ParquetFiles) -> None:
         with ThreadPoolExecutor(16) as pool:
-            schemas, groups = zip(*pool.map(lambda path: retried(footer, path), paths), strict=True)
-        for path, schema in zip(paths, schemas, strict=True):
-            if odd := schema.keys() ^ schemas[0].keys():
+            footers = list(pool.map(lambda path: retried(_footer, files.filesystem, path), files.paths))
+        for path, footer in zip(files.paths, footers, strict=True):
+            if odd := sorted(map(str, footer.kinds.keys() ^ footers[0].kinds.keys())):
                 raise ValueError(
-                    f"Only one of {paths[0]} and {path} has the columns {sorted(odd)}. Give files with equal columns."
+                    f"Only one of {files.paths[0]} and {path} has the columns {odd}. Give files with equal columns."
                 )
-        self._filesystem, self._root = filesystem, root
-        self._groups = [group for own in groups for group in own if group.rows]
-        self.names, self.kinds = list(schemas[0]), []
-        for kinds in ({schema[name] for schema in schemas} for name in self.names):
+        self._files = files
+        self._groups = [group for footer in footers for group in footer.groups if group.rows]
+        self.names = list(footers[0].kinds)
+        self.kinds = []
+        for kinds in ({footer.kinds[name] for footer in footers} for name in self.names):
             self.kinds.append(next((kind for kind in kinds if isinstance(kind, str)), None) or np.result_type(*kinds))
 
-    def _leaving_out(self, label: str, names: list[Any]) -> str:
+    def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"dask.dataframe.read_parquet({label}).drop(columns={names!r})"
 
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         starts = list(accumulate((group.rows for group in self._groups), initial=0))
-        row_bytes = max(sum(len(s.positions) * s.dtype.itemsize for s in selections), 1)
+        row_bytes = max(bytes_per_row(selections), 1)
         sizes = chunking.row_chunks(starts[-1], row_bytes, rows) if rows else self._whole_groups(row_bytes)
         matrices = []
-        for positions, dtype in selections:
-            names = [self.names[j] for j in positions]
-            columns = ParquetMatrix(
-                self._filesystem, self._root, self._groups, starts, names, (starts[-1], len(names)), dtype
-            )
+        for selection in selections:
+            names = [str(self.names[j]) for j in selection.positions]
+            columns = ParquetMatrix(self._files, self._groups, starts, names, (starts[-1], len(names)), selection.dtype)
             matrices.append(chunking.chunked(columns, [sizes, (len(names),)]))
         return matrices
 
     def _whole_groups(self, row_bytes: int) -> tuple[int, ...]:
         """A row group of over twice the size of a chunk is cut, and each piece then decodes all before it."""
-        sizes, most = [0], max(chunking.CHUNK_BYTES // row_bytes, 1)
+        most = max(chunking.CHUNK_BYTES // row_bytes, 1)
+        pieces: list[int] = []
         for group in self._groups:
-            for piece in chunking.split(group.rows, -(-group.rows // max(round(group.rows / (2 * most)), 1))):
-                if sizes[-1] and sizes[-1] + piece > most:
-                    sizes.append(0)
-                sizes[-1] += piece
-        return tuple(sizes)
+            pieces += chunking.split(group.rows, -(-group.rows // max(round(group.rows / (2 * most)), 1)))
+        return chunking.joined(pieces, most)
 
 
 @dataclass(frozen=True)
 class ParquetMatrix(Input):
-    filesystem: Any
-    root: str | None
+    source: ParquetFiles
     groups: list[RowGroup]
     starts: list[int]
     names: list[str]
@@ -139,14 +149,15 @@ class ParquetMatrix(Input):
     dtype: np.dtype
 
     def __getitem__(self, index: Index) -> Array:
-        rows, names = index[0], self.names[index[1]]
+        rows = index[0]
+        names = self.names[index[1]]
         out = aligned_empty((rows.stop - rows.start, len(names)), self.dtype)
         wanted: dict[str, list[int]] = {}
         for i in range(bisect.bisect_right(self.starts, rows.start) - 1, bisect.bisect_left(self.starts, rows.stop)):
             wanted.setdefault(self.groups[i].path, []).append(i)
         for path, numbers in wanted.items() if out.size else ():
             streaming = any(self.groups[i].rows > len(out) for i in numbers)
-            with _opened(self.filesystem, path, streaming=streaming) as file:
+            with _opened(self.source.filesystem, path, streaming=streaming) as file:
                 now = _row_groups(path, file)
                 if not all(self.groups[i] in now for i in numbers) or not set(names) <= set(file.schema_arrow.names):
                     raise replaced(path)
@@ -156,16 +167,17 @@ class ParquetMatrix(Input):
         return out
 
     def files(self) -> Files | None:
-        plain = plain_filesystem(self.filesystem)
-        view = repr((self.names, self.groups)) if plain is self.filesystem else None
-        return None if self.root is None else Files(plain, self.root, view)
+        plain = plain_filesystem(self.source.filesystem)
+        view = repr((self.names, self.groups)) if plain is self.source.filesystem else None
+        return None if self.source.root is None else Files(plain, self.source.root, view)
 
 
-def _decode(file: Any, group: int, names: list[str], out: Array, row: int) -> None:
-    """The row group starts at `row` of `out`, and may reach past either end."""
+def _decode(file: "ParquetFile", group: int, names: list[str], out: Array, row: int) -> None:
+    """Decode a row group into `out`. The group starts at `row` of `out`, and may reach past either end."""
     step = max(_BATCH_BYTES // out[0].nbytes, 1)
     for batch in file.iter_batches(step, [group], list(dict.fromkeys(names)), use_threads=False):
-        first, end = max(row, 0), min(row + len(batch), len(out))
+        first = max(row, 0)
+        end = min(row + len(batch), len(out))
         if first < end:
             columns = dict(zip(batch.schema.names, batch.slice(first - row, end - first).columns, strict=True))
             fill_rows(out[first:end], [_values(columns[name]) for name in names])
@@ -173,5 +185,5 @@ def _decode(file: Any, group: int, names: list[str], out: Array, row: int) -> No
             return
 
 
-def _values(column: Any) -> Array:
+def _values(column: "pyarrow.Array") -> Array:
     return (column.cast("float64", safe=False) if column.null_count else column).to_numpy(zero_copy_only=False)

@@ -43,13 +43,13 @@ class ZarrArray(Input):
         return Files(place.filesystem, path, view)
 
 
-def zarr_input(array: zarr.Array) -> ZarrArray:
-    """A user's array as an Input, unless it lies in so many tiny objects that no read would end in reasonable time."""
+def refuse_tiny_objects(array: zarr.Array) -> None:
+    """Raise if the array lies in so many tiny objects that no read would end in reasonable time."""
     grid = object_lengths(array)
     counts = cell_counts(array.shape, grid)
     count = math.prod(counts)
     if count <= MOST_TINY_OBJECTS or (nbytes := array.nbytes // count) >= _TINY_BYTES:
-        return ZarrArray(array)
+        return
     larger = [max(lengths) if isinstance(lengths, tuple) else lengths for lengths in grid]
     larger[counts.index(max(counts))] *= 2**20 // max(nbytes, 1)
     raise ValueError(

@@ -58,6 +58,10 @@ def name_of(array: zarr.Array) -> str:
     return f"{root}/{array.path}".rstrip("/")
 
 
+def fill_value(array: zarr.Array) -> object:
+    return 0 if array.fill_value is None else array.fill_value
+
+
 def _stored_bytes(array: zarr.Array, name: str) -> Array | None:
     return retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
 
@@ -203,7 +207,7 @@ class StoredChunks:
 
     def _decode(self, found: _Object | None, index: Index, out: Array, decoded: Array) -> None:
         if found is None:
-            out[...] = 0 if self.array.fill_value is None else self.array.fill_value
+            out[...] = fill_value(self.array)
         elif self.index_codec is None:
             place(out, self.codec.decode(found.load(0, found.size), decoded)[index])
         else:
