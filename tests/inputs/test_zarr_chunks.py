@@ -10,7 +10,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import LocalStore, WrapperStore
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.zarr.chunks import StoredChunks
+from rhqr_dask._inputs.zarr import grid
+from rhqr_dask._inputs.zarr.chunks import StoredChunks, read_through_zarr
 from tests.matrices import normal
 
 W = (10 * normal(300, 11)).round(1)
@@ -41,7 +42,8 @@ def written(store, **options):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.grid
-def test_every_slice_equals_zarrs(layout, wrapped, tmp_path):
+def test_every_slice_equals_zarrs(layout, wrapped, tmp_path, monkeypatch):
+    monkeypatch.setattr(grid, "BATCH_CHUNKS", 7)
     array = written(WrapperStore(LocalStore(tmp_path)) if wrapped else tmp_path, **LAYOUTS[layout])
     chunks, expected = StoredChunks.of(array), array[...]
     assert (chunks.folder is None) == wrapped
@@ -51,6 +53,7 @@ def test_every_slice_equals_zarrs(layout, wrapped, tmp_path):
     def check(a, b, c, d):
         index = slice(*sorted([a, b])), slice(*sorted([c, d]))
         np.testing.assert_array_equal(chunks.read(index), expected[index], strict=True)
+        np.testing.assert_array_equal(read_through_zarr(array, index), expected[index], strict=True)
 
     check()
 

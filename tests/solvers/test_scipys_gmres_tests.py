@@ -8,7 +8,12 @@ import pytest
 
 _RUN = """
 import sys, pytest, rhqr_dask, scipy.sparse.linalg as linalg
+from scipy._lib import _array_api
 from scipy.sparse.linalg import _isolve
+# Newer tests look up each solver in a table of the array libraries that it supports.
+capabilities = getattr(_array_api, "xp_capabilities_table", {})
+if linalg.gmres in capabilities:
+    capabilities[rhqr_dask.gmres] = capabilities[linalg.gmres]
 linalg.gmres = _isolve.gmres = _isolve.iterative.gmres = rhqr_dask.gmres
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "--pyargs", "scipy.sparse.linalg._isolve.tests.test_iterative",
     "-k", "gmres and not lgmres"]))

@@ -7,18 +7,25 @@ import shutil
 import sys
 import warnings
 
+import aiohttp
+import dask
 import dask.array as da
 import fsspec
 import numpy as np
 import pytest
 import xarray
 import zarr
-from zarr.storage import LocalStore
+from zarr.abc.store import RangeByteRequest
+from zarr.storage import LocalStore, WrapperStore
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import chunking, retry
 from rhqr_dask._inputs.formats import npy
+from rhqr_dask._inputs.zarr.chunks import read_through_zarr
+from rhqr_dask._inputs.zarr.codecs import DamagedError
+from rhqr_dask._zarr_internals import default_buffer_prototype, wait_for
 from tests.checks import assert_promises
+from tests.inputs.solvers import SOLVERS, solved
 from tests.matrices import normal
 from tests.probes import stored
 from tests.servers import serving
@@ -229,6 +236,72 @@ def test_bad_input_is_not_retried(tmp_path):
     with serving(tmp_path) as server, pytest.raises(ValueError, match="c/0/0 is damaged"):
         rq.qr(f"{server.url}/W").compute()
     assert server.requests["W/c/0/0"] == 1
+
+
+@pytest.fixture
+def served_shard(tmp_path, monkeypatch, short_pauses):
+    """A server of W as one shard, of which each task asks for the index and then for a part."""
+    monkeypatch.setattr(chunking, "CHUNK_BYTES", 25_000)
+    stored(W, tmp_path / "W", (50, 6), shards=W.shape)
+    with serving(tmp_path) as server:
+        yield server
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_parts_of_a_shard_are_retried(solver, served_shard):
+    expected = solved(solver, f"{served_shard.url}/W")
+    served_shard.status = lambda path, count: 503 if "/c/" in path and served_shard.requests[path] % 2 else 200
+    with dask.config.set(scheduler="synchronous"):
+        np.testing.assert_array_equal(solved(solver, f"{served_shard.url}/W"), expected)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("status", "attempts"), [(503, retry.ATTEMPTS), (403, 1)])
+def test_a_part_of_a_shard_fails_with_the_plain_error(solver, status, attempts, served_shard):
+    served_shard.status = lambda path, count: status if "/c/" in path and served_shard.requests[path] > 1 else 200
+    with dask.config.set(scheduler="synchronous"), pytest.raises(aiohttp.ClientResponseError, match=str(status)):
+        solved(solver, f"{served_shard.url}/W")
+    assert served_shard.requests["W/c/0/0"] == 1 + attempts
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_damaged_part_of_a_shard(solver, served_shard, tmp_path):
+    with (tmp_path / "W/c/0/0").open("r+b") as shard:
+        shard.write(b"nonsense")
+    with pytest.raises(DamagedError, match=r"A chunk of http.*/W in \[0:500, 0:6\] is damaged"):
+        solved(solver, f"{served_shard.url}/W")
+
+
+class RefusingParts(WrapperStore):
+    async def get(self, key, prototype, byte_range=None):
+        if isinstance(byte_range, RangeByteRequest):
+            raise DamagedError("as the wrapper says")
+        return await super().get(key, prototype, byte_range)
+
+
+@pytest.mark.parametrize("pipeline", ["BatchedCodecPipeline", "FusedCodecPipeline"])
+def test_the_error_of_a_wrapper_comes_out_as_itself(pipeline, tmp_path):
+    if not hasattr(zarr.core.codec_pipeline, pipeline):
+        pytest.skip(f"this Zarr has no {pipeline}")
+    stored(W, tmp_path, (50, 6), shards=W.shape)
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{pipeline}"}):
+        array = zarr.open_array(RefusingParts(LocalStore(tmp_path)))
+        with pytest.raises(DamagedError, match=r"^as the wrapper says$"):
+            read_through_zarr(array, np.s_[0:100, 0:6])
+
+
+def test_the_other_read_methods_of_a_store_are_retried(served_shard):
+    store = retry.Retrying(zarr.open_array(f"{served_shard.url}/W", mode="r").store)
+    prototype = default_buffer_prototype()
+    served_shard.status = lambda path, count: 503 if served_shard.requests[path] % 2 else 200
+
+    async def read():
+        (part,) = await store.get_partial_values(prototype, [("c/0/0", RangeByteRequest(0, 4))])
+        [(_, whole)] = [found async for found in store._get_many([("c/0/0", prototype, None)])]
+        assert part.to_bytes() == whole.to_bytes()[:4]
+        assert await store.getsize("c/0/0") == len(whole)
+
+    wait_for(read())
 
 
 class Flaky(LocalStore):
