@@ -1,20 +1,9 @@
 """What users pass as a matrix: one file for each kind of input, behind the interface in `base`."""
 
-from .base import Files, Input
+from .base import Input
 from .chunking import input_of, is_in_memory, is_sparse, split
 from .paths import locate
 from .problem import Problem, take_problem
 from .recognize import as_array
 
-__all__ = [
-    "Files",
-    "Input",
-    "Problem",
-    "as_array",
-    "input_of",
-    "is_in_memory",
-    "is_sparse",
-    "locate",
-    "split",
-    "take_problem",
-]
+__all__ = ["Input", "Problem", "as_array", "input_of", "is_in_memory", "is_sparse", "locate", "split", "take_problem"]

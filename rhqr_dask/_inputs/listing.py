@@ -68,18 +68,18 @@ def _entries(files: Files) -> Iterator[tuple[object, ...] | None]:
 def _remote_files(filesystem: AbstractFileSystem, path: str) -> Iterator[dict[str, object]]:
     """What fsspec's find tells of each file. As find holds a whole listing, a folder on S3 is listed by pages."""
     filesystem.invalidate_cache()
-    if hasattr(filesystem, "call_s3"):
-        bucket, _, key = path.partition("/")
-        request = {"Bucket": bucket, "Prefix": f"{key.rstrip('/')}/".lstrip("/"), **filesystem.req_kw}
-        while (page := retried(filesystem.call_s3, "list_objects_v2", **request)).get("Contents") or page[
-            "IsTruncated"
-        ]:
-            for file in page.get("Contents", ()):
-                yield {"name": f"{bucket}/{file['Key']}", "size": file["Size"], "ETag": file.get("ETag")}
-            if not page["IsTruncated"]:
-                return
-            request["ContinuationToken"] = page["NextContinuationToken"]
-    yield from retried(filesystem.find, path, detail=True).values()
+    if not hasattr(filesystem, "call_s3") or retried(filesystem.isfile, path):
+        yield from retried(filesystem.find, path, detail=True).values()
+        return
+    bucket, _, prefix = f"{path.rstrip('/')}/".partition("/")
+    request = {"Bucket": bucket, "Prefix": prefix, **filesystem.req_kw}
+    while True:
+        page = retried(filesystem.call_s3, "list_objects_v2", **request)
+        for file in page.get("Contents", ()):
+            yield {"name": f"{bucket}/{file['Key']}", "size": file["Size"], "ETag": file.get("ETag")}
+        if not page.get("IsTruncated"):
+            return
+        request["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def local_paths(path: str, *, follow_links: bool = False) -> Iterator[str]:

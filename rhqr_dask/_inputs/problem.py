@@ -128,14 +128,15 @@ def _column_names(table: Table, value: Any) -> list[Hashable] | None:
         return None if "://" in path or os.sep in value or os.path.exists(path) else [value]
     if is_instance(value, "pandas", "Index"):
         return list(value) if all(map(table.has, value)) else None
-    names = isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value)
-    return list(value) if names else None
+    if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
+        return list(value)
+    return None
 
 
 def _from_table(
     table: Table, others: Mapping[str, object], label: str, columns: Sequence[Hashable] | None, rows: RowChunks
 ) -> dict[str, _Part]:
-    """The matrix, and those of the `others` that are read together with it, by their labels."""
+    """The matrix and the `others` that are read together with the table, by their labels."""
     wanted = {}
     vectors = set()
     for name, value in others.items():

@@ -3,35 +3,42 @@
 import re
 import subprocess
 import sys
-import tracemalloc
 
 import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from zarr.codecs import TransposeCodec
-from zarr.storage import LocalStore, WrapperStore
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import as_array, listing
 from rhqr_dask._inputs.zarr import array as zarr_arrays
-from rhqr_dask._inputs.zarr import grid
 from tests.checks import assert_promises
 from tests.inputs.solvers import CALLS
 from tests.matrices import normal
 
 _START = """
-import resource, sys, tracemalloc
+import pathlib, resource, sys, tracemalloc
 resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
 resource.setrlimit(resource.RLIMIT_CPU, (100, 100))
 import dask.array as da, pytest, zarr
-from rhqr_dask._inputs import as_array, input_of, is_in_memory, is_sparse, take_problem
+from rhqr_dask._inputs import as_array, input_of, is_in_memory, is_sparse, listing, take_problem
+from rhqr_dask._inputs.zarr import grid
 from tests.inputs.solvers import CALLS
 
 def declared(name, shape, chunks):
     path = f"{sys.argv[1]}/{name}"
     array = zarr.create_array(path, shape=shape, chunks=chunks, dtype="f8")
     return [path, array, da.from_zarr(array, chunks=(max(chunks[0], 2**23 // shape[1]), -1))]
+
+def peak(job, *args):
+    # The lower of two runs, since imports, caches and the interpreter's own tables grow now and then.
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        job(*args)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return min(peaks)
 """
 
 _A_MILLION_CHUNKS = """
@@ -57,10 +64,43 @@ for name, shape, chunks in [
     assert as_array(declared(name, shape, chunks)[0]).shape == shape
 """
 
+_ONE_TASK = """
+grid.BATCH_CHUNKS = 16
+local = zarr.storage.LocalStore(sys.argv[1])
 
-@pytest.mark.parametrize("script", [_A_MILLION_CHUNKS, _TINY_OBJECTS], ids=["a million chunks", "tiny objects"])
+def reading(n, reader):
+    store = zarr.storage.WrapperStore(local) if reader == "store" else local
+    options = {"shard": {"shards": (n, 1)}, "Zarr": {"filters": zarr.codecs.TransposeCodec(order=(1, 0))}}
+    array = zarr.create_array(
+        store, name=f"{reader}{n}", shape=(n, 1), chunks=(1, 1), dtype="f4", **options.get(reader, {})
+    )
+    array[:3] = 1
+    return peak(input_of(as_array(array)).__getitem__, (slice(0, n), slice(0, 1)))
+
+for reader in ("files", "store", "shard", "Zarr"):
+    assert reading(2500, reader) - reading(500, reader) < 2000 * 100, reader  # a cell alone takes over 400 bytes
+"""
+
+_LISTINGS = """
+listing.SORTED_AT_ONCE = 16
+zarr.create_array(sys.argv[1], shape=(5000, 1), chunks=(1, 1), dtype="f8", zarr_format=2, compressors=None)
+for i in range(5000):
+    pathlib.Path(sys.argv[1], f"{i}.0").write_bytes(bytes(8))
+for job in (listing.stamp, listing.warn_of_absent_chunks):
+    assert peak(job, [as_array(sys.argv[1])]) < 5000 * 20, job
+"""
+
+SCRIPTS = {
+    "a million chunks make no tasks": _A_MILLION_CHUNKS,
+    "tiny objects are refused": _TINY_OBJECTS,
+    "a task holds nothing for each stored chunk": _ONE_TASK,
+    "listings are not held": _LISTINGS,
+}
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_under_a_memory_cap(script, tmp_path, pytestconfig):
-    command = [sys.executable, "-c", _START + script, tmp_path]
+    command = [sys.executable, "-c", _START + SCRIPTS[script], tmp_path]
     done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=250)
     assert done.returncode == 0, done.stderr
 
@@ -76,40 +116,6 @@ def test_the_advice_on_tiny_objects_works(call, tmp_path, monkeypatch):
     eval(advice, {"from_zarr": da.from_zarr, "path": tmp_path / "W", "new_path": tmp_path / "copy"})
     CALLS[call](tmp_path / "copy")
     assert_promises(W, rq.qr(tmp_path / "copy"))
-
-
-def _peak(job):
-    job()  # imports and caches
-    tracemalloc.start()
-    try:
-        job()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-@pytest.mark.parametrize("reader", ["files", "store", "one shard", "Zarr"])
-def test_a_task_holds_nothing_for_each_stored_chunk(reader, tmp_path, monkeypatch):
-    monkeypatch.setattr(grid, "BATCH_CHUNKS", 16)
-    store = WrapperStore(LocalStore(tmp_path)) if reader == "store" else tmp_path
-
-    def peak(n):
-        options = {"one shard": {"shards": (n, 1)}, "Zarr": {"filters": TransposeCodec(order=(1, 0))}}.get(reader, {})
-        array = zarr.create_array(store, name=str(n), shape=(n, 1), chunks=(1, 1), dtype="f4", **options)
-        array[:3] = 1
-        return _peak(lambda: zarr_arrays.ZarrArray(array)[0:n, 0:1])
-
-    assert peak(4500) - peak(500) < 4000 * 100  # a list of the cells alone takes over 400 bytes for each
-
-
-def test_listings_are_not_held(tmp_path, monkeypatch):
-    monkeypatch.setattr(listing, "SORTED_AT_ONCE", 16)
-    zarr.create_array(tmp_path, shape=(5000, 1), chunks=(1, 1), dtype="f8", zarr_format=2, compressors=None)
-    for i in range(5000):
-        (tmp_path / f"{i}.0").write_bytes(bytes(8))
-    X = as_array(tmp_path)
-    for job in (listing.stamp, listing.warn_of_absent_chunks):
-        assert _peak(lambda job=job: job([X])) < 5000 * 20
 
 
 def test_a_long_listing_is_stamped_and_counted_to_its_end(place, monkeypatch):

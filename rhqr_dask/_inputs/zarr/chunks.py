@@ -94,7 +94,7 @@ def _keeps_grid(array: zarr.Array, now: dict[str, Any]) -> bool:
         return all(now.get(part) == then.get(part) for part in ("chunks", "chunk_grid"))
     grid: Any = array.metadata.chunk_grid
     axes = zip(grid.chunk_shapes, grid.from_dict(now["chunk_grid"]).chunk_shapes, strict=True)
-    return all(old == (new[: len(old)] if type(old) is type(new) is tuple else new) for old, new in axes)
+    return all(new == old or (type(new) is type(old) is tuple and new[: len(old)] == old) for old, new in axes)
 
 
 def read_through_zarr(array: zarr.Array, index: Index) -> Array:
