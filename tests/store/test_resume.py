@@ -1,5 +1,6 @@
 import errno
 import gc
+import json
 import os
 import shutil
 import signal
@@ -246,29 +247,41 @@ def test_a_source_that_keeps_its_dask_name_is_recognized_by_its_contents(kind, c
         resume(2 * W)
 
 
-def _die_on(block, log, count):
-    log.add("load")
-    if log.counts()["load"] == count:
+def _noted_chunks(out):
+    notes = [path for path in Path(out).glob("unfinished/*/pieces/*") if path.suffix != ".partial"]
+    return {name for path in notes for name in json.loads(path.read_text())}
+
+
+def _die_in(block, log, out, read, block_id=None):
+    """The process dies as it loads row chunk 3 in this read. In the last read, another chunk is finished first."""
+    log.add(row := str(block_id[0]))
+    if row == "3" and log.counts()[row] == read:
+        while read == 3 and not _noted_chunks(os.fsdecode(out)):
+            time.sleep(0.01)
         os.kill(os.getpid(), signal.SIGKILL)
     return block
 
 
-def run_until_killed(folder, count):
-    """The body of a child process."""
-    log, groups.GROUP_BYTES = Log(f"{folder}/log"), 2**14
-    X = da.from_zarr(f"{folder}/W").map_blocks(_die_on, log, int(count), meta=W[:0], name="loaded")
-    rq.qr(X, **JOBS["reconstruct"]).to_zarr(f"{folder}/out", resume=True)
+def run_until_killed(folder, read):
+    """The body of a child process. Its second thread goes on while the first waits to die."""
+    groups.GROUP_BYTES = 2**14
+    arguments = Log(f"{folder}/log"), os.fsencode(f"{folder}/out"), int(read)
+    X = da.from_zarr(f"{folder}/W").map_blocks(_die_in, *arguments, meta=W[:0], name="loaded")
+    with dask.config.set(scheduler="threads", num_workers=2):
+        rq.qr(X, **JOBS["reconstruct"]).to_zarr(f"{folder}/out", resume=True)
 
 
 def test_kill_9_during_each_read(tmp_path):
+    def run(read):
+        code = "import sys; from tests.store.test_resume import run_until_killed as run; run(*sys.argv[1:])"
+        command = [sys.executable, "-c", code, tmp_path, str(read)]
+        return subprocess.run(command, cwd=Path(__file__).parents[2], timeout=600).returncode
+
     X = stored(W, tmp_path / "W", (200, 24))
-    code = "import sys; from tests.store.test_resume import run_until_killed as run; run(*sys.argv[1:])"
-    exits = [
-        subprocess.run([sys.executable, "-c", code, tmp_path, str(count)], cwd=Path(__file__).parents[2]).returncode
-        for count in (4, 10, 16, 0)
-    ]
-    assert exits == [-signal.SIGKILL] * 3 + [0]
-    assert len((tmp_path / "log").read_text().split()) < 18  # two reads to recognize it, and what Q lacked
+    assert [run(read) for read in (1, 2, 3)] == [-signal.SIGKILL] * 3
+    finished = len(_noted_chunks(tmp_path / "out"))
+    assert 0 < finished < 6 and run(0) == 0
+    assert len((tmp_path / "log").read_text().split()) == 18 - finished  # two reads to recognize it, and what Q lacked
     assert_same(rq.open_zarr(tmp_path / "out"), rq.qr(X, **JOBS["reconstruct"]).compute())
 
 
