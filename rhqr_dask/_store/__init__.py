@@ -1,6 +1,7 @@
 """Results in Zarr stores: the format, writing with checkpoints, and resuming."""
 
-from .format import FIRST_RELEASE, Build, Contents, Member
+from .format import Build, Contents, Member
+from .header import FIRST_RELEASE
 from .layout import Layout
 from .read import Stored, find_damage, load, read
 from .swap import swap_in

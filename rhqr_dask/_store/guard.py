@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import dask.array as da
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from .._inputs.listing import CHUNK_KEY, local_paths
@@ -21,23 +21,24 @@ def _inside(path: str, folder: str) -> bool:
 
 
 def _is_local(place: Location | None) -> bool:
-    return place is not None and type(place[0]) is LocalFileSystem
+    return place is not None and type(place.filesystem) is LocalFileSystem
 
 
 def _comparable(one: Location | None, other: Location | None) -> bool:
     """Whether the same data would have the same path in both."""
-    if one is None or other is None or type(one[0]) is not type(other[0]):
+    if one is None or other is None or type(one.filesystem) is not type(other.filesystem):
         return False
-    return _is_local(one) or bool({"s3", "gs", "abfs", "memory"} & {*_protocols(one[0])})
+    return _is_local(one) or bool({"s3", "gs", "abfs", "memory"} & {*_protocols(one.filesystem)})
 
 
-def _protocols(filesystem: Any) -> tuple[str, ...]:
+def _protocols(filesystem: AbstractFileSystem) -> tuple[str, ...]:
     return (filesystem.protocol,) if isinstance(filesystem.protocol, str) else tuple(filesystem.protocol)
 
 
 def _with_links(path: str) -> list[str]:
     """A local path, and all that the links under it lead to."""
-    found, waiting = set(), [os.path.realpath(path)]
+    found = set()
+    waiting = [os.path.realpath(path)]
     while waiting:
         if (path := waiting.pop()) not in found:
             found.add(path)
@@ -46,8 +47,12 @@ def _with_links(path: str) -> list[str]:
 
 
 class Guard:
+    """Knows what the graphs of the sources read, and refuses an output that would change any of that."""
+
     def __init__(self, sources: Sequence[da.Array], output: StoreKeys) -> None:
-        self._scan, self._output, self._place = Scan.of_graphs(sources), output, location(output.store)
+        self._scan = Scan.of_graphs(sources)
+        self._output = output
+        self._place = location(output.store)
 
     def _overlap(self) -> ValueError:
         return ValueError(
@@ -57,28 +62,27 @@ class Guard:
 
     def refuse_overlap(self) -> None:
         """Refuse what paths show to overlap. Paths cannot show the opposite, since data has many names."""
-        scan, place = self._scan, self._place
+        scan = self._scan
         if any(unwrapped(array.store) is unwrapped(self._output.store) for array in scan.arrays.values()):
             raise self._overlap()
-        if place is None:
+        if (place := self._place) is None:
             return
-        root, paths = place[1], []
+        paths = []
         for files in (value.files() for value in [*scan.inputs, *map(ZarrArray, scan.arrays.values())]):
-            if files and _protocols(files.filesystem) == _protocols(place[0]):
+            if files and _protocols(files.filesystem) == _protocols(place.filesystem):
                 paths += _with_links(files.path) if _is_local(place) else [files.path]
-        named = [os.path.realpath(text) for text in scan.strings if _is_local(place) and os.path.exists(text)]
-        if any(_inside(path, root) or _inside(root, path) for path in paths) or any(map(self._leads_in, named)):
+        if any(_inside(path, place.path) or _inside(place.path, path) for path in paths):
             raise self._overlap()
-
-    def _leads_in(self, path: str) -> bool:
-        """Whether a task that is given `path` may read the output: there, or in a member that it is also given."""
-        assert self._place is not None
-        root = self._place[1]
-        return _inside(path, root) or (_inside(root, path) and os.path.relpath(root, path) in self._scan.strings)
+        # A task that is given a folder above the output reads the output only if it is given the rest of the path too.
+        for path in (os.path.realpath(text) for text in scan.strings if _is_local(place) and os.path.exists(text)):
+            leads_in = _inside(place.path, path) and os.path.relpath(place.path, path) in scan.strings
+            if leads_in or _inside(path, place.path):
+                raise self._overlap()
 
     def require_apart(self, member: str, *, ours: bool) -> None:
         """Refuse to replace an array of the output that may be the input. The member "" is the output itself."""
-        scan, output = self._scan, self._output
+        scan = self._scan
+        output = self._output
         strangers = [array for array in scan.arrays.values() if not _comparable(location(array.store), self._place)]
         prefix = f"{member}/".lstrip("/")
         names = [key.removeprefix(prefix) for key in output.below(member)] if strangers else []

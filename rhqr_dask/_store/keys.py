@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+import uuid
+from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,14 +20,27 @@ from zarr.storage import FsspecStore, LocalStore
 from .._inputs import locate
 from .._inputs.paths import location
 from .._inputs.retry import Retrying, retried
+from .._types import StorageOptions, StoreLike
 from .._zarr_internals import get, listed, put, remove_literally, unwrapped, wait_for
 
 T = TypeVar("T")
 
 
-def side_by_side(request: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def side_by_side(request: Callable[[str], T], keys: Iterable[str]) -> list[T]:
     with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(request, items))
+        return list(pool.map(request, keys))
+
+
+def replace_file(path: Path, *parts: bytes | memoryview) -> None:
+    """Write a file so that a reader, or a kill, finds the old file or the new one whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.writelines(parts)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,7 @@ class StoreKeys:
     name: str
 
     @classmethod
-    def open(cls, store: Any, storage_options: Mapping[str, Any] | None) -> StoreKeys:
+    def open(cls, store: StoreLike, storage_options: StorageOptions) -> StoreKeys:
         """Nothing is created yet."""
         if isinstance(store, LocalStore) and not store.root.is_absolute():
             return cls(type(store)(store.root.absolute(), read_only=store.read_only), str(store.root))
@@ -50,8 +65,9 @@ class StoreKeys:
         return cls(LocalStore(path), path)
 
     def require_writable(self) -> None:
-        """Many workers must be able to write, list and delete keys in it at the same time."""
-        store, protocol = unwrapped(self.store), getattr(getattr(unwrapped(self.store), "fs", None), "protocol", ())
+        """Many workers must be able to write, list and delete keys in the store at the same time."""
+        store = unwrapped(self.store)
+        protocol = store.fs.protocol if isinstance(store, FsspecStore) else ()
         if self.store.read_only:
             raise ValueError(f"{self.name} is open for reading only. Open it for writing, or give its path.")
         if type(store).__module__.startswith("icechunk"):
@@ -67,18 +83,15 @@ class StoreKeys:
 
     @property
     def folder(self) -> Path | None:
-        """Where it is, if it is a local folder."""
+        """Where the store is, if it is a local folder."""
         place = location(self.store)
-        return Path(place[1]) if place and type(place[0]) is LocalFileSystem and not os.path.isfile(place[1]) else None
+        if place and type(place.filesystem) is LocalFileSystem and not os.path.isfile(place.path):
+            return Path(place.path)
+        return None
 
     @property
     def retrying(self) -> Store:
         return Retrying(self.store)
-
-    @property
-    def _absent(self) -> bool:
-        """Asking a local store anything would create its folder."""
-        return isinstance(self.store, LocalStore) and not self.store.root.exists()
 
     def get(self, key: str) -> bytes | None:
         # Some local stores take a file in the place of a folder, or a loop of links, for a failure.
@@ -86,6 +99,14 @@ class StoreKeys:
             return None
         buffer = retried(get, self.store, key)
         return None if buffer is None else buffer.tobytes()
+
+    def get_json(self, key: str) -> dict[str, Any]:
+        """The JSON object under this key. It is empty if the key is absent or holds anything else."""
+        try:
+            found = json.loads(self.get(key) or b"{}")
+        except ValueError:
+            return {}
+        return found if isinstance(found, dict) else {}
 
     def size(self, key: str) -> int | None:
         if (folder := self.folder) and not os.path.isfile(folder / key):
@@ -96,7 +117,10 @@ class StoreKeys:
             return None
 
     def put(self, key: str, value: bytes | memoryview) -> None:
-        retried(put, self.store, key, value)
+        if type(self.store) is LocalStore:  # Zarr 3.0 would empty the old file before it writes the new one
+            retried(replace_file, self.store.root / key, value)
+        else:
+            retried(put, self.store, key, value)
 
     def children(self, folder: str = "") -> list[str]:
         """S3 consoles mark a folder with an empty object, which is no child."""
@@ -108,11 +132,12 @@ class StoreKeys:
         names = [name.lstrip("/") for name in self._list(self.store.list_prefix, prefix)]
         return [name for name in names if name.startswith(prefix) and not name.endswith("/")]
 
-    def _list(self, listing: Callable[[str], Any], prefix: str) -> list[str]:
-        """Workers write behind the back of this process's cache."""
+    def _list(self, listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
+        if isinstance(self.store, LocalStore) and not self.store.root.exists():
+            return []  # asking the store would create its folder
         if isinstance(store := unwrapped(self.store), FsspecStore):
-            store.fs.invalidate_cache()
-        return [] if self._absent else retried(listed, listing, prefix)
+            store.fs.invalidate_cache()  # workers write behind the back of this process's cache
+        return retried(listed, listing, prefix)
 
     def is_link(self, key: str) -> bool:
         folder = self.folder
@@ -124,12 +149,12 @@ class StoreKeys:
             side_by_side(self._delete_object, [*self.below(key), key])
         elif (folder / key).is_symlink():
             retried((folder / key).unlink, missing_ok=True)
-        elif isinstance(self.store, LocalStore):
-            with suppress(FileNotFoundError):
-                retried(lambda: wait_for(self.store.delete(key)))
         else:
             with suppress(FileNotFoundError):
-                retried(shutil.rmtree if (folder / key).is_dir() else os.unlink, folder / key)
+                if isinstance(self.store, LocalStore):
+                    retried(lambda: wait_for(self.store.delete(key)))
+                else:
+                    retried(shutil.rmtree if (folder / key).is_dir() else os.unlink, folder / key)
 
     def _delete_object(self, key: str) -> None:
         with suppress(FileNotFoundError, IsADirectoryError):

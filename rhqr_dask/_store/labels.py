@@ -1,6 +1,7 @@
 """The coordinates of an xarray in a store: numbers and times as arrays that xarray reads, the others in the header."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -8,18 +9,22 @@ import numpy as np
 
 from .._extras import require
 from .._inputs.labelled import Axes
-from .format import LEDGER, WORK, Member
+from .._types import Json
+from .format import Member
+from .header import LEDGER, WORK
 from .read import Stored, load
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)) else str(value)
 
 
-def storing_axes(axes: Axes, members: dict[str, Member]) -> dict[str, Any]:
+def storing_axes(axes: Axes, members: dict[str, Member]) -> dict[str, Json]:
     """Adds arrays to `members`, and returns what the header needs to find the Axes again."""
-    xarray, arrays, listed = require("xarray", "netcdf"), [], {}
+    xarray = require("xarray", "netcdf")
+    arrays = []
+    listed = {}
     for name, coord in axes.coords.items():
         if name in axes.dims and coord.to_index().nlevels > 1:  # its levels are coordinates too
             continue
@@ -36,16 +41,14 @@ def storing_axes(axes: Axes, members: dict[str, Member]) -> dict[str, Any]:
     return {"dims": list(map(str, axes.dims)), "shape": axes.shape, "arrays": arrays, "listed": listed}
 
 
-def stored_axes(description: dict[str, Any], stored: Stored) -> Axes:
-    xarray, sizes = require("xarray", "netcdf"), dict(zip(description["dims"], description["shape"], strict=True))
+def stored_axes(description: Mapping[str, Any], stored: Stored) -> Axes:
+    xarray = require("xarray", "netcdf")
+    sizes = dict(zip(description["dims"], description["shape"], strict=True))
     coords = {
         name: (dims, np.reshape(values, [sizes[dim] for dim in dims]), attributes)
         for name, (dims, values, attributes) in description["listed"].items()
     }
     for name in description["arrays"]:
-        coords[name] = (
-            stored.metadata[name].dimension_names,
-            load(stored.arrays[name]),
-            stored.metadata[name].attributes,
-        )
+        metadata = stored.metadata[name]
+        coords[name] = (metadata.dimension_names, load(stored.arrays[name]), metadata.attributes)
     return Axes(tuple(sizes), tuple(sizes.values()), xarray.decode_cf(xarray.Dataset(coords=coords)).coords)

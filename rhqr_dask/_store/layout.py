@@ -3,25 +3,43 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import accumulate, groupby, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import dask.array as da
+import numpy as np
+from dask.utils import format_bytes
+from distributed.system import memory_limit
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
+from zarr.storage import MemoryStore
 
 from .._inputs import split
+from .._inputs.chunking import CHUNK_BYTES, MOST_CHUNKS
 from .._kernels.arrays import Array, adjoint
-from .._reads.chunk import ROWS
+from .._reads.cluster import workers
+from .._reads.ledger import Ledger
 from .._reads.shapes import adjoint_of, as_columns
 from .._sketch import check_choice, check_integer
-from .format import Dimensions, Member
+from .._types import Json, is_known
+from .checksums import write_block
+from .format import Dimensions, Member, Shapes, create_array
+from .keys import StoreKeys
+
+T = TypeVar("T")
 
 COMPRESSORS = {"zstd": ZstdCodec, "blosc": BloscCodec, "gzip": GzipCodec}
 
+# The bytes of the largest chunk that these codecs take, by the names of their classes.
+_CODEC_LIMITS = {"BloscCodec": 2**31 - 17, "Blosc": 2**31 - 17, "LZ4": 0x7E000000}
 
-def _checked_shape(name: str, value: Any) -> tuple[int, ...] | None:
+# Zarr visits every chunk of a shard whenever it writes the shard, and a reader loads the index of them all.
+_MOST_CHUNKS_IN_SHARD = 2**20
+
+
+def _checked_shape(name: str, value: object) -> tuple[int, ...] | None:
     if value is None:
         return None
     sizes = tuple(value) if isinstance(value, tuple | list) else (value,)
@@ -35,76 +53,120 @@ def _is_regular(sizes: Sequence[int]) -> bool:
 
 
 class Layout(NamedTuple):
-    """What the user asked for. A missing number of columns means all of them."""
+    """The chunks, shards and compressor that the user asked for. A missing number of columns means all of them."""
 
     chunks: tuple[int, ...] | None
     shards: tuple[int, ...] | None
     compressor: BytesBytesCodec | None
 
     @classmethod
-    def checked(cls, chunks: Any, shards: Any, compressor: Any) -> Layout:
+    def checked(cls, chunks: object, shards: object, compressor: object) -> Layout:
         if compressor is not None and not isinstance(compressor, BytesBytesCodec):
             compressor = COMPRESSORS[check_choice("compressor", compressor, COMPRESSORS)]()
         return cls(_checked_shape("chunks", chunks), _checked_shape("shards", shards), compressor)
 
-    def describe(self) -> dict[str, Any]:
-        compressor: Any
+    def describe(self) -> dict[str, Json]:
+        compressor: Json
         try:
             compressor = self.compressor.to_dict() if self.compressor else None
         except ValueError:  # Blosc in Zarr 3.0, until it has met its array
             compressor = repr(self.compressor)
         return {"chunks": self.chunks, "shards": self.shards, "compressor": compressor}
 
-    def shapes(self, rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
-        """The shapes of a stored chunk and shard, for a Q with these Dask chunks."""
-        k = max(sum(columns), 1)
-        own = max(*rows, 1), columns[0] if columns[0] and _is_regular(columns) else k
-        shards = self.shards and (*self.shards, k)[:2]
-        chunks = (*self.chunks, k)[:2] if self.chunks else shards or own
-        if shards and any(outer % inner for outer, inner in zip(shards, chunks, strict=True)):
-            raise ValueError(f"shards={shards} must be a multiple of chunks={chunks} along each axis.")
-        return chunks, shards
+    def shapes(self, member: Member, ledger: Ledger | None) -> Shapes:
+        """How the long array is stored. A layout that could not be written is refused.
 
-    def of_member(self, member: Member, ledger: Array) -> dict[str, Any]:
-        """The arguments that create its Zarr array."""
+        Unknown numbers of rows come from the ledger. Without one, only what holds for any number is checked.
+        """
         tall = tall_form(member)
         rows = row_chunks(tall, ledger)
-        chunks, shards = self.shapes(rows, tall.chunks[1])
-        shape = sum(rows), tall.shape[1]
-        sizes = {"shape": shape, "chunks": chunks, "shards": shards}
-        return {name: size and stored_order(member.dimensions, size) for name, size in sizes.items()} | {
-            "dtype": tall.dtype
-        }
+        columns = tall.chunks[1]
+        width = max(sum(columns), 1)
+        shard = (*self.shards, width)[:2] if self.shards else None
+        own = (max(*rows, 1), columns[0] if columns[0] and _is_regular(columns) else width)
+        chunk = (*self.chunks, width)[:2] if self.chunks else shard or own
+        if shard and any(outer % inner for outer, inner in zip(shard, chunk, strict=True)):
+            raise ValueError(f"shards={shard} must be a multiple of chunks={chunk} along each axis.")
+        shapes = Shapes((sum(rows), sum(columns)), chunk, shard)
+        if problem := self._size_problem(shapes, tall.dtype.itemsize):
+            advised = max(CHUNK_BYTES // (width * tall.dtype.itemsize), -(-sum(rows) // MOST_CHUNKS), 1)
+            raise ValueError(f"{problem} Pass chunks={min(advised, sum(rows) or advised)}, for example, and no shards.")
+        order = partial(stored_order, member.dimensions)
+        shapes = Shapes(order(shapes.array), order(chunk), order(shard) if shard else None)
+        if self != Layout(None, None, None):
+            self._rehearse(member, shapes)
+        return shapes
+
+    def _size_problem(self, shapes: Shapes, itemsize: int) -> str | None:
+        word = "shard" if shapes.shard else "chunk"
+        unit = shapes.shard or shapes.chunk
+        nbytes = math.prod(unit) * itemsize
+        if self.chunks or self.shards:
+            # A task holds the values and their encoded copy. Any worker may be given that task.
+            room = min((worker["memory_limit"] or memory_limit() for worker in workers()), default=memory_limit()) // 2
+            if nbytes > room:
+                return f"A {word} of {unit} takes {format_bytes(nbytes)}, but a task has room for {format_bytes(room)}."
+        if (count := math.prod(unit) // math.prod(shapes.chunk)) > _MOST_CHUNKS_IN_SHARD:
+            return f"A shard of {unit} would hold {count:,} chunks, and the limit is {_MOST_CHUNKS_IN_SHARD:,}."
+        codec = type(self.compressor).__name__
+        if math.prod(shapes.chunk) * itemsize > _CODEC_LIMITS.get(codec, math.inf):
+            return (
+                f"A chunk of {shapes.chunk} is more than the {format_bytes(_CODEC_LIMITS[codec])} that {codec} takes."
+            )
+        if (count := math.prod(-(-size // step) for size, step in zip(shapes.array, unit, strict=True))) > MOST_CHUNKS:
+            return f"The output would have {count:,} {word}s, and the limit is {MOST_CHUNKS:,}."
+        return None
+
+    def _rehearse(self, member: Member, shapes: Shapes) -> None:
+        """Create the array in memory, and write a tiny one: some codecs reject their settings only when they encode."""
+        keys = StoreKeys(MemoryStore(), "memory")
+        block = np.ones([min(size, 16) for size in shapes.chunk], member.array.dtype)
+        try:
+            create_array(keys, "whole", member, shapes, self.compressor)
+            tiny = create_array(keys, "tiny", member, Shapes(block.shape, block.shape), self.compressor)
+            write_block(keys, tiny, (0,) * block.ndim, block)
+        except Exception as error:
+            raise ValueError(f"Zarr cannot write this layout ({error}). Choose another compressor, or none.") from error
 
 
 def _is_flat(dimensions: Dimensions) -> bool:
-    """Whether it is long along its columns, as the Vh of a wide matrix is."""
+    """Whether a member is long along its columns, as the Vh of a wide matrix is."""
     return dimensions == ("mode", "column")
 
 
 def tall_form(member: Member) -> da.Array:
-    """It as a matrix that is long along its rows."""
+    """The member as a matrix that is long along its rows."""
     return adjoint_of(member.array) if _is_flat(member.dimensions) else as_columns(member.array)
 
 
-def stored_order(dimensions: Dimensions, pair: Sequence[Any]) -> tuple[Any, ...]:
-    """What holds for the rows and columns of the tall form, for the axes of the member."""
+def stored_order(dimensions: Dimensions, pair: Sequence[T]) -> tuple[T, ...]:
+    """Turn a pair for the rows and columns of the tall form into one value for each axis of the member."""
     return tuple(pair[::-1] if _is_flat(dimensions) else pair[: len(dimensions)])
 
 
 def stored_block(dimensions: Dimensions, block: Array) -> Array:
-    return adjoint(block) if _is_flat(dimensions) else block if len(dimensions) == 2 else block[:, 0]
+    if _is_flat(dimensions):
+        return adjoint(block)
+    return block if len(dimensions) == 2 else block[:, 0]
 
 
-def row_chunks(tall: da.Array, ledger: Array) -> tuple[int, ...]:
-    return tuple(map(int, ledger[: tall.numblocks[0], ROWS])) if math.isnan(tall.shape[0]) else tall.chunks[0]
+def row_chunks(tall: da.Array, ledger: Ledger | None) -> tuple[int, ...]:
+    """The rows of each Dask chunk. While neither Dask nor a ledger knows them, the array counts as empty."""
+    if is_known(tall.shape[0]):
+        return tall.chunks[0]
+    return (0,) if ledger is None else ledger.sizes[: tall.numblocks[0]]
 
 
-def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, ...], list[slice]]:
-    """Row sizes and runs of column chunks that cover whole units: two tasks never write into the same one."""
+class Pieces(NamedTuple):
+    rows: tuple[int, ...]
+    spans: list[slice]  # runs of column chunks
+
+
+def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> Pieces:
+    """Cut the tall form into pieces of whole chunks or shards, so that two tasks never write into the same `unit`."""
     step = max(max(rows) // unit[0], 1) * unit[0]
     apart = _is_regular(columns) and columns[0] % unit[1] == 0
-    return split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
+    return Pieces(split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)])
 
 
 class Run(NamedTuple):
@@ -121,7 +183,7 @@ class Run(NamedTuple):
 
 
 def missing_runs(
-    tall: da.Array, spans: list[slice], is_done: Callable[[slice, slice], bool], maker: Callable[[int], Any]
+    tall: da.Array, spans: list[slice], is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
 ) -> list[Run]:
     """The pieces whose rows and columns are not done. Neighbours with the same `maker` are written together."""
     rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)

@@ -1,29 +1,39 @@
 """Opening a stored result, and finding what is damaged in it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import zarr
 
+from .._core.block_krylov import Convergence
 from .._inputs import as_array
 from .._inputs.chunking import chunked
 from .._inputs.zarr.array import ZarrArray
 from .._kernels.arrays import Array
+from .._reads.ledger import Ledger
+from .._types import StorageOptions, StoreLike
 from . import checksums, format
-from .checksums import DamagedError, Entries
-from .format import LATE, LEDGER, WORK
+from .checksums import DamagedError
+from .header import LEDGER, WORK, Header, is_header_of, read_header
 from .keys import StoreKeys, side_by_side
+from .run_folder import LATE
 from .survey import survey
 
 
 class Stored(NamedTuple):
     kind: str
     arrays: dict[str, da.Array]
-    ledger: Array
+    ledger: Ledger
     options: Mapping[str, Any]
-    metadata: dict[str, Any]
-    """Zarr's, for each array."""
+    metadata: dict[str, Any]  # Zarr's metadata of each array
+    convergence: Convergence | None
+
+
+class Damage(NamedTuple):
+    keys: list[str]
+    format_version: int
 
 
 def load(array: da.Array) -> Array:
@@ -31,86 +41,86 @@ def load(array: da.Array) -> Array:
     return np.asarray(array.compute(scheduler="synchronous"))
 
 
-def _finished_header(keys: StoreKeys) -> dict[str, Any]:
-    found = format.header(keys)
-    if found is not None:
-        format.check_version(found, keys.name)
+def _finished_header(keys: StoreKeys) -> Header:
+    header = read_header(keys)
+    if header is not None:
+        header.check_version(keys.name)
     elif not (children := keys.children()):
         raise FileNotFoundError(f"There is nothing at {keys.name}. Give the path that to_zarr wrote to.")
     elif WORK not in children:
         raise ValueError(f"{keys.name} was not written by rhqr_dask. To factor a matrix there, call qr on it.")
-    if found is None or not found["complete"]:
+    if header is None or not header.complete:
         raise ValueError(
             f"{keys.name} is unfinished: its run was interrupted or is still going. To finish it, repeat the "
             "call with to_zarr(..., resume=True), or the command with --resume."
         )
-    return found
+    return header
 
 
-def read(store: Any, storage_options: Mapping[str, Any] | None) -> Stored:
-    """The arrays are lazy, and check each chunk as it is read."""
+def read(store: StoreLike, storage_options: StorageOptions) -> Stored:
+    """Each chunk is checked as it is read. If the result is replaced while it is opened, the new one is opened."""
     keys = StoreKeys.open(store, storage_options)
-    found = _finished_header(keys)
+    while True:
+        header = _finished_header(keys)
+        try:
+            return _open_result(keys, header)
+        except DamagedError:
+            if is_header_of(keys, header.run):
+                raise
+
+
+def _open_result(keys: StoreKeys, header: Header) -> Stored:
     if keys.get(LATE) is not None:
         raise DamagedError(
             f"Another run wrote to {keys.name} after it had been replaced, so some chunks may belong to it. To "
             "check and mend them, repeat the call with resume=True (--resume)."
         )
-    arrays, metadata = {}, {}
-    for name in (name for name in found["members"] if name not in LEDGER):
-        array = format.open_checked(keys, name, found)
-        metadata[name] = array.metadata
-        if name == found["long"]:
-            arrays[name] = as_array(array, name, ndims=(array.ndim,))
-        else:
-            arrays[name] = chunked(ZarrArray(array), [(size,) for size in array.shape])
-            if array.size and keys.size(key := f"{name}/{checksums.chunk_names(array)[0]}") is None:
-                raise checksums.missing(key, keys.name)
-    ledger = format.read_ledger(keys, found) if LEDGER[0] in found["members"] else np.zeros((0, 3), np.uint64)
-    return Stored(found["kind"], arrays, ledger, found["options"], metadata)
+    opened = {name: format.open_checked(keys, name, header) for name in header.members if name not in LEDGER}
+    arrays = {name: _as_dask(keys, array, header) for name, array in opened.items()}
+    metadata = {name: array.metadata for name, array in opened.items()}
+    ledger = format.read_ledger(keys, header) if LEDGER[0] in header.members else Ledger.of([])
+    return Stored(header.kind, arrays, ledger, header.options, metadata, header.convergence)
 
 
-def expected_entries(keys: StoreKeys, array: Any, found: Mapping[str, Any]) -> Entries | None:
-    table = format.read_table(keys, array, found)
-    if table is None:
-        return None
-    rows = table.reshape(-1, 2).tolist()
-    return {name: (size, value) for name, (size, value) in zip(checksums.chunk_names(array), rows, strict=True)}
+def _as_dask(keys: StoreKeys, array: zarr.Array, header: Header) -> da.Array:
+    """The arrays of a summary are read now, since the next summary deletes them. All others stay lazy."""
+    if header.kind == "summary":
+        return da.from_array(format.read_whole(array), -1, name=False)
+    if array.path == header.long:
+        return as_array(array, array.path, ndims=(array.ndim,))
+    if array.size and keys.size(key := f"{array.path}/{checksums.chunk_names(array)[0]}") is None:
+        raise checksums.missing(key, keys.name)
+    return chunked(ZarrArray(array), [(size,) for size in array.shape])
 
 
-def damaged(keys: StoreKeys, found: Mapping[str, Any], *, deep: bool, progress: bool = False) -> list[str]:
-    """The keys that are not as they were written. Unless `deep`, long arrays are judged by the sizes of chunks."""
-    bad = []
-    for name in found["members"]:
+def damaged(keys: StoreKeys, header: Header, *, deep: bool) -> Iterator[str]:
+    """The keys that are not as they were written. Unless `deep`, the long array is judged by the sizes of chunks."""
+    for name in header.members:
         try:
-            array = format.open_array(keys, name)
+            array = format.open_array(keys, name, header.seals.get(name))
         except DamagedError:
-            bad.append(f"{name}/zarr.json")
-            continue
-        if "seals" in found and list(array.shape) != found["seals"][name]["shape"]:
-            bad.append(f"{name}/zarr.json")
+            yield f"{name}/zarr.json"
             continue
         try:
-            expected = expected_entries(keys, array, found)
+            expected = format.read_entries(keys, array, header)
         except DamagedError:
-            bad.append(f"{name}/{format.TABLE}")
-            expected = None
-        names, long = checksums.chunk_names(array), name == found["long"]
-        if deep or not long:
-            sound = survey(keys, array, names, progress=progress and long)
-            passed = [chunk in sound and (expected is None or sound[chunk] == expected[chunk]) for chunk in names]
+            yield f"{name}/{format.TABLE}"
+            expected = {}
+        chunks = checksums.chunk_names(array)
+        if deep or name != header.long:
+            found = survey(keys, array, chunks, progress=name == header.long)
+            sound = {chunk for chunk, entry in found.items() if not expected or entry == expected[chunk]}
         else:
-            sizes = side_by_side(keys.size, [f"{name}/{chunk}" for chunk in names])
-            passed = [
-                bool(size) and (expected is None or size == expected[c][0])
-                for c, size in zip(names, sizes, strict=True)
-            ]
-        bad += [f"{name}/{chunk}" for chunk in np.array(names, object)[~np.array(passed, bool)]]
-    return bad
+            sizes = zip(chunks, side_by_side(keys.size, [f"{name}/{chunk}" for chunk in chunks]), strict=True)
+            sound = {chunk for chunk, size in sizes if size and (not expected or size == expected[chunk].size)}
+        yield from (f"{name}/{chunk}" for chunk in chunks if chunk not in sound)
 
 
-def find_damage(store: Any, storage_options: Mapping[str, Any] | None) -> tuple[list[str], int]:
-    """The damaged keys of a finished store, from one read of it, and its format version."""
+def find_damage(store: StoreLike, storage_options: StorageOptions) -> Damage:
+    """Read all of a finished result. If it is replaced meanwhile, the new one is read."""
     keys = StoreKeys.open(store, storage_options)
-    found = _finished_header(keys)
-    return damaged(keys, found, deep=True, progress=True), found["format_version"]
+    while True:
+        header = _finished_header(keys)
+        found = list(damaged(keys, header, deep=True))
+        if not found or is_header_of(keys, header.run):
+            return Damage(found, header.format_version)

@@ -1,69 +1,107 @@
 """Deciding whether the run in a store is the one that is asked for now."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array
-from .._reads.chunk import DERIVED
+from .._reads.ledger import Ledger
+from .._types import Json
 from . import checkpoints, format
 from .checksums import DamagedError
+from .format import Build, Contents
+from .header import Header, read_header
 from .keys import StoreKeys
 from .run_folder import RunFolder
 
 _LEDGER = "record.0.0"
 
 
-class OtherRun(ValueError):
-    """The store holds a run of another source, or with other options."""
-
-    def __init__(self, keys: StoreKeys, reason: str) -> None:
-        super().__init__(
-            f"Cannot resume the run in {keys.name}: {reason}. Resume with the same source and options, or "
-            "replace it with overwrite=True (--overwrite)."
-        )
+class _OtherRun(Exception):
+    """The store holds a run of another source, or with other options. The message says what differs."""
 
 
 class Earlier(NamedTuple):
     """A run with the same options. Unless it is `usable`, none of its work can be shown to be right."""
 
-    description: dict[str, Any]
-    complete: bool
+    header: Header
     usable: bool
 
 
 def earlier_run(
-    keys: StoreKeys, wanted: dict[str, Any], read_source: Callable[[str | None], Array] | None
+    keys: StoreKeys, wanted: Header, contents: Contents, build: Build | None, overwrite: bool
 ) -> Earlier | None:
-    """`read_source` gives the ledger of the source as it is now, by the route that is named."""
-    header, found = format.header(keys), RunFolder.find(keys)
-    complete = bool(header and header.get("complete") and (found is None or found["run"] == header["run"]))
-    earlier = header if complete else found
+    """The run to go on with, or None if there is none. Any other run is refused, unless it may be overwritten."""
+    try:
+        return _matching_run(keys, wanted, contents, build)
+    except _OtherRun as reason:
+        if overwrite:
+            return None
+        raise ValueError(
+            f"Cannot resume the run in {keys.name}: {reason}. Resume with the same source and options, or "
+            "replace it with overwrite=True (--overwrite)."
+        ) from None
+
+
+def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents, build: Build | None) -> Earlier | None:
+    earlier = RunFolder.find(keys)
+    header = read_header(keys)
+    if header and header.complete and (earlier is None or earlier.run == header.run):
+        earlier = header
     if earlier is None:
         return None
-    format.check_version(earlier, keys.name)
-    if earlier["kind"] != wanted["kind"]:
-        raise OtherRun(keys, f"it is a result of {earlier['kind']}")
-    for part in ("options", "matrix", "layout"):
-        for name, value in wanted[part].items():
-            if earlier[part].get(name) != value:
-                raise OtherRun(keys, f"its {name} was {earlier[part].get(name)!r}, and is now {value!r}")
-    usable = complete or checkpoints.usable(earlier)
-    if wanted["source"]["stamp"] and wanted["source"]["stamp"] == earlier["source"].get("stamp"):
-        return Earlier(earlier, complete, usable)
+    earlier.check_version(keys.name)
+    same_stamp = wanted.source["stamp"] is not None and wanted.source["stamp"] == earlier.source.get("stamp")
+    _compare_calls(earlier, wanted, same_stamp)
+    usable = earlier.complete or _has_usable_checkpoints(earlier)
+    if same_stamp:
+        return Earlier(earlier, usable)
     # The source was moved or touched, or its listing would not show a change. Only its contents can tell.
-    folder = RunFolder(keys, earlier["run"])
-    if not complete and not (usable and _LEDGER in folder.names("checkpoints")):
-        return Earlier(earlier, False, False)
-    if read_source is None:
-        raise OtherRun(keys, "this result was put together by hand, so its source is unknown")
+    folder = RunFolder(keys, earlier.run)
+    if not earlier.complete and not (usable and _LEDGER in folder.names("checkpoints")):
+        return Earlier(earlier, usable=False)
+    if contents.ledger is None:
+        raise _OtherRun("this result was put together by hand, so its source is unknown")
+    recorded = _recorded_ledger(folder, earlier)
+    current = build(earlier.route).ledger if build else contents.ledger
+    if recorded.first_change(Ledger(np.asarray(current))) is not None:
+        raise _OtherRun("its source had other values or row chunks")
+    return Earlier(earlier, usable=True)
+
+
+def _compare_calls(earlier: Header, wanted: Header, same_stamp: bool) -> None:
+    if earlier.kind != wanted.kind:
+        raise _OtherRun(f"it is a result of {earlier.kind}")
+    # Older stores lack the method and tol of an svd, and the precisions of an lstsq. The header may still show them.
+    options = dict(earlier.options)
+    if wanted.kind == "svd" and "method" in wanted.options and "method" not in options:
+        if earlier.route not in ("sketch", "tree", "gram"):
+            raise _OtherRun("it does not record its method and tol")
+        options |= {"method": "exact", "tol": None}
+    if wanted.options.get("precisions") is not None and "precisions" not in options:
+        if not same_stamp:
+            raise _OtherRun("it does not record the precisions of its columns, and its source may have changed")
+        options["precisions"] = wanted.options["precisions"]
+    _require_same([*wanted.options, *options], options, wanted.options)
+    _require_same(wanted.matrix, earlier.matrix, wanted.matrix)
+    _require_same(wanted.layout, earlier.layout, wanted.layout)
+
+
+def _require_same(names: Iterable[str], then: Mapping[str, Json], now: Mapping[str, Json]) -> None:
+    for name in names:
+        if then.get(name) != now.get(name):
+            raise _OtherRun(f"its {name} was {then.get(name)!r}, and is now {now.get(name)!r}")
+
+
+def _has_usable_checkpoints(run: Header) -> bool:
+    """Of the checkpoints of version 1, only those of the method "reconstruct" are unchanged."""
+    return run.checkpoints == checkpoints.VERSION or (run.checkpoints == 1 and run.options["method"] == "reconstruct")
+
+
+def _recorded_ledger(folder: RunFolder, earlier: Header) -> Ledger:
     try:
-        ledger = (
-            format.read_ledger(keys, earlier) if complete else checkpoints.decode(folder.get(f"checkpoints/{_LEDGER}"))
-        )
+        if earlier.complete:
+            return format.read_ledger(folder.keys, earlier)
+        return Ledger(np.asarray(checkpoints.decode(folder.get(f"checkpoints/{_LEDGER}"))))
     except DamagedError:
-        raise OtherRun(keys, "its record of its source is damaged") from None
-    if not np.array_equal(ledger[:, :DERIVED], read_source(earlier.get("route", format.FIRST_RELEASE))[:, :DERIVED]):
-        raise OtherRun(keys, "its source had other values or row chunks")
-    return Earlier(earlier, complete, True)
+        raise _OtherRun("its record of its source is damaged") from None

@@ -7,7 +7,6 @@ import re
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from zarr.storage import LocalStore
@@ -16,11 +15,13 @@ from .._inputs.retry import retried
 from .._kernels.arrays import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format
-from .checksums import Entries, replace_file
-from .format import LATE, WORK
+from .checksums import Entries, Entry
+from .header import WORK, Header, is_header_of
 from .keys import StoreKeys, side_by_side
 
 _DESCRIPTION = f"{WORK}/run.json"
+LATE = f"{WORK}/late"  # marks a store to which a run has written after it was replaced
+HAS_ARRAYS = "stages/arrays"  # marks a run that has written its small arrays and created its long one
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,23 @@ class RunFolder:
     run: str
 
     @staticmethod
-    def find(keys: StoreKeys) -> dict[str, Any] | None:
+    def find(keys: StoreKeys) -> Header | None:
         """The description of the run that left work here."""
-        try:
-            found = json.loads(keys.get(_DESCRIPTION) or b"null")
-        except ValueError:
-            return None
-        return {"kind": "qr", **found} if isinstance(found, dict) and "run" in found else None
+        found = keys.get_json(_DESCRIPTION)
+        return Header.parse(found) if "run" in found else None
 
     @staticmethod
     def is_ours(keys: StoreKeys) -> bool:
-        """Rather than a user's folder of the same name."""
+        """Whether the folder is a run's, and not a user's folder of the same name."""
         pattern = r"run\.json|late|(run|late)\.[0-9a-f]{32}\.partial|[0-9a-f]{32}"
         return not keys.is_link(WORK) and all(re.fullmatch(pattern, name) for name in keys.children(WORK))
 
     @classmethod
-    def begin(cls, keys: StoreKeys, description: dict[str, Any], run: str | None = None) -> RunFolder:
+    def begin(cls, keys: StoreKeys, header: Header, run: str | None = None) -> RunFolder:
         """`run` is that of a finished result that is to be mended."""
         cls.remove(keys)
         run = run or uuid.uuid4().hex
-        keys.put(_DESCRIPTION, json.dumps({**description, "run": run, "checkpoints": checkpoints.VERSION}).encode())
+        keys.put(_DESCRIPTION, json.dumps(header._replace(run=run, checkpoints=checkpoints.VERSION).to_json()).encode())
         return cls(keys, run)
 
     @classmethod
@@ -62,14 +60,24 @@ class RunFolder:
         if not keys.children(WORK):
             keys.delete(WORK)
 
+    def _is_current(self) -> bool:
+        return self.keys.get_json(_DESCRIPTION).get("run") == self.run
+
+    def remove_if_current(self) -> None:
+        if self._is_current():
+            self.remove(self.keys)
+
+    def has_arrays(self) -> bool:
+        return self.keys.get(f"{WORK}/{self.run}/{HAS_ARRAYS}") is not None
+
     def check_current(self) -> None:
         """Stop a worker that sees another disk, or a straggler from a run that has been replaced."""
-        if (self.find(self.keys) or {}).get("run") != self.run:
+        if not self._is_current():
             raise format.replaced(self.keys)
 
     def confess_if_late(self) -> None:
         """After a write: if the arrays have passed to another run meanwhile, mark them as suspect."""
-        if (format.header(self.keys) or {}).get("run") != self.run:
+        if not is_header_of(self.keys, self.run):
             self.keys.put(LATE, self.run.encode())
             raise format.replaced(self.keys)
 
@@ -88,12 +96,9 @@ class RunFolder:
         return value
 
     def park(self, name: str, data: Array) -> str:
-        """With `unpark`, the run's scratch store."""
+        """`park` and `unpark` make the folder the run's scratch store."""
         self.check_current()
-        if type(self.keys.store) is LocalStore:
-            retried(replace_file, self.keys.store.root / WORK / self.run / "scratch" / name, data.data)
-        else:
-            self.put(f"scratch/{name}", data.data)
+        self.keys.put(f"{WORK}/{self.run}/scratch/{name}", data.data)
         return name
 
     def unpark(self, name: str) -> Array:
@@ -112,10 +117,10 @@ class RunFolder:
 
     def written(self) -> Entries | None:
         """The chunks that this run has finished. None for a run of the first release, which did not say."""
-        if (self.find(self.keys) or {}).get("format_version") == 1:
+        if (header := self.find(self.keys)) and header.format_version == 1:
             return None
         entries: Entries = {}
         for note in side_by_side(self.get, [f"pieces/{label}" for label in sorted(self.names("pieces"))]):
             with suppress(ValueError):  # a note that a crash has emptied
-                entries.update({name: (size, checksum) for name, (size, checksum) in json.loads(note).items()})
+                entries.update({name: Entry(*entry) for name, entry in json.loads(note).items()})
         return entries

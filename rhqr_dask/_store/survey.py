@@ -3,9 +3,9 @@
 import math
 import uuid
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import zarr
 
 from .._inputs.zarr.array import ZarrArray
 from .._reads import groups
@@ -20,10 +20,11 @@ def joined(parts: list[Entries]) -> Entries:
     return {name: entry for part in parts for name, entry in part.items()}
 
 
-def survey(keys: StoreKeys, array: Any, names: Sequence[str], *, progress: bool = False) -> Entries:
-    """The entries of those of these chunks that are there and decode without error. The workers read them."""
+def survey(keys: StoreKeys, array: zarr.Array, names: Sequence[str], *, progress: bool = False) -> Entries:
+    """The entries of the named chunks, without any that is absent or fails to decode. The workers read them."""
     nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
-    graph, step = Graph(uuid.uuid4().hex), max(groups.GROUP_BYTES // nbytes, 1)
+    graph = Graph(uuid.uuid4().hex)
+    step = max(groups.GROUP_BYTES // nbytes, 1)
     leaves = [
         graph.add("survey", _sound, keys, array, names[i : i + step], at=(i,)) for i in range(0, len(names), step)
     ]
@@ -33,11 +34,10 @@ def survey(keys: StoreKeys, array: Any, names: Sequence[str], *, progress: bool 
     return now(graph, graph.tree("surveyed", joined, leaves, 0), progress=progress)[0]
 
 
-def _sound(keys: StoreKeys, array: Any, names: Sequence[str]) -> Entries:
-    store, unit = Checked(keys.store, keys.name, array, None), array.shards or array.chunks
+def _sound(keys: StoreKeys, array: zarr.Array, names: Sequence[str]) -> Entries:
+    unit = array.shards or array.chunks
     entries: Entries = {}
-    store.entries = entries
-    reader = ZarrArray(in_store(array, store))
+    reader = ZarrArray(in_store(array, Checked(keys, array, None, seen=entries)))
     for name in names:
         corner = [int(i) * size for i, size in zip(name.split("/")[1:], unit, strict=True)]
         index = tuple(slice(i, min(i + size, end)) for i, size, end in zip(corner, unit, array.shape, strict=True))

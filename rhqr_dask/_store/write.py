@@ -2,26 +2,28 @@
 
 import errno
 import json
-import math
 import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
+import zarr
 
 from .._inputs.listing import stamp, warn_of_absent_chunks
-from .._kernels.arrays import Array
+from .._reads.ledger import Ledger
+from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
-from .format import FIRST_RELEASE, LATE, LEDGER, Build, Contents, Seal
+from .format import Build, Contents, Shapes, Small
 from .guard import Guard
+from .header import LEDGER, VERSION, Header, Seal, is_header_of, nodes_under, write_header
 from .keys import StoreKeys, side_by_side
-from .layout import Layout, tall_form
-from .read import damaged, expected_entries
-from .resume import Earlier, OtherRun, earlier_run
-from .run_folder import RunFolder
+from .layout import Layout
+from .read import damaged
+from .resume import Earlier, earlier_run
+from .run_folder import HAS_ARRAYS, LATE, RunFolder
 from .stages import Stages
 from .survey import survey
 
@@ -30,44 +32,34 @@ def write(
     contents: Contents,
     build: Build | None,
     sources: Sequence[da.Array],
-    store: Any,
+    store: StoreLike,
     layout: Layout,
     *,
     overwrite: bool,
     resume: bool,
-    storage_options: Mapping[str, Any] | None,
+    storage_options: StorageOptions,
     progress: bool,
 ) -> None:
     """`contents` are computed anew from the `sources` if there is a `build`, and otherwise taken as they are."""
     keys = StoreKeys.open(store, storage_options)
     keys.require_writable()
     if contents.long:
-        layout.shapes((1,), tall_form(contents.members[contents.long]).chunks[1])
+        layout.shapes(contents.members[contents.long], None)
     guard = Guard([*sources, *(() if build else (member.array for member in contents.members.values()))], keys)
     guard.refuse_overlap()
     if build:
         warn_of_absent_chunks(sources)
-    # A persisted result may be older than the files are now.
-    description = _describe(contents, layout, stamp(sources) if build else None)
+    # A persisted result gets no stamp, since it may be older than the files are now.
+    header = _describe(contents, layout, stamp(sources) if build else None)
     try:
-        earlier = _earlier(keys, description, contents, build, overwrite) if resume else None
-        if earlier and earlier.complete and _is_sound(keys, earlier.description):
+        earlier = earlier_run(keys, header, contents, build, overwrite) if resume else None
+        if earlier and _is_finished_and_sound(keys, earlier.header):
             return RunFolder.remove(keys)
-        route = earlier.description.get("route", FIRST_RELEASE) if earlier and earlier.usable else None
-        contents = build(route) if build else contents
-        description["route"] = contents.route
-        if earlier is None or not earlier.usable:
-            # Starting a run again loses nothing, unless a finished result is still there beside it.
-            again = earlier is not None and not replacing.holds_finished_work(keys, earlier.description["run"])
-            replacing.check_replaceable(keys, guard, description["members"], overwrite or again)
-            folder = RunFolder.begin(keys, description)
-        elif earlier.complete:
-            folder = _reopen(keys, earlier.description, description)
-        else:
-            folder = RunFolder(keys, earlier.description["run"])
-            if "arrays" not in folder.names("stages"):
-                replacing.check_replaceable(keys, guard, description["members"], True)
-        _run(contents, layout, folder, {**description, "run": folder.run}, progress)
+        if build:
+            contents = build(earlier.header.route if earlier and earlier.usable else None)
+        header = header._replace(route=contents.route)
+        folder = _take_over(keys, guard, header, earlier, overwrite)
+        _Writer(contents, layout, folder, header._replace(run=folder.run), progress).write()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -78,153 +70,155 @@ def write(
         ) from error
 
 
-def _describe(contents: Contents, layout: Layout, source: str | None) -> dict[str, Any]:
-    arrays = [member.array for member in contents.members.values()]
-    first, last = arrays[0], arrays[1 if contents.kind == "qr" else -1]
-    shape = [None if math.isnan(size) else size for size in (first.shape[0], last.shape[-1])]
-    chunks = (
-        f"{0 if contents.ledger is None else len(contents.ledger)}, checksum {zlib.crc32(repr(first.chunks).encode())}"
+def _describe(contents: Contents, layout: Layout, source_stamp: str | None) -> Header:
+    first, *_, last = (member.array for member in contents.members.values())
+    shape = [size if is_known(size) else None for size in (first.shape[0], last.shape[-1])]
+    row_chunks = 0 if contents.ledger is None else len(contents.ledger)
+    chunking = f"{row_chunks}, checksum {zlib.crc32(repr(first.chunks).encode())}"
+    # The round trip through JSON gives the values as a stored header has them, with lists for tuples.
+    return Header(
+        format_version=VERSION,
+        kind=contents.kind,
+        members=[*contents.members, *LEDGER],
+        long=contents.long,
+        options=json.loads(json.dumps(contents.options)),
+        matrix={"shape": shape, "dtype": str(first.dtype), "chunking": chunking},
+        layout=json.loads(json.dumps(layout.describe())),
+        source={"stamp": source_stamp},
+        convergence=contents.convergence,
     )
-    description = {
-        "format_version": format.VERSION,
-        "kind": contents.kind,
-        "members": [*contents.members, *LEDGER],
-        "long": contents.long,
-        "options": contents.options,
-        "matrix": {"shape": shape, "dtype": str(first.dtype), "chunking": chunks},
-        "layout": layout.describe(),
-        "source": {"stamp": source},
-    }
-    return json.loads(json.dumps(description))
 
 
-def _earlier(
-    keys: StoreKeys, description: dict[str, Any], contents: Contents, build: Build | None, overwrite: bool
-) -> Earlier | None:
-    def read_source(route: str | None) -> Array:
-        ledger = build(route).ledger if build else contents.ledger
-        assert ledger is not None
-        return ledger.compute()
-
-    try:
-        return earlier_run(keys, description, None if contents.ledger is None else read_source)
-    except OtherRun as error:
-        if overwrite:
-            return None
-        raise ValueError(str(error)) from None
+def _is_finished_and_sound(keys: StoreKeys, header: Header) -> bool:
+    return header.complete and keys.get(LATE) is None and not any(damaged(keys, header, deep=False))
 
 
-def _is_sound(keys: StoreKeys, found: dict[str, Any]) -> bool:
-    return keys.get(LATE) is None and not damaged(keys, found, deep=False)
-
-
-def _reopen(keys: StoreKeys, found: dict[str, Any], description: dict[str, Any]) -> RunFolder:
-    """Turn a finished but damaged result into an unfinished run that has written what its table lists."""
-    entries = None
-    with suppress(DamagedError):
-        entries = found["long"] and expected_entries(keys, format.open_array(keys, found["long"]), found)
-    folder = RunFolder.begin(keys, description, found["run"] if entries else None)
-    if entries:
-        folder.note_written("earlier", entries)
-        folder.put("stages/arrays", b"")
-        format.write_header(keys, {**description, "run": folder.run}, replacing.user_attributes(keys))
+def _take_over(keys: StoreKeys, guard: Guard, header: Header, earlier: Earlier | None, overwrite: bool) -> RunFolder:
+    """The folder of the run that writes now: a new run, an interrupted one, or a finished one that needs mending."""
+    if earlier is None or not earlier.usable:
+        # Starting a run again loses nothing, unless a finished result is still there beside it.
+        again = earlier is not None and not replacing.holds_finished_work(keys, earlier.header.run)
+        replacing.check_replaceable(keys, guard, header.members, overwrite or again)
+        return RunFolder.begin(keys, header)
+    if earlier.header.complete:
+        return _reopen(keys, earlier.header, header)
+    folder = RunFolder(keys, earlier.header.run)
+    if not folder.has_arrays():
+        replacing.check_replaceable(keys, guard, header.members, overwrite=True)
     return folder
 
 
-def _run(contents: Contents, layout: Layout, folder: RunFolder, description: dict[str, Any], progress: bool) -> None:
-    keys, stages = folder.keys, Stages(contents, folder, progress)
-    try:
-        small, ledger = stages.reduce()
-    except ValueError:
-        # Bad input: the next run will have another source, so nothing here could be resumed.
-        if "arrays" not in folder.names("stages") and (RunFolder.find(keys) or {}).get("run") == folder.run:
-            RunFolder.remove(keys)
-        raise
-    small |= format.ledger_arrays(ledger)
-    going_on = "arrays" in folder.names("stages") and _can_go_on(keys, contents, small)
-    while True:
-        if going_on:
-            seals = {name: _seal_again(keys, name) for name in small}
-        else:
-            seals = _create_arrays(contents, small, ledger, layout, folder, description)
-        if contents.long:
-            array = format.open_array(keys, contents.long)
-            entries = _finished(folder, array, progress) if going_on else {}
-            entries |= stages.write_long(array, ledger, entries)
-            folder.check_current()
-            seals[contents.long] = format.write_table(keys, array, entries)
-        if not folder.take_late_mark():
-            break
-        going_on = _can_go_on(keys, contents, small)
-    folder.confess_if_late()
-    format.mark_complete(keys, description, seals)
-    if (RunFolder.find(keys) or {}).get("run") == folder.run:
-        RunFolder.remove(keys)
+def _reopen(keys: StoreKeys, finished: Header, header: Header) -> RunFolder:
+    """Turn a finished but damaged result into an unfinished run that has written what its table lists."""
+    entries: Entries = {}
+    if name := finished.long:
+        with suppress(DamagedError):
+            entries = format.read_entries(keys, format.open_array(keys, name, finished.seals.get(name)), finished)
+    folder = RunFolder.begin(keys, header, finished.run if entries else None)
+    if entries:
+        folder.note_written("earlier", entries)
+        folder.put(HAS_ARRAYS, b"")
+        write_header(keys, header._replace(run=folder.run))
+    return folder
 
 
-def _can_go_on(keys: StoreKeys, contents: Contents, small: Mapping[str, Array]) -> bool:
-    """Chunks that are there go with the small arrays that were computed now only if those have the same bits."""
-    try:
-        if contents.long and not _has_shape(format.open_array(keys, contents.long), contents, small):
+@dataclass
+class _Writer:
+    """Computes and writes the arrays of one run."""
+
+    contents: Contents
+    layout: Layout
+    folder: RunFolder
+    header: Header
+    progress: bool
+
+    def write(self) -> None:
+        folder = self.folder
+        keys = folder.keys
+        members = self.contents.members
+        long = self.contents.long
+        stages = Stages(self.contents, folder, self.progress)
+        try:
+            values, table = stages.reduce()
+            ledger = Ledger(np.asarray(table))
+            shapes = self.layout.shapes(members[long], ledger) if long else None
+        except ValueError:
+            # The input or the layout is bad. The next run will have another, so nothing here could be resumed.
+            if not folder.has_arrays():
+                folder.remove_if_current()
+            raise
+        small = {
+            name: Small(array, members[name].dimensions, members[name].attributes) for name, array in values.items()
+        }
+        small |= format.ledger_members(ledger)
+        # All is checked again for as long as a run that this one has replaced marks the store with a late write.
+        while True:
+            going_on = folder.has_arrays() and self._can_go_on(small, shapes)
+            seals = {name: self._seal_again(name) for name in small} if going_on else self._create_arrays(small, shapes)
+            if long:
+                array = format.open_array(keys, long)
+                entries = self._finished_chunks(array) if going_on else {}
+                entries |= stages.write_long(array, ledger, entries)
+                folder.check_current()
+                seals[long] = format.write_table(keys, array, entries)
+            if not folder.take_late_mark():
+                break
+        self._mark_complete(seals)
+
+    def _can_go_on(self, small: Mapping[str, Small], shapes: Shapes | None) -> bool:
+        """Whether the chunks that are there may stay. For that the stored small arrays must equal the new ones."""
+        keys = self.folder.keys
+        try:
+            if self.contents.long and shapes and format.open_array(keys, self.contents.long).shape != shapes.array:
+                return False
+            stored = {name: format.read_whole(format.open_checked(keys, name, None)) for name in small}
+        except ValueError:
             return False
-        stored = {
-            name: format.read_whole(checksums.checked(keys, format.open_array(keys, name), None)) for name in small
-        }
-    except ValueError:
-        return False
-    return all(np.array_equal(stored[name], values, equal_nan=True) for name, values in small.items())
+        return all(np.array_equal(stored[name], member.array, equal_nan=True) for name, member in small.items())
 
+    def _seal_again(self, name: str) -> Seal:
+        """Write the table of a sound small array. The old table may be damaged, or absent as in format version 1."""
+        keys = self.folder.keys
+        array = format.open_array(keys, name)
+        return format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
 
-def _has_shape(array: Any, contents: Contents, small: Mapping[str, Array]) -> bool:
-    shape = contents.members[array.path].array.shape
-    return array.shape == tuple(small[LEDGER[0]].sum() if math.isnan(size) else size for size in shape)
+    def _finished_chunks(self, array: zarr.Array) -> Entries:
+        """The chunks that this run has written and that are still as it wrote them. The others are deleted."""
+        keys = self.folder.keys
+        noted = self.folder.written()
+        names = checksums.chunk_names(array)
+        found = survey(keys, array, [name for name in names if noted is None or name in noted], progress=self.progress)
+        finished = {name: entry for name, entry in found.items() if noted is None or entry == noted[name]}
+        # Zarr would read a damaged shard before it writes it again.
+        unsound = {f"{array.path}/{name}" for name in names if name not in finished}
+        side_by_side(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
+        return finished
 
+    def _create_arrays(self, small: Mapping[str, Small], shapes: Shapes | None) -> dict[str, Seal]:
+        """Replace what is in the store by the small arrays and an empty long one."""
+        folder = self.folder
+        keys = folder.keys
+        folder.check_current()
+        doomed = replacing.doomed(keys, self.header.members)
+        folder.delete(HAS_ARRAYS)
+        write_header(keys, self.header._replace(replaces=doomed))
+        folder.take_late_mark()
+        folder.delete("pieces")
+        try:
+            replacing.clear(keys, doomed)
+            seals = {name: format.write_small(keys, name, member) for name, member in small.items()}
+            if (long := self.contents.long) and shapes:
+                format.create_array(keys, long, self.contents.members[long], shapes, self.layout.compressor)
+        finally:
+            folder.confess_if_late()
+        folder.put(HAS_ARRAYS, b"")
+        return seals
 
-def _seal_again(keys: StoreKeys, name: str) -> Seal:
-    """For a small array that has been found right. Its table may be damaged, or absent as in format version 1."""
-    array = format.open_array(keys, name)
-    return format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
-
-
-def _finished(folder: RunFolder, array: Any, progress: bool) -> Entries:
-    """The chunks that this run has written and that are still as it wrote them. The others are deleted."""
-    keys, noted = folder.keys, folder.written()
-    names = checksums.chunk_names(array)
-    found = survey(keys, array, [name for name in names if noted is None or name in noted], progress=progress)
-    finished = {name: entry for name, entry in found.items() if noted is None or entry == noted[name]}
-    # Zarr would read a damaged shard before it writes it again.
-    unsound = {f"{array.path}/{name}" for name in names if name not in finished}
-    side_by_side(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
-    return finished
-
-
-def _create_arrays(
-    contents: Contents,
-    small: Mapping[str, Array],
-    ledger: Array,
-    layout: Layout,
-    folder: RunFolder,
-    description: dict[str, Any],
-) -> dict[str, Seal]:
-    keys = folder.keys
-    folder.check_current()
-    doomed = replacing.doomed(keys, description["members"])
-    folder.delete("stages/arrays")
-    format.write_header(keys, {**description, "replaces": doomed}, replacing.user_attributes(keys))
-    folder.take_late_mark()
-    folder.delete("pieces")
-    dimensions = dict.fromkeys(LEDGER, ("chunk",)) | {name: m.dimensions for name, m in contents.members.items()}
-    try:
-        replacing.clear(keys, doomed)
-        attributes = {name: member.attributes for name, member in contents.members.items()}
-        seals = {
-            name: format.write_small(keys, name, dimensions[name], values, attributes.get(name))
-            for name, values in small.items()
-        }
-        if name := contents.long:
-            sizes = layout.of_member(contents.members[name], ledger)
-            format.create_array(keys, name, dimensions[name], layout.compressor, **sizes)
-    finally:
-        folder.confess_if_late()
-    folder.put("stages/arrays", b"")
-    return seals
+    def _mark_complete(self, seals: Mapping[str, Seal]) -> None:
+        keys = self.folder.keys
+        self.folder.confess_if_late()
+        nodes = dict(nodes_under(keys))  # xarray looks for consolidated metadata
+        if not is_header_of(keys, self.header.run):
+            raise format.replaced(keys)
+        write_header(keys, self.header._replace(seals=seals, complete=True), nodes)
+        self.folder.remove_if_current()

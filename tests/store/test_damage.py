@@ -11,9 +11,11 @@ import dask
 import numpy as np
 import pytest
 import zarr
+from zarr.abc.store import RangeByteRequest, Store
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
+from rhqr_dask._inputs.chunking import input_of
 from rhqr_dask._store import find_damage
 from tests.checks import assert_promises
 from tests.matrices import normal
@@ -78,6 +80,43 @@ def test_resuming_writes_a_finished_chunk_again(place, kind, layout, tmp_path):
     written = done[1].stat().st_mtime_ns
     assert_same(f.to_zarr(tmp_path / "out", resume=True, **layout), f.compute())
     assert done[1].stat().st_mtime_ns == written
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_damage_is_noticed_in_a_read_of_part_of_a_shard(place, kind):
+    f = rq.qr(lazy(W, (600, 6))).to_zarr(place / "out", chunks=100, shards=600, **place.options)
+    Q = input_of(f.Q)
+    assert np.array_equal(Q[600:700, 0:6], f.Q.compute()[600:700])
+    harm(place, "out/Q/c/1/0", kind)
+    with pytest.raises(ValueError, match=r"missing|damaged"):
+        Q[600:700, 0:6]
+
+
+class Vanishing(LocalStore):
+    """Its shards go between the read of their index, which is at their end, and the read of their chunks."""
+
+    async def get(self, key, prototype=None, byte_range=None):
+        if isinstance(byte_range, RangeByteRequest):
+            await self.delete(key)
+        return await super().get(key, prototype, byte_range)
+
+
+def test_a_shard_that_goes_while_it_is_read_is_named(tmp_path):
+    rq.qr(lazy(W, (600, 6))).to_zarr(tmp_path, chunks=100, shards=600)
+    with pytest.raises(ValueError, match=r"Q/c/1/0 of .* is missing"):
+        input_of(rq.open_zarr(Vanishing(tmp_path)).Q)[600:700, 0:6]
+
+
+@pytest.mark.skipif(not hasattr(Store, "get_ranges_sync"), reason="this Zarr has no synchronous pipeline")
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_zarrs_synchronous_pipeline_is_recorded_and_checked(layout, tmp_path):
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        f = rq.qr(lazy(W, (600, 6))).to_zarr(tmp_path, **layout)
+        assert_promises(W, f)
+        assert find_damage(tmp_path, None).keys == []
+        (tmp_path / "Q/c/1/0").unlink()
+        with pytest.raises(ValueError, match=r"Q/c/1/0 of .* is missing"):
+            input_of(f.Q).array[600:700]
 
 
 @pytest.mark.parametrize("key", ["Q/c/0/0", "R/c/0/0"])

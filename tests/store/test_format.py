@@ -10,6 +10,8 @@ import zarr
 from zarr.codecs import BloscCodec
 
 import rhqr_dask as rq
+from rhqr_dask._core.block_krylov import Convergence
+from rhqr_dask._store import Contents, Layout, Member, read, write
 from tests.checks import assert_promises
 from tests.matrices import DTYPES, normal
 from tests.probes import stored
@@ -134,6 +136,20 @@ def test_version_2_opens():
     U, s, Vh = rq.open_zarr(folder / "svd.zarr").compute()
     np.testing.assert_allclose(U * s @ Vh, V, atol=1e-14)
     np.testing.assert_allclose(rq.open_zarr(folder / "lstsq.zarr").x, [2, 3])
+
+
+def test_convergence_is_kept_as_valid_json_and_not_compared(tmp_path):
+    def store(convergence):
+        members = {name: Member(da.ones(3), ("mode",)) for name in ("a", "b")}
+        contents = Contents("svd", members, None, da.ones((1, 3), dtype="u8"), {}, convergence=convergence)
+        options = {"overwrite": False, "resume": True, "storage_options": None, "progress": False}
+        write(contents, None, [], tmp_path, Layout(None, None, None), **options)
+        return read(tmp_path, None).convergence
+
+    convergence = Convergence(4, np.array([0.1, np.inf, np.nan]), np.array([1e-300, -np.inf, 0]))
+    np.testing.assert_equal(store(convergence), convergence)
+    json.loads((tmp_path / "zarr.json").read_text(), parse_constant=pytest.fail)
+    np.testing.assert_equal(store(None), convergence)
 
 
 def _edit_header(path, **changes):

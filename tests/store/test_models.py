@@ -54,13 +54,16 @@ class Dying(WrapperStore):
 
 def test_replacing_a_summary_never_loses_it(tmp_path):
     OLD.to_zarr(tmp_path)
+    found = []
     for changes in itertools.count():
         Dying.left = changes
         try:
             NEW.to_zarr(Dying(LocalStore(tmp_path)), overwrite=True)
             break
         except PermissionError:
-            assert_array_equal(rq.open_zarr(tmp_path).regress().coef, OLD.regress().coef)
+            found.append(rq.open_zarr(tmp_path).regress().coef)
+    # The header is followed by the marks of the three new arrays.
+    assert_array_equal(found, [OLD.regress().coef] * (changes - 3) + [NEW.regress().coef] * 3)
     assert changes > 5
     assert_array_equal(rq.open_zarr(tmp_path).regress().coef, NEW.regress().coef)
 

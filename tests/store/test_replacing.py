@@ -165,12 +165,3 @@ def test_resuming_alone_never_replaces_a_finished_result_by_a_third_matrix(tmp_p
     with pytest.raises(FileExistsError, match="overwrite=True"):
         rq.qr(3 * W).to_zarr(tmp_path, resume=True)
     assert_promises(W, rq.open_zarr(tmp_path))
-
-
-def test_an_output_of_the_first_releases_svd_command_is_replaced_whole(tmp_path):
-    group = zarr.create_group(tmp_path, attributes={"complete": True})
-    for name in ("U", "s", "Vh"):
-        group.create_array(name, data=W)
-    rq.qr(W).to_zarr(tmp_path, overwrite=True)
-    group = zarr.open_group(tmp_path)
-    assert sorted(group) == ["Q", "R", "chunk_fingerprints", "chunk_rows"] and "complete" not in group.attrs

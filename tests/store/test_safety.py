@@ -13,6 +13,7 @@ import rhqr_dask as rq
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import stored
+from tests.store.test_resume import interrupted
 
 W = normal(900, 6)
 
@@ -92,7 +93,7 @@ def _member(group, name):
 def test_nor_is_an_input_that_a_task_opens_by_a_bare_name(load, arguments, output, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     stored(W, "W", (300, 6))
-    zarr.create_group("group").create_array("W", data=W)
+    zarr.create_group("group")["W"] = W
     f, before = rq.qr(da.from_delayed(dask.delayed(load)(*arguments), W.shape, float)), snapshot(tmp_path)
     with pytest.raises(ValueError, match="overlaps the input"):
         f.to_zarr(output, overwrite=True)
@@ -109,3 +110,42 @@ def test_nor_is_anything_written_inside_it_or_over_an_opened_result(tmp_path):
         with pytest.raises(ValueError, match="overlaps"):
             g.to_zarr(tmp_path / "W-factors", overwrite=True)
     assert_promises(W, written)
+
+
+RESULTS = {
+    "qr": lambda: rq.qr(W),
+    "svd": lambda: rq.svd(W),
+    "lstsq": lambda: rq.lstsq(W, W[:, 0]),
+    "pca": lambda: rq.pca(W, 2),
+    "summary": lambda: rq.summarize(W),
+}
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_the_users_arrays_and_attribute_complete_stay(place, kind):
+    """The group looks like an output of the first release's svd and lstsq commands, which had no header."""
+    names = {"U", "s", "Vh", "x", "residuals", "rank"} - set(getattr(RESULTS[kind](), "_fields", ()))
+    group = zarr.create_group(place / "g", attributes={"complete": False}, **place.options)
+    for name in names | {"s"}:
+        group[name] = W[:2]
+    before = [place.snapshot(f"g/{name}") for name in names]
+    for _ in range(2):
+        RESULTS[kind]().to_zarr(place / "g", overwrite=True, **place.options)
+        assert [place.snapshot(f"g/{name}") for name in names] == before
+        assert zarr.open_group(place / "g", mode="r", **place.options).attrs["complete"] is False
+
+
+@pytest.mark.parametrize("kind", ["svd", "lstsq"])
+@pytest.mark.parametrize(
+    ("before", "after"), [({}, {}), ({"complete": True}, {}), ({"complete": "90%"}, {}), ({}, {"complete": "checked"})]
+)
+def test_only_our_own_attribute_complete_goes_with_its_result(kind, before, after, tmp_path):
+    zarr.create_group(tmp_path, attributes=before)
+    assert interrupted(RESULTS[kind](), tmp_path, until="s/c/0", overwrite=True)
+    assert zarr.open_group(tmp_path).attrs["complete"] == before.get("complete", False)
+    RESULTS[kind]().to_zarr(tmp_path, resume=True, overwrite=True)
+    zarr.open_group(tmp_path).attrs.update(after)
+    rq.qr(W).to_zarr(tmp_path, overwrite=True)
+    assert {
+        name: value for name, value in zarr.open_group(tmp_path).attrs.items() if name != "rhqr_dask"
+    } == before | after
