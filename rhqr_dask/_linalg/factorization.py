@@ -15,7 +15,6 @@ from .._jobs.result import Arrays
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
 from .._reads.annotations import as_now
-from .._reads.chunk import ROWS
 from .._reads.execute import collect
 from .._reads.progress import wants_progress
 from .._reads.shapes import aligned, chunked_like
@@ -193,8 +192,8 @@ class Factorization(Arrays):
     def _from_store(cls, stored: Stored) -> Factorization:
         (Q, R), options = stored.arrays.values(), stored.options
         spec = SketchSpec(options["sketch"], options["sketch_size"], options["seed"], R.shape[1])
-        embedding = Embedding(spec, tuple(map(int, stored.ledger[:, ROWS])), per_chunk=options["method"] == "tsqr")
-        return cls(Q, R, da.from_array(stored.ledger, chunks=-1), embedding, options, None)
+        embedding = Embedding(spec, stored.ledger.sizes, per_chunk=options["method"] == "tsqr")
+        return cls(Q, R, da.from_array(stored.ledger.table, chunks=-1), embedding, options, None)
 
     def __repr__(self) -> str:
         return (

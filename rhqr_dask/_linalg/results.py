@@ -122,7 +122,7 @@ class Storable(Together):
 
     @classmethod
     def _from_store(cls: Any, stored: Stored) -> Any:
-        return cls(**stored.arrays)._made_by(Origin([], stored.options, da.from_array(stored.ledger, chunks=-1)))
+        return cls(**stored.arrays)._made_by(Origin([], stored.options, da.from_array(stored.ledger.table, chunks=-1)))
 
 
 class _Lstsq(NamedTuple):

@@ -171,7 +171,9 @@ class PCAResult:
         found = Components(
             vectors.reshape(len(s), -1), s, options["total"], mean.ravel(), scale.ravel(), options["rows"]
         )
-        scores = Scores(stored.arrays["scores"], samples, (), stored.ledger) if "scores" in stored.arrays else None
+        scores = (
+            Scores(stored.arrays["scores"], samples, (), stored.ledger.table) if "scores" in stored.arrays else None
+        )
         return cls(found, Features(mean.size, options["columns"], axes), scores)
 
     def _table(self, most: int | None) -> tuple[str, list[list[str]]]:

@@ -54,11 +54,6 @@ _TYPES: dict[str, Any] = {
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 
 
-def usable(run: dict[str, Any]) -> bool:
-    """Whether this release can go on from the checkpoints of that run. Of version 1, reconstruct is unchanged."""
-    return run["checkpoints"] == VERSION or (run["checkpoints"] == 1 and run["options"]["method"] == "reconstruct")
-
-
 def encode(value: Any) -> memoryview:
     arrays: dict[str, Any] = {}
 

@@ -16,6 +16,7 @@ from .._reads.annotations import by_key
 from .._reads.blocks import join_blocks
 from .._reads.execute import fetch, persist
 from .._reads.graph import Graph, ancestors, whole
+from .._reads.ledger import Ledger
 from .._reads.loading import loaders
 from .._reads.progress import Meter
 from .._reads.scratch import use_scratch
@@ -85,7 +86,7 @@ class Stages:
         tasks.update(results)
         return dict(zip(self._names, values, strict=True)), ledger
 
-    def write_long(self, array: Any, ledger: Array, done: Entries) -> Entries:
+    def write_long(self, array: Any, ledger: Ledger, done: Entries) -> Entries:
         """Write the chunks that are not `done`."""
         assert self._long is not None and self._tall is not None
         dimensions, tall, folder = self._long.dimensions, self._tall, self._folder
