@@ -1,26 +1,38 @@
 """Randomized Householder QR (Grigori and Timsit, 2024) for tall matrices larger than memory."""
 
 from . import dense
-from ._krylov.arnoldi import arnoldi
+from ._core.block_krylov import Convergence
+from ._krylov.arnoldi import ArnoldiResult, arnoldi
 from ._krylov.gmres import gmres
 from ._linalg.diagnostics import Diagnostics
-from ._linalg.factorization import Factorization
-from ._linalg.householder import Householder, householder
-from ._linalg.lstsq import lstsq
-from ._linalg.pivoted import pivoted_qr
+from ._linalg.factorization import Factorization, QRResult
+from ._linalg.householder import Householder, HouseholderResult, householder
+from ._linalg.lstsq import LstsqResult, lstsq
+from ._linalg.pivoted import PivotedQRResult, pivoted_qr
 from ._linalg.plan import Plan, plan
 from ._linalg.qr import qr
-from ._linalg.svd import svd
+from ._linalg.svd import SVDResult, svd
+from ._models.fit import Fit
 from ._models.pca import pca
+from ._models.pca_result import PCAResult
 from ._models.summary import Summary, summarize
 from ._opening import open_zarr
 from ._version import __version__
 
 __all__ = [
+    "ArnoldiResult",
+    "Convergence",
     "Diagnostics",
     "Factorization",
+    "Fit",
     "Householder",
+    "HouseholderResult",
+    "LstsqResult",
+    "PCAResult",
+    "PivotedQRResult",
     "Plan",
+    "QRResult",
+    "SVDResult",
     "Summary",
     "__version__",
     "arnoldi",

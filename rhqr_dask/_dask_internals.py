@@ -1,10 +1,15 @@
 """Everything that touches a private part of Dask."""
 
 import dataclasses
+import inspect
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import pickle
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
 
+import dask.array as da
+import distributed
 from dask._task_spec import convert_legacy_graph
 from dask.array.core import getter
 from dask.blockwise import Blockwise
@@ -12,12 +17,15 @@ from dask.layers import ArraySliceDep
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed.threadpoolexecutor import thread_state as pool_state
+from distributed.utils import sync
 from distributed.worker import thread_state
+
+T = TypeVar("T")
 
 _BARRIERS = ("barrier-", "shuffle-barrier-")
 
 
-def as_nodes(graph: Mapping[Key, Any]) -> dict[Key, GraphNode]:
+def as_nodes(graph: Mapping[Key, object]) -> dict[Key, GraphNode]:
     """Any graph as task objects. Keys that stand for futures are left out."""
     return convert_legacy_graph(graph)
 
@@ -26,7 +34,7 @@ def loads_data(node: GraphNode) -> bool:
     return node.data_producer
 
 
-def slice_arguments(node: GraphNode, given: Mapping[Key, Any], *own: Any) -> Any:
+def slice_arguments(node: GraphNode, given: Mapping[Key, object], *own: object) -> list | None:
     """(source, index), if all that this task does is source[index]. `own` are other functions that do that."""
     if isinstance(node, Task) and any(node.func is f for f in (getter, *own)) and len(node.args) == 2:
         return None if node.kwargs else List(*node.args)(given)
@@ -54,7 +62,7 @@ def names_shuffle(node: GraphNode, names: Mapping[str, str]) -> bool:
     return isinstance(node, Task) and any(isinstance(arg, str) and arg in names for arg in node.args)
 
 
-def rename_shuffle(node: Any, names: Mapping[str, str]) -> Task:
+def rename_shuffle(node: Task, names: Mapping[str, str]) -> Task:
     """The same task as part of another run of its rechunk."""
     args = [names.get(arg, arg) if isinstance(arg, str) else arg for arg in node.args]
     return Task(node.key, node.func, *args, **node.kwargs)
@@ -79,9 +87,10 @@ def have_same_rows(*frames: Any) -> bool:
     return are_co_aligned(*(frame.expr for frame in frames))
 
 
-def sliced_whole(array: Any) -> Any:
+def sliced_whole(array: da.Array) -> Any:
     """The object that this Dask array is, cut into blocks by dask.array.from_array or from_zarr and no more."""
-    layers, original = array.dask.layers, f"original-{array.name}"
+    layers = array.dask.layers
+    original = f"original-{array.name}"
     layer = layers.get(array.name)
     if not isinstance(layer, Blockwise) or layers.keys() - {array.name, original} or layer.annotations:
         return None
@@ -93,17 +102,58 @@ def sliced_whole(array: Any) -> Any:
     return source if slices and getattr(source, "shape", None) == array.shape else None
 
 
+def asked_by_delayed() -> bool:
+    """Whether the caller, a __dask_graph__, was called by dask.is_dask_collection on behalf of dask.delayed."""
+    frame = inspect.currentframe()
+    for _ in range(3):
+        frame = frame and frame.f_back
+    return frame is not None and frame.f_globals["__name__"] == "dask.delayed"
+
+
 class Pool(NamedTuple):
     address: str
     threads: int
     memory_limit: float
 
 
+def _worker() -> distributed.Worker | None:
+    """The worker that runs this task, if it is one."""
+    return getattr(thread_state, "execution_state", {}).get("worker")
+
+
 def pooled_worker() -> Pool | None:
     """The worker in whose thread pool this task runs, unless it runs elsewhere or has ever left the pool."""
-    worker = getattr(thread_state, "execution_state", {}).get("worker")
+    worker = _worker()
     if worker is None or not getattr(pool_state, "proceed", False):
         return None
     if getattr(worker.state.tasks.get(thread_state.key), "state", None) == "long-running":
         return None
     return Pool(worker.address, worker.state.nthreads, worker.memory_manager.memory_limit or math.inf)
+
+
+@contextmanager
+def outside_the_pool() -> Iterator[None]:
+    """If this is a task that occupies a thread of a worker, let other tasks have that thread meanwhile."""
+    leaves = _worker() is not None and getattr(pool_state, "proceed", False)
+    if leaves:
+        distributed.secede()
+    try:
+        yield
+    finally:
+        if leaves:
+            distributed.rejoin()
+
+
+def first_value(name: Hashable, value: T) -> T:
+    """The value that this task gave under `name` when it first ran. The scheduler forgets it with the task."""
+    if (worker := _worker()) is None:
+        return value
+    args = pickle.dumps((thread_state.key, name, pickle.dumps(value)))
+    answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_remember), args=args)
+    return pickle.loads(answer["result"])
+
+
+def _remember(key: Key, name: Hashable, value: bytes, dask_scheduler: distributed.Scheduler) -> bytes:
+    if key not in dask_scheduler.tasks:  # it has been cancelled
+        return value
+    return dask_scheduler.task_metadata.setdefault(key, {}).setdefault(f"rhqr {name}", value)

@@ -1,21 +1,29 @@
 """`open_zarr`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from ._linalg.factorization import Factorization
-from ._linalg.results import LstsqResult, SVDResult
-from ._models.principal import PCAResult
+from ._linalg.lstsq import LstsqResult
+from ._linalg.svd import SVDResult
+from ._models.pca_result import PCAResult
 from ._models.summary import Summary
 from ._store import read
+from ._types import StorageOptions, StoreLike
+
+_KINDS: dict[str, type[Factorization | SVDResult | LstsqResult | Summary | PCAResult]] = {
+    "qr": Factorization,
+    "svd": SVDResult,
+    "lstsq": LstsqResult,
+    "summary": Summary,
+    "pca": PCAResult,
+}
 
 
-def open_zarr(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Any:
-    """Open what `to_zarr` wrote, lazily: a Factorization, a Summary, or the result of `svd`, `lstsq` or `pca`.
+def open_zarr(store: StoreLike, *, storage_options: StorageOptions = None) -> Any:
+    """Open what `to_zarr` wrote to `store`, lazily: a Factorization, Summary, SVDResult, LstsqResult or PCAResult.
 
-    An unfinished store or a newer format is refused. Each chunk is checked as it is read.
+    An unfinished store or a newer format is refused. Each chunk is checked as it is read. `storage_options` are
+    passed to fsspec when `store` is a URL.
     """
     stored = read(store, storage_options)
-    kinds: dict[str, Any] = {"qr": Factorization, "svd": SVDResult, "lstsq": LstsqResult}
-    kinds |= {"summary": Summary, "pca": PCAResult}
-    return kinds[stored.kind]._from_store(stored)
+    return _KINDS[stored.kind]._from_store(stored)

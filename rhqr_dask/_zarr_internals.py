@@ -19,7 +19,7 @@ T = TypeVar("T")
 class ReadsThroughGet(WrapperStore):
     """A wrapper whose `get` sees every read. Zarr's own hands its other read methods straight to the inner store."""
 
-    _supports_sync_io = False  # Zarr then never calls get_sync or get_ranges_sync
+    _supports_sync_io = False  # Zarr then never calls get_sync, get_ranges_sync or set_sync
     _get_many = Store._get_many
     get_ranges: Any = getattr(Store, "get_ranges", None)  # older releases have none
 

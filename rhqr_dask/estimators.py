@@ -3,11 +3,14 @@
 Input in memory gives NumPy results. Dask arrays and frames, stored arrays and paths give lazy Dask arrays.
 """
 
+import functools
 import os
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, Self
 
 import dask
+import dask.array as da
 import numpy as np
 import zarr
 
@@ -15,14 +18,16 @@ from ._extras import is_instance, require
 from ._inputs import Problem, take_problem
 from ._inputs.recognize import recognize
 from ._inputs.table import Table
-from ._linalg import iterative
-from ._models.pca import pca
-from ._models.principal import PCAResult
+from ._jobs.routes import iterates
+from ._models.pca import Dataset, pca
+from ._models.pca_result import PCAResult
 from ._models.summary import Summary, summarize
+from ._reads import is_wide, short_side
+from ._types import MatrixLike
 
 require("sklearn", "sklearn")
 
-from sklearn import base
+from sklearn import base, utils
 from sklearn.utils import validation
 
 __all__ = ["PCA", "LinearRegression", "Ridge"]
@@ -33,7 +38,7 @@ _MOST_WIDE_FEATURES = 1000
 _IN_MEMORY: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
-def _is_lazy(value: Any) -> bool:
+def _is_lazy(value: object) -> bool:
     stored = is_instance(value, "h5py", "Dataset", "Group") or is_instance(value, "netCDF4", "Variable")
     stored |= is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset")
     return stored or dask.is_dask_collection(value) or isinstance(value, str | os.PathLike | zarr.Array | zarr.Group)
@@ -47,15 +52,18 @@ def _unmasked(value: Any) -> Any:
 class _OneRead(base.BaseEstimator):
     summary_: Summary | None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> utils.Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _take(self, X: Any, y: Any, weights: Any, reset: bool) -> Problem:
-        """Without names, which scikit-learn's own attributes keep and compare."""
+    def _take(
+        self, X: Any, y: MatrixLike | None, weights: MatrixLike | None, reset: bool, k: int | None = None
+    ) -> Problem:
+        """Without names, which scikit-learn's own attributes keep and compare. `k` components may be iterated for."""
+        take = functools.partial(take_problem, stays_sparse=lambda side: iterates(side, k, None))
         if not any(map(_is_lazy, (X, y, weights))):
-            X, y = _unmasked(X), _unmasked(y)
+            X, y, weights = map(_unmasked, (X, y, weights))
             if base.is_regressor(self):
                 X, y = validation.validate_data(
                     self, X, y, reset=reset, y_numeric=True, multi_output=True, **_IN_MEMORY
@@ -63,28 +71,30 @@ class _OneRead(base.BaseEstimator):
             else:
                 X = validation.validate_data(self, X, reset=reset, **_IN_MEMORY)
             if weights is not None:
-                weights = np.full(X.shape[0], weights) if isinstance(weights, Real) else np.asarray(_unmasked(weights))
-            return take_problem(X, y, weights)
+                weights = np.full(X.shape[0], weights) if isinstance(weights, Real) else np.asarray(weights)
+            return take(X, y, weights)
         if y is None and base.is_regressor(self):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        problem = take_problem(X, y, weights)
+        problem = take(X, y, weights)
         self._match(problem, reset)
         return problem._replace(names={})
 
     def _match(self, problem: Problem, reset: bool) -> None:
-        names, stand_in = problem.names.get("A"), np.empty((0, problem.A.shape[1]))
+        names = problem.names.get("A")
+        stand_in = np.empty((0, problem.A.shape[1]))
         stand_in = require("pandas", "parquet").DataFrame(stand_in, columns=names) if names else stand_in
         validation.validate_data(self, stand_in, reset=reset, skip_check_array=True)
 
-    def _applied(self, function: Any, X: Any) -> Any:
+    def _applied(self, function: Callable[[MatrixLike], da.Array], X: MatrixLike) -> Any:
         if not _is_lazy(X):
             return function(validation.validate_data(self, _unmasked(X), reset=False, **_IN_MEMORY)).compute()
-        X, names = recognize(X, "X"), list(getattr(self, "feature_names_in_", ()))
-        extra = isinstance(X, Table) and names and set(X.names) > set(names)  # such as the target, in a file
-        self._match(problem := take_problem(X, columns=names if extra else None), reset=False)
+        found = recognize(X, "X")
+        names = list(getattr(self, "feature_names_in_", ()))
+        extra = isinstance(found, Table) and names and set(found.names) > set(names)  # such as the target, in a file
+        self._match(problem := take_problem(found, columns=names if extra else None), reset=False)
         return function(problem.A)
 
-    def _grown(self, X: Any, y: Any, weights: Any) -> Summary:
+    def _grown(self, X: MatrixLike, y: MatrixLike | None, weights: MatrixLike | None) -> Summary:
         if not hasattr(self, "summary_"):
             return summarize(self._take(X, y, weights, True), progress=False)
         problem = self._take(X, y, weights, False)
@@ -97,31 +107,39 @@ class _OneRead(base.BaseEstimator):
 
 
 class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, _OneRead):
-    """Least squares, as scikit-learn's. It also has `stderr_`, `fit_` with the other statistics, and `summary_`."""
+    """Least squares, as scikit-learn's, with a constant if `fit_intercept`.
+
+    It also has `stderr_`, `fit_` with the other statistics, and `summary_`.
+    """
 
     def __init__(self, *, fit_intercept: bool = True) -> None:
         self.fit_intercept = fit_intercept
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: MatrixLike, sample_weight: MatrixLike | None = None) -> Self:
         """If X is a Dask data frame or Parquet, `y` and `sample_weight` may be names of its columns."""
         return self._adopt(summarize(self._take(X, y, sample_weight, True), progress=False))
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Add rows. The result is that of one fit to all rows so far."""
+    def partial_fit(self, X: MatrixLike, y: MatrixLike, sample_weight: MatrixLike | None = None) -> Self:
+        """Add the rows of X, y and `sample_weight`. The result is that of one fit to all rows so far."""
         return self._adopt(self._grown(X, y, sample_weight))
 
     def _adopt(self, summary: Summary) -> Self:
         fit = summary.regress(intercept=self.fit_intercept, ridge=getattr(self, "alpha", 0.0))
-        self.summary_, self.fit_, self.rank_ = summary, fit, fit.rank
-        self.coef_, self.stderr_, self.intercept_ = fit.coef.T, fit.stderr.T, fit.intercept
+        self.summary_ = summary
+        self.fit_ = fit
+        self.rank_ = fit.rank
+        self.coef_ = fit.coef.T
+        self.stderr_ = fit.stderr.T
+        self.intercept_ = fit.intercept
         return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: MatrixLike) -> Any:
+        """The fitted values for the rows of X."""
         validation.check_is_fitted(self, "fit_")
         return self._applied(self.fit_.predict, X)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2, averaged over the targets. Lazy input is read once."""
+    def score(self, X: MatrixLike, y: MatrixLike, sample_weight: MatrixLike | None = None) -> float:
+        """R^2 on X and y with their `sample_weight`, averaged over the targets. Lazy input is read once."""
         if not any(map(_is_lazy, (X, y, sample_weight))):
             return super().score(X, y, sample_weight)
         validation.check_is_fitted(self, "fit_")
@@ -129,20 +147,23 @@ class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, _OneRead):
 
 
 class Ridge(LinearRegression):
-    """Least squares plus ``alpha * |coef|^2``, as scikit-learn's."""
+    """Least squares plus ``alpha * |coef|^2``, as scikit-learn's, with a constant if `fit_intercept`."""
 
     def __init__(self, alpha: float = 1.0, *, fit_intercept: bool = True) -> None:
-        self.alpha, self.fit_intercept = alpha, fit_intercept
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
 
 
 class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead):
     """Principal components, as scikit-learn's.
 
     `n_components` is their number, or the least share of the variance that they must explain, or None for all.
+    `whiten` gives the scores a variance of 1.
     """
 
     def __init__(self, n_components: float | None = None, *, whiten: bool = False) -> None:
-        self.n_components, self.whiten = n_components, whiten
+        self.n_components = n_components
+        self.whiten = whiten
 
     def _wanted(self) -> int | None:
         count = self.n_components
@@ -154,42 +175,52 @@ class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead)
             )
         return None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        k, problem = self._wanted(), self._take(X, None, None, True)
-        wide = max(problem.A.shape[0], _MOST_WIDE_FEATURES) < problem.A.shape[1]
-        if wide or iterative.choose(problem.A.shape, k, None, None, None):
-            return self._adopt(None, pca(problem.A, k, progress=False))
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Find the components of the rows of X. `y` is ignored."""
+        k = self._wanted()
+        problem = self._take(X, None, None, True, k)
+        if (is_wide(problem.A) and problem.A.shape[1] > _MOST_WIDE_FEATURES) or iterates(
+            short_side(problem.A), k, None
+        ):
+            return self._adopt(None, pca(Dataset(problem), k, progress=False))
         summary = summarize(problem, progress=False)
         return self._adopt(summary, summary.pca(k))
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Add samples. The result is that of one fit to all so far, with no more components than samples."""
-        k, summary = self._wanted(), self._grown(X, None, None)
+    def partial_fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Add the rows of X, as if all were fitted at once, with no more components than samples. `y` is ignored."""
+        k = self._wanted()
+        summary = self._grown(X, None, None)
         return self._adopt(summary, summary.pca(k and min(k, summary.rows)))
 
     def _adopt(self, summary: Summary | None, result: PCAResult) -> Self:
         k = len(result.singular_values)
         if self.n_components is not None and self._wanted() is None:
             k = min(int(np.searchsorted(np.cumsum(result.explained_variance_ratio), self.n_components, "right")) + 1, k)
-        self.summary_, self._result = summary, (result := result._leading(k))
-        self.components_, self.mean_, self.singular_values_ = result.components, result.mean, result.singular_values
+        self.summary_ = summary
+        self._result = result = result._leading(k)
+        self.components_ = result.components
+        self.mean_ = result.mean
+        self.singular_values_ = result.singular_values
         self.explained_variance_ = result.explained_variance
         self.explained_variance_ratio_ = result.explained_variance_ratio
-        self.n_components_, self.n_samples_, self._n_features_out = k, result.rows, k
+        self.n_components_ = self._n_features_out = k
+        self.n_samples_ = result.rows
         left = min(result.rows, len(result.mean)) - k
         self.noise_variance_ = max(result.total_variance - result.explained_variance.sum(), 0) / left if left else 0.0
         return self
 
-    def _spread(self, dtype: Any) -> Any:
+    def _spread(self, dtype: np.dtype) -> np.ndarray:
         deviations = np.maximum(np.sqrt(self.explained_variance_), np.finfo(float).eps)
         return deviations.astype(np.result_type(dtype, np.float32))
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: MatrixLike) -> Any:
+        """The scores of the rows of X."""
         validation.check_is_fitted(self, "components_")
         scores = self._applied(self._result.transform, X)
         return scores / self._spread(scores.dtype) if self.whiten else scores
 
-    def inverse_transform(self, X: Any) -> Any:
+    def inverse_transform(self, X: MatrixLike) -> Any:
+        """The samples that have the scores X."""
         validation.check_is_fitted(self, "components_")
         scores = take_problem(X).A
         samples = self._result.inverse_transform(scores * self._spread(scores.dtype) if self.whiten else scores)

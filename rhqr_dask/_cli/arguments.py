@@ -2,10 +2,10 @@
 
 import argparse
 import json
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-from .._linalg.recipe import METHODS, PROMISES
+from .._linalg.factorization import PROMISES
+from .._linalg.qr import METHODS
 from .._store.layout import COMPRESSORS
 from .._version import __version__
 from . import commands, models
@@ -20,7 +20,7 @@ def _positive(text: str) -> int:
     return int(text)
 
 
-def _json_object(text: str) -> dict[str, Any]:
+def _json_object(text: str) -> dict[str, object]:
     try:
         return dict(json.loads(text))
     except (ValueError, TypeError):
@@ -40,9 +40,9 @@ def _sketch_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="default: 0")
 
 
-def _qr_options(parser: argparse.ArgumentParser) -> None:
+def _qr_options(parser: argparse.ArgumentParser, methods: Sequence[str] = METHODS) -> None:
     group = parser.add_argument_group("factorization")
-    group.add_argument("--method", choices=METHODS, help="default: the fewest reads; block suits thousands of columns")
+    group.add_argument("--method", choices=methods, help="default: the fewest reads; block suits thousands of columns")
     group.add_argument(
         "--basis",
         choices=list(PROMISES),
@@ -92,7 +92,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=__version__)
     subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(run: Callable[..., Any], *options: Callable[..., None]) -> argparse.ArgumentParser:
+    def command(run: Callable[..., object], *options: Callable[..., None]) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
         sub.set_defaults(run=run)
         sub.add_argument("--traceback", action="store_true", help="show where an error arose")
@@ -110,7 +110,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--out-shards", type=_positive, metavar="ROWS", help="rows per shard of Q")
     sub.add_argument("--compressor", choices=list(COMPRESSORS), help="default: none")
 
-    sub = command(commands.plan, _input_options, _qr_options)
+    sub = command(commands.plan, _input_options)
+    _qr_options(sub, [*METHODS, "exact", "iterative", "sketched"])
     sub.add_argument("--solver", choices=["qr", "lstsq", "svd"], default="qr", help="default: qr")
     sub.add_argument("-b", metavar="B", help="the right-hand sides of lstsq")
     sub.add_argument("-k", type=_positive, help="the leading triplets that svd keeps")

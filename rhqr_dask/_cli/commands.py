@@ -16,6 +16,7 @@ import rhqr_dask as rq
 from .._core.example import paper_matrix
 from .._inputs import as_array
 from .._inputs.listing import warn_of_absent_chunks
+from .._inputs.recognize import recognize
 from .._jobs.display import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._store import find_damage
@@ -23,10 +24,13 @@ from .cluster import connected
 from .models import regression_problem
 
 
-def _matrix(args: Namespace) -> da.Array:
-    """Opened before the cluster starts, so that a mistake is reported at once."""
+def _matrix(args: Namespace) -> Any:
+    """Opened before the cluster starts, so that a mistake is reported at once. The solver chooses its chunks."""
+    found = recognize(args.input, "IN", args.storage_options)
+    if not args.chunk_rows:
+        return found
     panel = (args.block_size or DEFAULT_BLOCK_SIZE) if getattr(args, "method", None) == "block" else None
-    return as_array(args.input, "IN", storage_options=args.storage_options, panel=panel, rows=args.chunk_rows)
+    return as_array(found, "IN", panel=panel, rows=args.chunk_rows)
 
 
 def _options(args: Namespace, *names: str) -> dict[str, Any]:
@@ -58,13 +62,13 @@ def qr(args: Namespace) -> None:
 
 def plan(args: Namespace) -> None:
     """Show the route, reads, tasks and memory per task of a solver, without running it."""
-    W, b = (_matrix(args), None) if args.b is None else regression_problem(args, args.b)[:2]
-    print(rq.plan(W, b=b, **_options(args, "method", "basis", "block_size", "solver", "k")))
+    W = _matrix(args) if args.b is None else regression_problem(args, args.b)
+    print(rq.plan(W, b=args.b, **_options(args, "method", "basis", "block_size", "solver", "k")))
 
 
 def verify(args: Namespace) -> int:
     """Check every chunk of the result in OUT, and a QR against its promises and IN. Exits with 1 if one fails."""
-    W = _matrix(args) if args.input else None
+    W = as_array(_matrix(args), "IN") if args.input else None
     warn_of_absent_chunks([] if W is None else [W])
     with connected(args):
         damaged, version = find_damage(args.output, args.storage_options)
@@ -85,11 +89,10 @@ def verify(args: Namespace) -> int:
 
 def lstsq(args: Namespace) -> None:
     """Solve the least-squares problem min |IN x - B|."""
-    A, b, *_ = problem = regression_problem(args, args.right)
-    assert b is not None
+    problem = regression_problem(args, args.right)
     with connected(args):
-        result = rq.lstsq(problem, b, **_options(args, "rcond", "method"))
-        found = _deliver(args, result, [A, b], ["x", "residuals", "rank"])
+        result = rq.lstsq(problem, args.right, **_options(args, "rcond", "method"))
+        found = _deliver(args, result, ["x", "residuals", "rank"])
     print(found)
 
 
@@ -98,14 +101,14 @@ def svd(args: Namespace) -> None:
     A = _matrix(args)
     with connected(args):
         result = rq.svd(A, **_options(args, "k", "method", "tol", "max_reads"), progress=True)
-        found = _deliver(args, result, [A], ["s"])
+        found = _deliver(args, result, ["s"])
     print(found)
 
 
-def _deliver(args: Namespace, result: Any, sources: list[da.Array], shown: list[str]) -> str:
+def _deliver(args: Namespace, result: rq.SVDResult | rq.LstsqResult, shown: list[str]) -> str:
     """Write the result if there is an OUT; return the text to print."""
     if args.output is None:
-        warn_of_absent_chunks(sources)
+        warn_of_absent_chunks(result._job.sources)
         values = result._some(shown, progress=True)
     else:
         options = {name: getattr(args, name) for name in ("overwrite", "resume", "storage_options")}
@@ -117,17 +120,18 @@ def _deliver(args: Namespace, result: Any, sources: list[da.Array], shown: list[
         f"{name} = {np.array2string(np.asarray(value), threshold=threshold, floatmode='unique', prefix=f'{name} = ')}"
         for name, value in zip(shown, values, strict=True)
     ]
-    return "\n".join(lines + [f"wrote {args.output}"] * (args.output is not None))
+    return "\n".join(lines if args.output is None else [*lines, f"wrote {args.output}"])
 
 
 def demo(args: Namespace) -> None:
     """Write the paper's test matrix to a temporary Zarr store, factor it, and measure the result."""
     x = da.linspace(0, 1, args.rows, chunks=max(2**22 // args.columns, 1))
     with tempfile.TemporaryDirectory(prefix="rhqr-demo-") as folder, connected(args):
-        source, output = os.path.join(folder, "W.zarr"), os.path.join(folder, "QR.zarr")
+        source = os.path.join(folder, "W.zarr")
         paper_matrix(x, args.columns).to_zarr(source)
-        W, start = da.from_zarr(source), time.perf_counter()
-        f = rq.qr(W, **_qr_options(args)).to_zarr(output, progress=True)
+        W = da.from_zarr(source)
+        start = time.perf_counter()
+        f = rq.qr(W, **_qr_options(args)).to_zarr(os.path.join(folder, "QR.zarr"), progress=True)
         seconds = time.perf_counter() - start
         found = f.diagnostics()
     quality = {"cond(Q)": f"{found.cond:.3g}", "backward error": f"{found.backward_error:.2e}"}

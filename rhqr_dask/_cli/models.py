@@ -1,7 +1,6 @@
 """The commands that fit a model. The docstrings are the help texts."""
 
 from argparse import Namespace
-from typing import Any
 
 import rhqr_dask as rq
 
@@ -9,18 +8,18 @@ from .._inputs import Problem, take_problem
 from .._inputs.labelled import with_labels
 from .._inputs.recognize import recognize
 from .._inputs.table import Table
-from .._models.pca import take_samples
+from .._models.pca import take_dataset
 from .._store.keys import StoreKeys
 from .._store.replacing import visible_children
 from .._store.swap import check_target
 from .cluster import connected
 
 
-def _names(text: str, table: Any) -> list[str]:
+def _names(text: str, table: object) -> list[str]:
     return [text] if isinstance(table, Table) and table.has(text) else text.split(",")
 
 
-def _columns(args: Namespace, found: Any) -> list[str] | None:
+def _columns(args: Namespace, found: object) -> list[str] | None:
     if getattr(args, "columns", None) is None:
         return None
     if not isinstance(found, Table):
@@ -33,7 +32,7 @@ def regression_problem(args: Namespace, right: str) -> Problem:
     found = recognize(args.input, "IN", args.storage_options)
     names = _names(right, found)
     several = len(names) > 1 and isinstance(found, Table) and found.has(names[0])
-    options: Any = {"storage_options": args.storage_options, "columns": _columns(args, found), "rows": args.chunk_rows}
+    options = {"storage_options": args.storage_options, "columns": _columns(args, found), "rows": args.chunk_rows}
     return take_problem(found, names if several else right, getattr(args, "weights", None), **options)
 
 
@@ -56,7 +55,9 @@ def pca(args: Namespace) -> None:
     """Find the principal components of IN, and print the variance that each explains."""
     dim = args.dim and args.dim.split(",")
     X = with_labels(args.input, "IN", dim, args.storage_options)
-    samples = take_samples(X, dim, args.weights, args.storage_options, _columns(args, X), args.chunk_rows)
+    dataset = take_dataset(
+        X, args.k, args.method, dim, args.weights, args.storage_options, _columns(args, X), args.chunk_rows
+    )
     output = {name: getattr(args, name) for name in ("overwrite", "resume", "storage_options")}
     fresh = args.output and not (args.overwrite or args.resume)
     if fresh and visible_children(StoreKeys.open(args.output, args.storage_options)):
@@ -65,7 +66,7 @@ def pca(args: Namespace) -> None:
         options = {
             name: getattr(args, name) for name in ("k", "center", "scale", "missing", "method", "tol", "max_reads")
         }
-        result = rq.pca(samples, **options, progress=True)
+        result = rq.pca(dataset, **options, progress=True)
         if args.output:
             result.to_zarr(args.output, **output, progress=True)
-    print(str(result) + f"\nwrote {args.output}" * bool(args.output))
+    print(f"{result}\nwrote {args.output}" if args.output else result)

@@ -56,7 +56,6 @@ def leading_triplets(
     m: int,
     k: int,
     dtype: np.dtype,
-    *,
     tol: float,
     most_reads: int,
     seed: int,
@@ -76,29 +75,37 @@ class _Search:
     def __init__(
         self, product: Callable[[Array], Array], m: int, dtype: np.dtype, tol: float, most_reads: int, seed: int
     ) -> None:
-        self._product, self._tol, self._most_reads, self._random = product, tol, most_reads, np.random.default_rng(seed)
-        self.locked, self.reads = np.empty((m, 0), dtype), 0
+        self._product = product
+        self._tol = tol
+        self._most_reads = most_reads
+        self._random = np.random.default_rng(seed)
+        self.locked = np.empty((m, 0), dtype)
+        self.reads = 0
         self.s: list[float] = []
         self.residuals: list[float] = []
         self.errors: list[float] = []
 
     def stage(self, k: int, size: float) -> None:
         """Find k more, or at least those of them that this stage can resolve."""
-        m, room = len(self.locked), len(self.locked) - self.locked.shape[1]
+        m = len(self.locked)
+        room = len(self.locked) - self.locked.shape[1]
         width = block_width(k, room)
         V, W = (np.empty((m, min(MOST_BLOCKS * width, room)), self.locked.dtype, "F") for _ in range(2))
-        T, block = np.empty((0, 0), V.dtype), self._random.normal(size=(m, width))
+        T = np.empty((0, 0), V.dtype)
+        block = self._random.normal(size=(m, width))
         for reads in itertools.count(1):
-            first, end = len(T), len(T) + block.shape[1]
+            first = len(T)
+            end = len(T) + block.shape[1]
             V[:, first:end] = self._orthonormal(block, V[:, :first])
             W[:, first:end] = self._multiply(V[:, first:end])
             T = np.pad(T, (0, end - first))
             T[:, first:] = adjoint(V[:, :end]) @ W[:, first:end]
             values, Y = (part[..., ::-1] for part in np.linalg.eigh(T, "U"))
-            values, X = np.maximum(values, 0), V[:, :end] @ Y[:, :width]
+            values = np.maximum(values, 0)
+            X = V[:, :end] @ Y[:, :width]
             block = W[:, :end] @ Y[:, :width] - X * values[:width]
             residuals = np.linalg.norm(block, axis=0) * (end < room)
-            early = reads < _LEAST_READS and residuals.max() > self._resolves(values, k, size)[1] > 0
+            early = reads < _LEAST_READS and residuals.max() > self._noise(values, size) > 0
             if not early and self._settle(values[:width], X, residuals, k, size):
                 return
             if self.reads >= self._most_reads:
@@ -106,7 +113,8 @@ class _Search:
             block = block[:, early | self._open(values[:width], residuals, k, size)][:, : room - end]
             if end + block.shape[1] > V.shape[1]:
                 kept = _KEPT_BLOCKS * width
-                V[:, :kept], W[:, :kept] = V[:, :end] @ Y[:, :kept], W[:, :end] @ Y[:, :kept]
+                V[:, :kept] = V[:, :end] @ Y[:, :kept]
+                W[:, :kept] = W[:, :end] @ Y[:, :kept]
                 T = np.diag(values[:kept]).astype(V.dtype)
 
     def _multiply(self, X: Array) -> Array:
@@ -116,8 +124,8 @@ class _Search:
 
     def _orthonormal(self, X: Array, V: Array) -> Array:
         """An orthonormal block outside V and the locked vectors, which spans what X has there."""
-        X, spec = X.astype(V.dtype), SketchSpec.promising("sparse", None, 0, X.shape[1])
-        psi = spec.psi(len(X))
+        X = X.astype(V.dtype)
+        psi = SketchSpec.default(X.shape[1]).psi(len(X))
         for round in range(8):
             for known in (self.locked, V):
                 X = X - known @ (adjoint(known) @ X)
@@ -137,24 +145,26 @@ class _Search:
         gaps = values - values[-1] - residuals[-1]
         return residuals**2 / np.maximum(np.maximum(gaps, residuals), np.finfo(float).tiny)
 
-    def _resolves(self, values: Array, k: int, size: float) -> tuple[bool, float]:
-        """Whether the k-th value is far enough above the noise of the products, and that noise."""
+    @staticmethod
+    def _noise(values: Array, size: float) -> float:
+        """That of the products. The k-th value is resolved if this is under its tolerance."""
         top = np.sqrt(values[0])
-        noise = _NOISE * eps(float) * top * max(top, size)
-        return bool(noise <= self._tol * values[k - 1]), noise
+        return _NOISE * eps(float) * top * max(top, size)
 
     def _open(self, values: Array, residuals: Array, k: int, size: float) -> Array:
         """The Ritz vectors that are worth another product. There is one at least."""
-        if self._resolves(values, k, size)[0]:
+        if self._noise(values, size) <= self._tol * values[k - 1]:
             return (self._errors(values, residuals) > self._tol * values / 4) | (residuals == residuals.max())
         return residuals >= 1e-3 * min(self._tol * values[k - 1], residuals.max())
 
     def _settle(self, values: Array, X: Array, residuals: Array, k: int, size: float) -> bool:
         """Lock what has converged, if the stage is over."""
-        errors, (resolves, noise) = self._errors(values, residuals), self._resolves(values, k, size)
+        errors = self._errors(values, residuals)
+        noise = self._noise(values, size)
         if np.sqrt(values[0]) <= _NOISE * eps(float) * size:
-            count, errors, residuals = k, 0 * errors, 0 * residuals
-        elif resolves:
+            count = k
+            errors = residuals = np.zeros(len(values))
+        elif noise <= self._tol * values[k - 1]:
             count = k * bool((errors[:k] <= self._tol * values[:k]).all())
         else:
             # What is locked must be exact, or its errors would show in the far smaller values that follow.

@@ -4,8 +4,6 @@ A shift near the mean is subtracted in double precision, and a column of ones ta
 So the first row of the triangle holds that rest, and the rows below it are the triangle of the centred data.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,7 +22,7 @@ class Centred(NamedTuple):
     projection: Projection
 
     @classmethod
-    def empty(cls, rows: int, m: int, count: int, dtype: np.dtype) -> Centred:
+    def empty(cls, rows: int, m: int, count: int, dtype: np.dtype) -> "Centred":
         """Of rows whose weights are all zero."""
         projection = Projection(np.zeros((m + 1, m + 1), dtype), np.zeros((m + 1, count), dtype), np.zeros(count))
         return cls(rows, np.zeros(m + count, dtype), projection)
@@ -32,6 +30,10 @@ class Centred(NamedTuple):
     @property
     def m(self) -> int:
         return len(self.projection.R) - 1
+
+    @property
+    def responses(self) -> int:
+        return len(self.projection.norms)
 
     @property
     def root_weight(self) -> float:
@@ -56,18 +58,20 @@ class Centred(NamedTuple):
         y[0] += step[self.m :]
         return Projection(R, y, norms)
 
-    def astype(self, dtype: np.dtype) -> Centred:
+    def astype(self, dtype: np.dtype) -> "Centred":
         R, y, norms = self.projection
         return Centred(self.rows, self.shift.astype(dtype), Projection(R.astype(dtype), y.astype(dtype), norms))
 
 
 def merge(parts: Sequence[Centred]) -> Centred:
-    rows, dtype = sum(part.rows for part in parts), np.result_type(*(part.shift.dtype for part in parts))
+    rows = sum(part.rows for part in parts)
+    dtype = np.result_type(*(part.shift.dtype for part in parts))
     parts = [part.astype(dtype) for part in parts if part.root_weight] or [parts[0].astype(dtype)]
     if len(parts) == 1:
         return parts[0]._replace(rows=rows)
     roots = np.array([part.root_weight for part in parts])
-    shares, base = np.square(roots / roots.max()), parts[int(np.argmax(roots))].shift
+    shares = np.square(roots / roots.max())
+    base = parts[int(np.argmax(roots))].shift
     # Written so that a constant column keeps its value as its shift, and stays exactly zero.
     with np.errstate(over="ignore", invalid="ignore"):
         shift = base + shares / shares.sum() @ np.array([part.shift - base + part.rest for part in parts])

@@ -19,6 +19,11 @@ class Compact(NamedTuple):
     R: Array
 
 
+class QR(NamedTuple):
+    Q: Array
+    R: Array
+
+
 def _factor(Z: Array, block: int) -> tuple[Array, Array]:
     packed = fortran_copy(Z, double(Z.dtype))
     return packed, blas.geqrt(packed, max(min(block, *Z.shape), 1))
@@ -39,13 +44,13 @@ def householder_compact(Z: Array) -> Compact:
     return Compact(S, np.triu(T[:k]), np.triu(packed[:k]))
 
 
-def householder_qr(Z: Array, rows: int | None = None) -> tuple[Array, Array]:
+def householder_qr(Z: Array, rows: int | None = None) -> QR:
     """The first `rows` rows of the thin Q, and R with a real diagonal >= 0."""
     S, T, R = householder_compact(Z)
     Q = S[:rows] @ -(T @ adjoint(S[: len(T)]))
     Q[np.diag_indices(min(Q.shape))] += 1
     signs = diagonal_signs(R)
-    return Q * signs, signs[:, None] * R
+    return QR(Q * signs, signs[:, None] * R)
 
 
 def diagonal_signs(R: Array) -> Array:
@@ -77,3 +82,12 @@ def svd(M: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(M, full_matrices=False)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
+def phases(vectors: Array, share: float) -> Array:
+    """For each row, the sign or phase of its first entry that has this `share` of the largest size or more."""
+    if not vectors.size:
+        return np.ones(len(vectors))
+    size = np.abs(vectors)
+    anchor = vectors[np.arange(len(size)), np.argmax(size >= share * size.max(axis=1, keepdims=True), axis=1)]
+    return anchor / np.abs(anchor)

@@ -29,7 +29,8 @@ def as_numpy(X: Any, label: str) -> Array:
 def as_finite(X: Any, label: str = "W", ndims: tuple[int, ...] = (2,)) -> Array:
     """X as an array of a BLAS dtype."""
     X = X.toarray() if scipy.sparse.issparse(X) else X
-    mask, X = np.ma.getmask(X), as_numpy(X, label)
+    mask = np.ma.getmask(X)
+    X = as_numpy(X, label)
     X = X.astype(working_dtype(X.dtype, label), copy=False)
     if X.ndim not in ndims:
         allowed = " or ".join(f"{ndim}-D" for ndim in ndims)

@@ -6,8 +6,6 @@ to that block. This moves each column of W by delta, in the top rows alone, and 
 delta or more.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -51,7 +49,7 @@ class RowMap(NamedTuple):
             return None
         return self.scale[:, None] * self.first.matrix
 
-    def then(self, M: Array) -> RowMap:
+    def then(self, M: Array) -> "RowMap":
         """The basis Q0 M. The two steps are merged only if the first is well conditioned."""
         dtype = self.top.dtype
         if self.fragile:
@@ -82,7 +80,8 @@ def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -
 
 def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array, RightFactor]:
     """The top rows of Q, R, and the division by R. Z is overwritten."""
-    m, delta = Z.shape[1], floor(Z.shape[1], dtype)
+    m = Z.shape[1]
+    delta = floor(Z.shape[1], dtype)
     R = householder_r(Z)
     first = divided_by(R, dtype)
     if first.substitute and _has_singular_value_under(R / norms, delta):
@@ -117,7 +116,9 @@ class Solver:
 
     def whole(self, tiles: Iterable[tuple[int, Array]], rows: int, spare: Array | None = None) -> Array:
         """The chunk of Q. It is written to `spare` if that has its shape, even if the tiles are cut from there."""
-        shape, dtype, done = (rows, self._basis.columns), self._basis.top.dtype, 0
+        shape = (rows, self._basis.columns)
+        dtype = self._basis.top.dtype
+        done = 0
         Q = spare if spare is not None and spare.shape == shape else aligned_empty(shape, dtype)
         for row, tile in tiles:
             self.solve(row, tile, Q[done : done + len(tile)])

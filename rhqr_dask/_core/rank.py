@@ -26,7 +26,8 @@ class Rounding(NamedTuple):
 
     def scaled(self, R: Array) -> tuple[Array, Array]:
         """R with columns whose errors are equally large, and what they were divided by."""
-        norms, own = column_norms(R), self._own(len(R))
+        norms = column_norms(R)
+        own = self._own(len(R))
         sizes = norms if self.sizes is None else np.maximum(self.sizes, norms)
         coarsest = own + np.max(self.data, initial=0)
         scales = norms * (own / coarsest) + sizes * (self.data / coarsest)
@@ -34,7 +35,8 @@ class Rounding(NamedTuple):
 
     def cutoff(self, s: Array) -> float:
         """For the singular values of the scaled R."""
-        data, top = float(np.max(self.data, initial=0)), s.max(initial=0)
+        data = float(np.max(self.data, initial=0))
+        top = s.max(initial=0)
         coarse = np.count_nonzero(np.broadcast_to(self.data, len(s)) == data) if np.ndim(self.data) else len(s)
         return self._own(len(s)) + data * (1 + min(top, np.sqrt(coarse))) + 3 * eps(float) * top
 
@@ -43,16 +45,25 @@ def _pivots(M: Array) -> Array:
     return scipy.linalg.qr(M, mode="r", pivoting=True)[1].astype(np.intp) if M.size else np.arange(M.shape[1])
 
 
-def pivot(R: Array, rounding: Rounding) -> tuple[Array, Array, Array, int]:
-    """Q1, R1, perm and rank with R[:, perm] = Q1 R1; the first `rank` columns are independent."""
+class Pivoted(NamedTuple):
+    """The columns `perm` of a triangle are Q R, and the first `rank` of them are independent."""
+
+    Q: Array
+    R: Array
+    perm: Array
+    rank: int
+
+
+def pivot(R: Array, rounding: Rounding) -> Pivoted:
     unit, _ = rounding.scaled(R)
     _, s, Vh = svd(unit)
-    rank, perm = int((s > rounding.cutoff(s)).sum()), _pivots(R)
+    rank = int((s > rounding.cutoff(s)).sum())
+    perm = _pivots(R)
     if 0 < rank < len(perm) and scipy.linalg.svdvals(unit[:, perm[:rank]])[-1] < s[rank - 1] / (10 * len(perm)):
         # What rounding left of a huge dependent column outweighed a tiny independent one.
         chosen, rest = np.split(_pivots(Vh[:rank]), [rank])
         perm = np.concatenate([chosen[_pivots(R[:, chosen])], rest])
-    return *householder_qr(R[:, perm]), perm, rank
+    return Pivoted(*householder_qr(R[:, perm]), perm, rank)
 
 
 class Pseudoinverse:
@@ -71,7 +82,9 @@ class Pseudoinverse:
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
         if kept < self.rank:
             U, s, Vh = svd(R)
-            self.rank, self.left, self.right = kept, U[:, :kept], adjoint(Vh[:kept])
+            self.rank = kept
+            self.left = U[:, :kept]
+            self.right = adjoint(Vh[:kept])
             self._triangles = [(np.diag(s[:kept]), False)]
         elif self.rank == len(R):
             self.left = self.right = np.eye(len(R))
@@ -81,18 +94,22 @@ class Pseudoinverse:
 
     def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
         U, s, Vh = svd(unit)
-        U, s, Vh = U[:, : self.rank], s[: self.rank], Vh[: self.rank]
+        U = U[:, : self.rank]
+        s = s[: self.rank]
+        Vh = Vh[: self.rank]
         chosen = _pivots(Vh)[: self.rank]
         # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
         weights = np.linalg.solve(Vh[:, chosen], Vh)
         lengths = np.maximum(np.linalg.norm(unit, axis=0), 1)
         weights[np.abs(weights) * lengths[chosen, None] < cutoff] = 0
         # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
-        B, order = adjoint(weights * norms), np.argsort(-norms, kind="stable")
+        B = adjoint(weights * norms)
+        order = np.argsort(-norms, kind="stable")
         columns = _pivots(B[order])
         right, second = householder_qr(B[order][:, columns])
         Q, first = householder_qr(s[:, None] * Vh[:, chosen[columns]])
-        self.left, self.right = U @ Q, right[np.argsort(order)]
+        self.left = U @ Q
+        self.right = right[np.argsort(order)]
         self._triangles = [(first, False), (adjoint(second), True)]
 
     def solve(self, B: Array) -> Array:

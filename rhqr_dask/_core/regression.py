@@ -29,20 +29,14 @@ def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float
     chosen = np.asarray(columns, np.intp)
     raw = data.about(np.zeros_like(data.shift))
     sizes = column_norms(raw.R[:, 1 + chosen])
-    centred, about_mean = _restricted(data.projection, 1, chosen), rounding._replace(sizes=sizes)
+    centred = _restricted(data.projection, 1, chosen)
+    about_mean = rounding._replace(sizes=sizes)
     R, y, norms = problem = centred if intercept else _restricted(raw, 0, chosen)
     rounding = about_mean if intercept else rounding
     inverse = Pseudoinverse(R, rounding)
-    if ridge:
-        coef, F, lost, used = _ridge(problem, ridge, rounding)
-    else:
-        coef, F, lost, used = (
-            inverse.solve(y),
-            inverse.solve(np.eye(len(R))),
-            norms_outside(inverse.left, y),
-            inverse.rank,
-        )
-    residual, freedom = np.maximum(combine_norms([norms, lost]), 0), data.rows - intercept - used
+    coef, F, lost, used = _ridge(problem, ridge, rounding) if ridge else _ordinary(inverse, y)
+    residual = np.maximum(combine_norms([norms, lost]), 0)
+    freedom = data.rows - intercept - used
     # As in statsmodels, R^2 is about the mean if the columns can form a constant.
     has_constant = intercept or Pseudoinverse(centred.R, about_mean).rank < inverse.rank
     total = centred if has_constant else problem
@@ -58,18 +52,31 @@ def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float
 
 def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:
     """To these columns of A, and to the rows from `first` on."""
-    R, y, norms = whole.R[first:, 1 + chosen], whole.y[first:], whole.norms
+    R = whole.R[first:, 1 + chosen]
+    y = whole.y[first:]
     if first and np.array_equal(chosen, np.arange(len(R))):
-        return Projection(R, y, norms)
+        return Projection(R, y, whole.norms)
     part = project_small(np.hstack([R, y]), len(chosen))
-    return part._replace(norms=combine_norms([norms, part.norms]))
+    return part._replace(norms=combine_norms([whole.norms, part.norms]))
 
 
-def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> tuple[Array, Array, Array, float]:
-    """The coefficients, F, the residuals within the triangle, and the degrees of freedom that the fit uses."""
-    (R, y, _), m = problem, len(problem.R)
+class _Solved(NamedTuple):
+    coef: Array
+    F: Array
+    residuals: Array  # within the triangle
+    freedom: float  # that the fit uses
+
+
+def _ordinary(inverse: Pseudoinverse, y: Array) -> _Solved:
+    return _Solved(inverse.solve(y), inverse.solve(np.eye(len(y))), norms_outside(inverse.left, y), inverse.rank)
+
+
+def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Solved:
+    R, y, _ = problem
+    m = len(problem.R)
     penalized = project_small(np.block([[R, y], [np.sqrt(ridge) * np.eye(m), np.zeros_like(y)]]), m)
     inverse = Pseudoinverse(penalized.R, rounding)
-    coef, F = inverse.solve(penalized.y), inverse.solve(inverse.solve_adjoint(adjoint(R)))
+    coef = inverse.solve(penalized.y)
+    F = inverse.solve(inverse.solve_adjoint(adjoint(R)))
     hat = R @ F
-    return coef, F, column_norms(y - R @ coef), float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2)
+    return _Solved(coef, F, column_norms(y - R @ coef), float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2))

@@ -5,5 +5,3 @@ from .chunking import input_of, is_in_memory, is_sparse, split
 from .paths import locate
 from .problem import Problem, take_problem
 from .recognize import as_array
-
-__all__ = ["Input", "Problem", "as_array", "input_of", "is_in_memory", "is_sparse", "locate", "split", "take_problem"]

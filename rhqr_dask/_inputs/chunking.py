@@ -18,6 +18,7 @@ from .._kernels.arrays import working_dtype
 from .._types import Block
 from .base import Index, Input, Lengths
 from .formats.pydata_sparse import is_pydata_sparse
+from .table import RowChunks
 
 CHUNK_BYTES = 2**26
 
@@ -54,12 +55,12 @@ def joined(pieces: Iterable[int], most: int) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def row_chunks(n: int, row_bytes: int, rows: tuple[int, ...] | int | None, stored: Lengths = 1) -> tuple[int, ...]:
+def row_chunks(n: int, row_bytes: int, rows: RowChunks, stored: Lengths = 1) -> tuple[int, ...]:
     """`rows` if they fit n rows, and otherwise about CHUNK_BYTES in whole `stored` chunks, unless those are huge."""
     if isinstance(rows, int):
         return split(n, rows)
     if rows and sum(rows) == n:
-        return rows
+        return tuple(map(int, rows))
     most = max(CHUNK_BYTES // max(row_bytes, 1), 1)
     largest = _LARGEST_STORED_BYTES // max(row_bytes, 1)
     if isinstance(stored, tuple):
@@ -81,7 +82,7 @@ def sparse_chunks(value: Input) -> list[tuple[int, ...]]:
     return [(n,), long] if n < m else [long, (m,)]
 
 
-def choose_chunks(value: Input, panel: int | None, rows: tuple[int, ...] | int | None) -> list[tuple[int, ...]]:
+def choose_chunks(value: Input, panel: int | None, rows: RowChunks) -> list[tuple[int, ...]]:
     """Chunks of about CHUNK_BYTES, made of whole stored chunks."""
     n, m = (*value.shape, 1)[:2]
     stored_rows, stored_columns = (*value.stored_chunks, 1)[:2]
@@ -102,14 +103,8 @@ def read_slice(value: Input, index: Index) -> Block:
     return value[index]
 
 
-def _slices(name: str, chunks: Sequence[tuple[int, ...]]) -> dict[Key, Index]:
-    """The slices of each block, by its key."""
-    axes = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in chunks]
-    return dict(zip(product([name], *(range(len(sizes)) for sizes in chunks)), product(*axes), strict=True))
-
-
-class _StoredLayer(Layer):
-    """The tasks that read a stored input. They are made on first use, so that a job can be refused before that."""
+class _InputLayer(Layer):
+    """The blocks of an input, or the tasks that read them. They are made on first use, so a refusal need not wait."""
 
     def __init__(self, value: Input, name: str, chunks: Sequence[tuple[int, ...]]) -> None:
         super().__init__()
@@ -119,11 +114,14 @@ class _StoredLayer(Layer):
 
     @cached_property
     def _tasks(self) -> dict[Key, GraphNode]:
-        origin = f"rhqr-origin-{self._name}"
-        tasks: dict[Key, GraphNode] = {origin: DataNode(origin, self.value)}
-        for key, index in _slices(self._name, self._chunks).items():
-            tasks[key] = Task(key, read_slice, TaskRef(origin), index)
-        return tasks
+        axes = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in self._chunks]
+        blocks: Iterable[tuple] = zip(
+            product([self._name], *(range(len(axis)) for axis in axes)), product(*axes), strict=True
+        )
+        if self.value.in_memory:
+            return {key: DataNode(key, self.value[index]) for key, index in blocks}
+        origin = DataNode(f"rhqr-origin-{self._name}", self.value)
+        return {origin.key: origin} | {key: Task(key, read_slice, TaskRef(origin.key), index) for key, index in blocks}
 
     def __getitem__(self, key: Key) -> GraphNode:
         return self._tasks[key]
@@ -132,7 +130,7 @@ class _StoredLayer(Layer):
         return iter(self._tasks)
 
     def __len__(self) -> int:
-        return 1 + math.prod(map(len, self._chunks))
+        return (not self.value.in_memory) + math.prod(map(len, self._chunks))
 
     def is_materialized(self) -> bool:
         return False
@@ -144,23 +142,22 @@ class _StoredLayer(Layer):
 def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None = None) -> da.Array:
     """Unlike dask.array.from_array this neither copies nor hashes. By default the name is new, as the data may be."""
     name = f"rhqr-input-{token or uuid.uuid4().hex}"
-    layer: Layer = _StoredLayer(value, name, chunks)
-    if value.in_memory:
-        layer = MaterializedLayer({key: DataNode(key, value[index]) for key, index in _slices(name, chunks).items()})
-    return da.Array(layer, name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype))
+    return da.Array(
+        _InputLayer(value, name, chunks), name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype)
+    )
 
 
 def input_of(array: da.Array) -> Input | None:
     """The stored input that `array` is made of. Of data in memory and of a user's Dask graph nothing is known."""
     layer = array.dask.layers.get(array.name)
-    return layer.value if isinstance(layer, _StoredLayer) else None
+    return layer.value if isinstance(layer, _InputLayer) and not layer.value.in_memory else None
 
 
 def is_sparse(array: da.Array) -> bool:
     """Whether the blocks of `array` are known to be sparse."""
-    if value := input_of(array):
-        return value.nonzeros is not None
     layer = array.dask.layers.get(array.name)
+    if isinstance(layer, _InputLayer):
+        return layer.value.nonzeros is not None
     first = layer.get((array.name, 0, 0)) if isinstance(layer, MaterializedLayer) else None
     blocks = [array._meta, first.value if isinstance(first, DataNode) else first]
     return any(scipy.sparse.issparse(block) or is_pydata_sparse(block) for block in blocks)
@@ -170,6 +167,6 @@ def is_in_memory(array: da.Array) -> bool:
     """Whether all blocks are there already, in this process or on the workers."""
     layer = array.dask.layers.get(array.name)
     if not isinstance(layer, MaterializedLayer):
-        return False
+        return isinstance(layer, _InputLayer) and layer.value.in_memory
     blocks = (layer.get((array.name, *index)) for index in np.ndindex(*array.numblocks))
     return all(isinstance(block, DataNode | Future | np.ndarray) or scipy.sparse.issparse(block) for block in blocks)

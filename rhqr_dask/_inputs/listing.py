@@ -5,7 +5,6 @@ import math
 import os
 import re
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -17,6 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import ShardingCodec
 from zarr.storage import LocalStore
 
+from .._warnings import warn
 from .._zarr_internals import unwrapped, wait_for
 from .base import Files
 from .chunking import input_of
@@ -145,9 +145,8 @@ def warn_of_absent_chunks(arrays: Sequence[da.Array]) -> None:
         total = math.prod(cell_counts(array.shape, object_lengths(array)))
         if present is not None and array.ndim and present < total:
             sharded = [type(codec) for codec in getattr(array.metadata, "codecs", ())] == [ShardingCodec]
-            warnings.warn(
+            warn(
                 f"{total - present:,} of the {total:,} {'shards' if sharded else 'chunks'} of {name} are "
                 f"absent, and count as its fill value {array.fill_value}. That is right if they hold only that "
-                "value; otherwise the array was not written to the end.",
-                stacklevel=4,
+                "value; otherwise the array was not written to the end."
             )

@@ -1,8 +1,7 @@
 """A matrix with its right-hand sides and weights, taken so that their rows stay together."""
 
 import os
-import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
@@ -11,7 +10,8 @@ from dask.typing import Key
 
 from .._dask_internals import unordered_shuffles
 from .._extras import is_instance
-from .._types import MatrixLike, StorageOptions
+from .._types import MatrixLike, Size, StorageOptions
+from .._warnings import warn
 from .base import Input
 from .chunking import chunked, sparse_chunks
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
@@ -34,12 +34,11 @@ class Problem(NamedTuple):
     """The names of the columns of each array that has any, by the label of the array."""
     precisions: list[float] | None = None
     """The eps of each column of A, if they differ."""
-    sparse: Input | None = None
-    """The sparse input that A is cut from, unless its chunks were asked for."""
 
-    def for_products(self) -> "Problem":
-        """The same problem for a job that never makes a chunk dense, so that a sparse A can have larger chunks."""
-        return self._replace(A=chunked(self.sparse, sparse_chunks(self.sparse))) if self.sparse else self
+    @property
+    def shape(self) -> tuple[Size, ...]:
+        """That of A. A Problem can be passed in place of its matrix."""
+        return self.A.shape
 
 
 class _Part(NamedTuple):
@@ -48,7 +47,7 @@ class _Part(NamedTuple):
 
 
 def take_problem(
-    A: MatrixLike | Table | Problem,
+    A: MatrixLike | Table,
     b: MatrixLike | Hashable = None,
     weights: MatrixLike | Hashable = None,
     *,
@@ -57,13 +56,20 @@ def take_problem(
     columns: Sequence[Hashable] | None = None,
     rows: RowChunks = None,
     by_position: bool = False,
+    stays_sparse: Callable[[int], bool] = lambda side: False,
 ) -> Problem:
-    """`columns` names the columns of a table that make up A. With `by_position`, rows that may not match only warn."""
+    """`columns` names the columns of a table that make up A. With `by_position`, rows that may not match only warn.
+
+    `stays_sparse` says, given the short side of a sparse A, whether the job never makes a chunk of it dense. The
+    chunks are then cut by their nonzeros, and so are larger, unless `rows` are asked for.
+    """
     if isinstance(A, Problem):
         return A
     others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others, label, by_position)
     found = recognize(A, label, storage_options)
+    if isinstance(found, Input) and found.nonzeros is not None and not rows and stays_sparse(min(found.shape)):
+        found = chunked(found, sparse_chunks(found))
     if isinstance(found, Table):
         parts = _from_table(found, others, label, columns, rows)
     else:
@@ -78,8 +84,7 @@ def take_problem(
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
     precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
-    sparse = found if isinstance(found, Input) and found.nonzeros is not None and rows is None else None
-    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions, sparse)
+    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions)
 
 
 def labels_along(value: object, axis: int) -> "pandas.Index | None":
@@ -97,7 +102,7 @@ def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bo
     # One shuffle alone may be that of a sort, which leaves the rows in a known order.
     if (one and two) or not by_position:
         raise unmatched(labels)
-    warnings.warn(str(unmatched(labels)), stacklevel=5)
+    warn(str(unmatched(labels)))
 
 
 def _shuffles(array: da.Array) -> set[Key]:
@@ -116,7 +121,7 @@ def _compare_indexes(A: object, others: Mapping[str, object], label: str, by_pos
             )
             if not by_position:
                 raise ValueError(message)
-            warnings.warn(f"{message} They are matched by position.", stacklevel=4)
+            warn(f"{message} They are matched by position.")
 
 
 def _column_names(table: Table, value: Any) -> list[Hashable] | None:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask
@@ -18,8 +17,9 @@ from .._dask_internals import sliced_whole
 from .._extras import is_instance
 from .._kernels.arrays import working_dtype
 from .._types import MatrixLike, StorageOptions
+from .._warnings import warn
 from .base import Input
-from .chunking import check_chunk_count, choose_chunks, chunked, sparse_chunks
+from .chunking import check_chunk_count, choose_chunks, chunked
 from .formats.arrays import MemoryArray, Sliceable
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
@@ -70,22 +70,13 @@ def as_array(
     return found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
 
 
-def for_products(value: MatrixLike | Table, label: str, storage_options: StorageOptions) -> da.Array:
-    """As `as_array`, for a job in which sparse chunks stay sparse and can be larger."""
-    found = recognize(value, label, storage_options)
-    if isinstance(found, Input) and found.nonzeros is not None:
-        return chunked(found, sparse_chunks(found))
-    return as_array(found, label)
-
-
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
     """`array`, which dask.array.from_zarr made of `stored`, with the same row chunks but read by our own tasks."""
     refuse_tiny_objects(stored)
     if how := zarr_packing(stored):
-        warnings.warn(
+        warn(
             f"{name_of(stored)} has {' and '.join(how)}, which dask.array.from_zarr ignores, so its raw numbers are "
-            "used. To have them decoded, pass its path.",
-            stacklevel=2,
+            "used. To have them decoded, pass its path."
         )
     whole_rows = not panel and not array.shape[0] < array.shape[-1]
     chunks = [array.chunks[0], *zip(array.shape[1:])] if whole_rows else array.chunks

@@ -8,9 +8,10 @@ import dask.array as da
 import numpy as np
 
 from .._kernels.arrays import Array, eps, working_dtype
+from .._types import Size
 
 # The rows of each chunk, or of every chunk, or None to leave them to the input.
-RowChunks = tuple[int, ...] | int | None
+RowChunks = tuple[Size, ...] | int | None
 
 _TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 

@@ -1,23 +1,39 @@
 """Tables, as text and as HTML for Jupyter."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
+from typing import NamedTuple
 
 import dask.array as da
 from dask.utils import format_bytes
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def describe(array: da.Array) -> str:
     shape = " x ".join("?" if math.isnan(size) else f"{size:,}" for size in array.shape)
     size = "" if math.isnan(array.nbytes) else f", {format_bytes(int(array.nbytes))}"
-    return f"{shape} {array.dtype}{size}, {array.npartitions:,} chunk{'s' * (array.npartitions != 1)}"
+    return f"{shape} {array.dtype}{size}, {counted(array.npartitions, 'chunk')}"
+
+
+def _html(title: str, body: str) -> str:
+    """The classes keep Jupyter from taking what stands between two dollar signs for mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p><table>{body}</table></div>'
 
 
 def html_table(title: str, rows: Mapping[str, object]) -> str:
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
-    body = "".join(f"<tr>{cell('th', escape(k))}{cell('td', escape(str(v)))}</tr>" for k, v in rows.items())
-    return f"<div><p><b>{escape(title)}</b></p><table>{body}</table></div>"
+    return _html(
+        title, "".join(f"<tr>{cell('th', escape(k))}{cell('td', escape(str(v)))}</tr>" for k, v in rows.items())
+    )
+
+
+def text_table(rows: Mapping[str, object]) -> str:
+    width = max(map(len, rows))
+    return "\n".join(f"{name:<{width}}  {value}" for name, value in rows.items())
 
 
 def printable(name: object) -> str:
@@ -25,30 +41,25 @@ def printable(name: object) -> str:
     return str(name) if str(name).isprintable() else ascii(str(name))
 
 
-def html_grid(title: str, rows: Sequence[Sequence[str]]) -> str:
-    """The first row and the first column are headings."""
+class Grid(NamedTuple):
+    """A table of figures. Its first row and its first column are headings."""
 
-    def cells(row: Sequence[str], heading: bool) -> str:
-        tags = ["th", *["th" if heading else "td"] * (len(row) - 1)]
-        return "".join(f"<{tag}>{escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
+    title: str
+    rows: list[list[str]]
 
-    body = "".join(f"<tr>{cells(row, not i)}</tr>" for i, row in enumerate(rows))
-    # Jupyter would otherwise take what stands between two dollar signs for mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p><table>{body}</table></div>'
+    def shortened(self, most: int) -> "Grid":
+        if len(self.rows) <= most:
+            return self
+        return Grid(self.title, [*self.rows[: most - 5], ["..."] * len(self.rows[0]), *self.rows[-4:]])
 
+    def text(self) -> str:
+        first, *widths = (max(map(len, column)) for column in zip(*self.rows, strict=True))
+        lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in self.rows]
+        return "\n".join([self.title, *lines])
 
-def text_grid(title: str, rows: Sequence[Sequence[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows]
-    return "\n".join([title, *lines])
+    def html(self) -> str:
+        def cell(text: str, is_heading: bool) -> str:
+            return f"<th>{escape(text)}</th>" if is_heading else f"<td>{escape(text)}</td>"
 
-
-def shortened(rows: list[list[str]], most: int | None) -> list[list[str]]:
-    if most is None or len(rows) <= most:
-        return rows
-    return [*rows[: most - 5], ["..."] * len(rows[0]), *rows[-4:]]
-
-
-def text_table(rows: Mapping[str, object]) -> str:
-    width = max(map(len, rows))
-    return "\n".join(f"{name:<{width}}  {value}" for name, value in rows.items())
+        rows = ("".join(cell(text, 0 in (i, j)) for j, text in enumerate(row)) for i, row in enumerate(self.rows))
+        return _html(self.title, "".join(f"<tr>{row}</tr>" for row in rows))

@@ -1,58 +1,234 @@
-"""Results made of several Dask arrays that compute and persist together."""
+"""What the solvers return: Dask arrays that are computed, persisted and stored together, and so share their reads."""
 
-import copy
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import dask
 import dask.array as da
-from dask.base import DaskMethodsMixin
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode
 
-from .._reads.graph import ancestors
+from .._dask_internals import asked_by_delayed
+from .._reads import now, wants_progress, whole
+from .._reads.cluster import runs_here, workers
+from .._reads.execute import collect
+from .._reads.graph import Tasks, ancestors
+from .._reads.shapes import chunked_like
+from .._store import Build, Contents, Layout, Member, Stored, Writing, read, write
+from .._types import StorageOptions, StoreLike, is_known
+from .job import Finished, Job, Purpose
+from .memory import require_room
 
 
-def _finish(results: list[Any], build: Callable[..., Any], finishers: tuple[Any, ...]) -> Any:
-    return build(*(finish(result, *args) for result, (finish, args) in zip(results, finishers, strict=False)))
+class Result:
+    """A Dask collection of the arrays that `_fields` names. A subclass may be a named tuple.
 
+    A tuple that holds anything but Dask arrays, as after `compute`, is no collection, and Dask takes it as a tuple.
+    """
 
-class Arrays(DaskMethodsMixin):
-    """A Dask collection of the attributes named in `_arrays`. Those in `_computed._fields` come first."""
+    _fields: ClassVar[Any]
+    _job: Job | Finished = Finished()
+    _record: da.Array | None = None
+    """The table of the ledger."""
+    _built_as: Sequence[str] = ()
 
-    _arrays: ClassVar[tuple[str, ...]]
-    _computed: ClassVar[Any]
+    @classmethod
+    def _of(cls, job: Job | Finished, arrays: Sequence[object], record: da.Array | None = None) -> Self:
+        result = cls(*arrays)
+        result._job = job
+        result._record = record
+        result._built_as = result._names()
+        return result
 
-    # Sharing the optimizer of Dask arrays lets dask.compute(result, array) merge the tasks that they have in common.
+    @classmethod
+    def _lazy(cls, job: Job) -> Self:
+        job.refuse_if_too_large()
+        _, arrays, record = job.build(Purpose.LAZY)
+        return cls._of(job, arrays, record)
+
+    def _arrays(self) -> list[da.Array]:
+        return [getattr(self, name) for name in self._fields]
+
+    def _names(self) -> list[str]:
+        return [array.name for array in self._arrays() if isinstance(array, da.Array)]
+
+    @property
+    def _pending(self) -> Job | None:
+        """The Job that computes the fields, unless they have been persisted, stored or replaced since."""
+        return self._job if isinstance(self._job, Job) and self._built_as == self._names() else None
+
+    def _finished(self) -> Finished:
+        """A result that cannot be stored or measured lets go of its sources, which may hold much memory."""
+        finished = self._job.finished() if isinstance(self._job, Job) else self._job
+        return finished._replace(sources=()) if self._record is None else finished
+
+    @functools.cached_property
+    def _held(self) -> list[da.Array]:
+        assert self._pending
+        return self._pending.build(Purpose.HELD).whole
+
+    def _whole(self, hold: bool = True) -> list[da.Array]:
+        """The fields and any ledger. With `hold`, as they are best computed all at once."""
+        if hold and self._pending and self._pending.holds:
+            return self._held
+        return self._arrays() if self._record is None else [*self._arrays(), self._record]
+
+    @property
+    def _parts(self) -> list[da.Array]:
+        """What Dask's own functions see. A tuple stays its fields, whose tasks other arrays may share."""
+        return self._whole(hold=not isinstance(self, tuple))
+
+    def _persisted(self, whole: Sequence[da.Array]) -> Self:
+        """The same result, made of these arrays in place of `_whole`."""
+        arrays = map(chunked_like, whole, self._arrays())
+        return self._of(self._finished(), list(arrays), None if self._record is None else whole[-1])
+
+    def _computed(self) -> Callable[[Sequence[object]], object]:
+        """What turns the values of the fields into the result of `compute`."""
+        return functools.partial(self._of, Finished(convergence=self._job.convergence))
+
+    def _refuse_if_too_large(self, scheduler: object, *, comes_here: bool) -> None:
+        if scheduler is None:  # the cluster may have been started since the call
+            workers()
+            if self._pending:
+                self._pending.refuse_if_too_large()
+        if comes_here or runs_here(scheduler):
+            nbytes = sum(
+                array.nbytes for array in self._arrays() if isinstance(array, da.Array) and is_known(array.size)
+            )
+            fix = "Write it with to_zarr, compute its small fields alone, or persist it on a cluster."
+            require_room(nbytes, "The result takes", fix)
+
+    def compute(self, **kwargs: Any) -> Any:
+        """A named tuple of NumPy arrays. `kwargs` are those of dask.compute."""
+        self._refuse_if_too_large(kwargs.get("scheduler"), comes_here=True)
+        return self._computed()(collect(self._whole()[: len(self._fields)], **kwargs))
+
+    def persist(self, **kwargs: Any) -> Self:
+        """Compute it and keep it in memory, on a cluster in the background. `kwargs` are those of dask.persist."""
+        self._refuse_if_too_large(kwargs.get("scheduler"), comes_here=False)
+        return self._persisted(dask.persist(*self._whole(), **kwargs))
+
+    def _some(self, names: Sequence[str], progress: bool) -> list:
+        """These fields alone, computed now."""
+        assert self._pending
+        graph, arrays, _ = self._pending.build(Purpose.LAZY)
+        chosen = [arrays[self._fields.index(name)].rechunk(-1) for name in names]
+        for array in chosen:
+            graph.include(array.dask)
+        return now(graph, *map(whole, chosen), progress=progress)
+
+    # Dask's protocol. With the optimizer of Dask arrays, dask.compute(result, array) merges their common tasks.
+
     __dask_optimize__ = staticmethod(da.optimize)
     __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
 
-    def _parts(self) -> list[da.Array]:
-        return [getattr(self, name) for name in self._arrays]
-
-    def __dask_graph__(self) -> HighLevelGraph:
-        return HighLevelGraph.merge(*(part.__dask_graph__() for part in self._parts()))
+    def __dask_graph__(self) -> HighLevelGraph | None:
+        # dask.delayed fails on a tuple that is a collection, and takes any other tuple field by field.
+        if len(self._names()) < len(self._fields) or (isinstance(self, tuple) and asked_by_delayed()):
+            return None
+        return HighLevelGraph.merge(*(part.__dask_graph__() for part in self._parts))
 
     def __dask_layers__(self) -> tuple[str, ...]:
-        return tuple(layer for part in self._parts() for layer in part.__dask_layers__())
+        return tuple(layer for part in self._parts for layer in part.__dask_layers__())
 
-    def __dask_keys__(self) -> list[Any]:
-        return [part.__dask_keys__() for part in self._parts()]
+    def __dask_keys__(self) -> list:
+        return [part.__dask_keys__() for part in self._parts]
 
-    def __dask_tokenize__(self) -> Any:
-        return type(self).__name__, [part.name for part in self._parts()]
+    def __dask_tokenize__(self) -> object:
+        return type(self).__name__, [dask.base.tokenize(array) for array in self._arrays()]
 
-    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
-        parts = self._parts()[: len(self._computed._fields)]
-        return _finish, (self._computed, tuple(part.__dask_postcompute__() for part in parts))
+    def __dask_postcompute__(self) -> tuple:
+        finishers = [part.__dask_postcompute__() for part in self._parts[: len(self._fields)]]
+        return _finish, (self._computed(), finishers)
 
-    def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
+    def __dask_postpersist__(self) -> tuple:
         return self._rebuild, ()
 
-    def _rebuild(self, graph: Mapping[Any, Any], *, rename: Mapping[str, str] | None = None) -> Self:
-        rebuilt, tasks = copy.copy(self), dict(graph.items())
-        for name, part in zip(self._arrays, self._parts(), strict=True):
-            new = (rename or {}).get(part.name, part.name)
-            own = ancestors(tasks, [(new, *key[1:]) for key in flatten(part.__dask_keys__())])
+    def _rebuild(self, graph: Tasks, *, rename: Mapping[str, str] | None = None) -> Self:
+        first = graph.get(next(flatten(self._parts[0].__dask_keys__())))
+        if self._pending and not rename and isinstance(first, GraphNode) and not isinstance(first, DataNode):
+            return self  # it was only optimized, and its lazy fields must not come to hold the matrix
+        tasks = dict(graph.items())
+        rebuilt = []
+        for part in self._parts:
+            name = (rename or {}).get(part.name, part.name)
+            own = ancestors(tasks, [(name, *key[1:]) for key in flatten(part.__dask_keys__())])
             rebuild, args = part.__dask_postpersist__()
-            setattr(rebuilt, name, rebuild(own, *args, rename=rename))
-        return rebuilt
+            rebuilt.append(rebuild(own, *args, rename=rename))
+        return self._persisted(rebuilt)
+
+
+def _finish(results: list, computed: Callable[[list], object], finishers: list[tuple]) -> object:
+    return computed([finish(result, *args) for result, (finish, args) in zip(results, finishers, strict=False)])
+
+
+class Storable:
+    """A result that `to_zarr` writes and `open_zarr` opens."""
+
+    _job: Job | Finished
+
+    def _contents(self) -> Contents:
+        raise NotImplementedError
+
+    def _builder(self) -> Build | None:
+        """What computes the contents anew, with checkpoints. None if they are taken as they are."""
+        return None
+
+    @classmethod
+    def _from_store(cls, stored: Stored) -> Self:
+        raise NotImplementedError
+
+    def to_zarr(
+        self,
+        store: StoreLike,
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+        storage_options: StorageOptions = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Compute what is still lazy, write the result as a Zarr group, and return it as `open_zarr` would.
+
+        `store`, `overwrite`, `resume`, `storage_options` and `progress` are as for `Factorization.to_zarr`.
+        """
+        return self._save(store, Layout(), Writing(overwrite, resume, storage_options, wants_progress(progress)))
+
+    def _save(self, store: StoreLike, layout: Layout, how: Writing) -> Self:
+        write(self._contents(), self._builder(), self._job.sources, store, layout, how)
+        return self._from_store(read(store, how.storage_options))
+
+
+class StorableResult(Result, Storable):
+    _kind: ClassVar[str]
+    _dimensions: ClassVar[Sequence[tuple[str, ...]]]
+    """The names of the axes of each field. A vector in the place of a matrix has the first of them."""
+
+    def _long_field(self) -> str | None:
+        """The field that is written chunk by chunk."""
+        raise NotImplementedError
+
+    def _contents(self) -> Contents:
+        fields = zip(self._fields, map(da.asarray, self._arrays()), self._dimensions, strict=True)
+        members = {name: Member(array, dimensions[: array.ndim]) for name, array, dimensions in fields}
+        job = self._job
+        return Contents(self._kind, members, self._long_field(), self._record, job.options, convergence=job.convergence)
+
+    def _builder(self) -> Build | None:
+        if (job := self._pending) is None:
+            return None
+        job.refuse_if_too_large()  # the cluster may have been started since the call
+
+        def build(route: str | None) -> Contents:
+            graph, arrays, record = job.build(Purpose.STORED, route)
+            return self._of(job, arrays, record)._contents()._replace(route=route or job.route.name, graph=graph)
+
+        return build
+
+    @classmethod
+    def _from_store(cls, stored: Stored) -> Self:
+        arrays = [stored.arrays[name] for name in cls._fields]
+        job = Finished(stored.options, (), stored.convergence, stored.ledger.sizes)
+        return cls._of(job, arrays, da.from_array(stored.ledger.table, -1))

@@ -85,7 +85,8 @@ def place(out: Array, block: Array) -> None:
     rows = out.ndim == 2 and out.dtype == block.dtype and out.strides[1] == block.strides[1] == out.itemsize
     if rows and out.size:
         row = np.dtype((np.void, out.shape[1] * out.itemsize))
-        out, block = out.view(row), block.view(row)
+        out = out.view(row)
+        block = block.view(row)
     np.copyto(out, block, casting="same_kind")
 
 

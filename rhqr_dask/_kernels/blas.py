@@ -6,7 +6,7 @@ transpose, so X R is computed as R^t X^t and nothing is copied.
 
 import ctypes
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -26,19 +26,19 @@ def _address(name: str) -> int:
 
 
 @functools.cache
-def _routine(name: str, arguments: int) -> Any:
+def _routine(name: str, arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(_address(name))
 
 
 @functools.cache
-def _integer() -> Any:
+def _integer() -> type[ctypes.c_int32 | ctypes.c_int64]:
     """SciPy may be built with integers of 32 or 64 bits. LAPACK shows which by how much of its version it writes."""
     version = np.full((3, 2), -1, np.int32)
     _routine("ilaver", 3)(*(part.ctypes.data for part in version))
     return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
 
 
-def _pointer(value: bytes | int | Array) -> Any:
+def _pointer(value: bytes | int | Array) -> object:
     if isinstance(value, np.ndarray):
         return value.ctypes.data
     if isinstance(value, bytes):
@@ -48,11 +48,11 @@ def _pointer(value: bytes | int | Array) -> Any:
     return ctypes.byref(number)
 
 
-def _call(name: str, dtype: np.dtype[Any], *arguments: bytes | int | Array) -> None:
+def _call(name: str, dtype: np.dtype, *arguments: bytes | int | Array) -> None:
     _routine(_PREFIX[dtype.char] + name, len(arguments))(*map(_pointer, arguments))
 
 
-def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype[Any]) -> tuple[Array, int]:
+def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype) -> tuple[Array, int]:
     """X and its leading dimension. BLAS gets a bare address, so a mismatch must stop here."""
     rows, columns = shape
     stride = X.strides[0] // X.itemsize if rows > 1 and columns else max(columns, 1)
@@ -63,12 +63,12 @@ def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype[Any]) -> tuple[Arr
 
 
 def _triangular(name: str, X: Array, R: Array) -> None:
-    (n, m), dtype = X.shape, X.dtype
-    factor = np.ones(1, dtype), *_matrix(R, (m, m), dtype)
+    n, m = X.shape
+    factor = np.ones(1, X.dtype), *_matrix(R, (m, m), X.dtype)
     if X.flags.f_contiguous and not X.flags.c_contiguous:
-        _call(name, dtype, b"R", b"L", b"T", b"N", n, m, *factor, *_matrix(X.T, (m, n), dtype))
+        _call(name, X.dtype, b"R", b"L", b"T", b"N", n, m, *factor, *_matrix(X.T, (m, n), X.dtype))
     else:
-        _call(name, dtype, b"L", b"L", b"N", b"N", m, n, *factor, *_matrix(X, (n, m), dtype))
+        _call(name, X.dtype, b"L", b"L", b"N", b"N", m, n, *factor, *_matrix(X, (n, m), X.dtype))
 
 
 def trmm(X: Array, R: Array) -> None:
@@ -83,42 +83,69 @@ def trsm(X: Array, R: Array) -> None:
 
 def gemm(C: Array, A: Array, B: Array, alpha: float = 1, beta: float = 0) -> None:
     """C <- alpha A B + beta C."""
-    (n, m), k, dtype = C.shape, A.shape[1], C.dtype
-    factors = np.array([alpha], dtype), *_matrix(B, (k, m), dtype), *_matrix(A, (n, k), dtype)
-    _call("gemm", dtype, b"N", b"N", m, n, k, *factors, np.array([beta], dtype), *_matrix(C, (n, m), dtype))
+    n, m = C.shape
+    k = A.shape[1]
+    factors = np.array([alpha], C.dtype), *_matrix(B, (k, m), C.dtype), *_matrix(A, (n, k), C.dtype)
+    _call("gemm", C.dtype, b"N", b"N", m, n, k, *factors, np.array([beta], C.dtype), *_matrix(C, (n, m), C.dtype))
 
 
 def add_gram(G: Array, X: Array) -> None:
     """Add X^H X to the upper triangle of G."""
-    (n, m), dtype = X.shape, X.dtype
+    n, m = X.shape
     one = np.ones(1, X.real.dtype)
-    operands = one, *_matrix(X, (n, m), dtype), one, *_matrix(G, (m, m), dtype)
-    _call("herk" if dtype.kind == "c" else "syrk", dtype, b"L", b"N", m, n, *operands)
+    operands = one, *_matrix(X, (n, m), X.dtype), one, *_matrix(G, (m, m), X.dtype)
+    _call("herk" if X.dtype.kind == "c" else "syrk", X.dtype, b"L", b"N", m, n, *operands)
 
 
 def geqrt(A: Array, block: int) -> Array:
     """Overwrite a Fortran-ordered A with its Householder QR; return the T factors of its column blocks."""
-    (n, m), dtype = A.shape, A.dtype
-    T = np.zeros((block, min(n, m)), dtype, order="F")
+    n, m = A.shape
+    T = np.zeros((block, min(n, m)), A.dtype, order="F")
     if T.size:
-        work, info = np.empty(block * m, dtype), np.zeros(1, np.int64)
-        _call("geqrt", dtype, n, m, block, *_matrix(A.T, (m, n), dtype), T, block, work, info)
+        _call(
+            "geqrt",
+            A.dtype,
+            n,
+            m,
+            block,
+            *_matrix(A.T, (m, n), A.dtype),
+            T,
+            block,
+            np.empty(block * m, A.dtype),
+            np.zeros(1, np.int64),
+        )
     return T
 
 
 def apply_q_adjoint(V: Array, T: Array, C: Array) -> None:
     """C <- Q^H C, for the Q that `geqrt` left in V and T. C is in Fortran order."""
-    (n, m), p, dtype = V.shape, C.shape[1], V.dtype
+    n, m = V.shape
+    p = C.shape[1]
     if T.size and p:
         block, k = T.shape
-        work, info = np.empty(block * p, dtype), np.zeros(1, np.int64)
-        operands = *_matrix(V.T, (m, n), dtype), T, block, *_matrix(C.T, (p, n), dtype)
-        _call("gemqrt", dtype, b"L", b"C" if dtype.kind == "c" else b"T", n, p, k, block, *operands, work, info)
+        work = np.empty(block * p, V.dtype)
+        operands = *_matrix(V.T, (m, n), V.dtype), T, block, *_matrix(C.T, (p, n), V.dtype)
+        _call(
+            "gemqrt",
+            V.dtype,
+            b"L",
+            b"C" if V.dtype.kind == "c" else b"T",
+            n,
+            p,
+            k,
+            block,
+            *operands,
+            work,
+            np.zeros(1, np.int64),
+        )
 
 
 def reciprocal_condition(R: Array) -> float:
     """An estimate for an upper triangular R, in the 1-norm."""
-    R, m = np.asfortranarray(R), len(R)
-    rcond, work, more = np.ones(1, R.real.dtype), np.empty(3 * m, R.dtype), np.empty(m, np.int64)
+    R = np.asfortranarray(R)
+    m = len(R)
+    rcond = np.ones(1, R.real.dtype)
+    work = np.empty(3 * m, R.dtype)
+    more = np.empty(m, np.int64)
     _call("trcon", R.dtype, b"1", b"U", b"N", m, R, max(m, 1), rcond, work, more, np.zeros(1, np.int64))
     return float(rcond[0])

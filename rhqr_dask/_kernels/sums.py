@@ -1,9 +1,9 @@
 """Long sums whose rounding error does not grow with the number of rows."""
 
 import math
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from . import blas
@@ -19,7 +19,8 @@ class PairwiseSum:
     """Adds arrays in double precision up a binary tree, holding one array per level."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self._shape, self._dtype = shape, double(dtype)
+        self._shape = shape
+        self._dtype = double(dtype)
         self._levels: list[Array] = []
         self.terms = 0
 
@@ -56,7 +57,8 @@ class Gram:
             self._rows += len(part)
             if self._rows >= _GRAM_ROWS:
                 self._sum.add(self._recent)
-                self._recent, self._rows = np.zeros_like(self._recent), 0
+                self._recent = np.zeros_like(self._recent)
+                self._rows = 0
 
     def upper(self) -> Array:
         """The upper triangle of the sum. Ends the accumulation."""
@@ -78,7 +80,7 @@ class CarefulGram(Gram):
 
     _lost: Array | None = None
 
-    def add(self, tile: Any) -> None:
+    def add(self, tile: Array | scipy.sparse.csr_array) -> None:
         n, m = tile.shape
         if isinstance(tile, np.ndarray):
             super().add(_turned(tile))

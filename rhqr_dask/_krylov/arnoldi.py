@@ -10,6 +10,7 @@ from .._core.krylov import Arnoldi
 from .._kernels.arrays import Array, narrow
 from .._methods.embedding import Embedding
 from .._sketch import SketchSpec, check_integer
+from .._types import MatrixLike
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 
 
@@ -23,14 +24,14 @@ class ArnoldiResult(_Pair):
 
     _spec: SketchSpec
 
-    def sketch(self, X: Any) -> Any:
+    def sketch(self, X: MatrixLike) -> Array | da.Array:
         """Psi X, for the Psi that makes Psi Q orthonormal. Lazy if X is a Dask array."""
         Z = Embedding(self._spec, (self.Q.shape[0],), per_chunk=False).apply(X)
         return Z if isinstance(X, da.Array) else Z.compute(scheduler="synchronous")
 
 
 def arnoldi(
-    A: Any, v: Any, steps: int, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    A: MatrixLike, v: MatrixLike, steps: int, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> ArnoldiResult:
     """A well-conditioned basis of the Krylov space of A and v, with A Q[:, :steps] = Q H. Computed at once.
 
@@ -43,6 +44,8 @@ def arnoldi(
     v : (n,) array
     steps : int
         At most n.
+    sketch, sketch_size, seed
+        As for `qr`, with m = steps + 1.
 
     Returns
     -------
@@ -66,7 +69,8 @@ def arnoldi(
     if check_integer("steps", steps, 0) > n:
         raise ValueError(f"steps={steps} is too many: A is {n} x {n}. Use {n} or less.")
     k = min(steps + 1, n)
-    spec, vectors = SketchSpec.promising(sketch, sketch_size, seed, k), choose_vectors({"A": A}, {"v": v})
+    spec = SketchSpec.promising(sketch, sketch_size, seed, k)
+    vectors = choose_vectors({"A": A}, {"v": v})
     process = Arnoldi(vectors, vectors.operator(A), prepared_psi(vectors, spec, "number of steps"), steps)
     if n:
         process.start(vectors.vector(v, "v"))

@@ -9,7 +9,7 @@ import itertools
 import pickle
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cloudpickle
@@ -17,35 +17,37 @@ import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.task_spec import DataNode, List, TaskRef
-from dask.typing import Key
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._core.krylov_vectors import applied
 from .._inputs import as_array
 from .._inputs.formats.pydata_sparse import Filled
 from .._kernels.arrays import Array
+from .._reads import Chunk, Graph, Reader, aligned, as_columns, lazily
 from .._reads.blocks import in_memory
-from .._reads.chunk import Chunk
 from .._reads.cluster import workers
 from .._reads.execute import fetch, persist
-from .._reads.graph import Graph, Lazy, lazily
+from .._reads.graph import Tasks
 from .._reads.groups import singles
 from .._reads.loading import loaders
-from .._reads.reader import Reader
-from .._reads.shapes import aligned, as_columns, overlaps, splice
-from .._reads.wiring import block_keys
+from .._reads.shapes import overlaps, splice
+from .._reads.sources import block_keys
+from .._reads.tasks import Function, Loaded
 from .._sketch import Psi
+from .._types import MatrixLike
 
 
 class Chunks:
     def __init__(self, refs: Sequence[TaskRef]) -> None:
         self.refs = refs
-        self.held: dict[Key, Any] = {}
+        self.held: Tasks = {}
 
 
 class ChunkedVectors:
     def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
-        self.n, self.dtype, self._sizes = sum(sizes), dtype, sizes
+        self.n = sum(sizes)
+        self.dtype = dtype
+        self._sizes = sizes
         self._starts = [0, *itertools.accumulate(sizes)][:-1]
         self._operators = Graph()
         workers()
@@ -53,9 +55,10 @@ class ChunkedVectors:
         self._forget()
 
     def _forget(self) -> None:
-        self._graph, self._steps = Graph(uuid.uuid4().hex), itertools.count()
+        self._graph = Graph()
+        self._steps = itertools.count()
 
-    def _new(self, step: str, function: Callable[..., Any], arguments: Sequence[Sequence[Lazy]]) -> Chunks:
+    def _new(self, step: str, function: Function, arguments: Sequence[Sequence[object]]) -> Chunks:
         scope = self._graph.scoped(next(self._steps))
         return self._track([scope.add(step, function, *args, at=(i,)) for i, args in enumerate(arguments)])
 
@@ -63,7 +66,7 @@ class ChunkedVectors:
         self._alive.add(chunks := Chunks(refs))
         return chunks
 
-    def _arguments(self, args: Sequence[Any]) -> list[list[Lazy]]:
+    def _arguments(self, args: Sequence[object]) -> list[list[object]]:
         for arg in args:
             if isinstance(arg, Chunks):
                 self._graph.tasks.update(arg.held)
@@ -76,13 +79,13 @@ class ChunkedVectors:
         """Psi travels with every task, so it remembers nothing."""
         return psi
 
-    def vector(self, x: Any, label: str) -> Chunks:
+    def vector(self, x: MatrixLike, label: str) -> Chunks:
         x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
         self._graph.include(x.__dask_graph__())
         reader = Reader.of(self._graph.scoped(next(self._steps)), {label: x}, dtype=self.dtype)
         return self._track(reader.map("vector", _as_vector, groups=singles(len(self._sizes))))
 
-    def operator(self, A: Any) -> Callable[[Chunks], Chunks]:
+    def operator(self, A: LinearOperator) -> Callable[[Chunks], Chunks]:
         if not hasattr(A, "matvec"):
             A = A if isinstance(A, da.Array) else as_array(A, "M", rows=self._sizes)
             return self._matrix(aligned(A, self._sizes, "M", "A"))
@@ -101,15 +104,15 @@ class ChunkedVectors:
 
         return apply
 
-    def _apply_here(self, A: Any, x: Chunks) -> Chunks:
+    def _apply_here(self, A: LinearOperator, x: Chunks) -> Chunks:
         """For an operator that cannot leave this process, such as SciPy's ILU."""
         product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
         return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
 
     def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
         self._operators.include(A.__dask_graph__())
-        keys, columns = block_keys([A]), overlaps(self._sizes, A.chunks[1])
-        blocks = loaders(self._operators, [[[key]] for row in keys for key in row])
+        columns = overlaps(self._sizes, A.chunks[1])
+        blocks = loaders(self._operators, [[[key]] for row in block_keys([A]) for key in row])
 
         def apply(x: Chunks) -> Chunks:
             self._graph.tasks.update(x.held)
@@ -127,22 +130,23 @@ class ChunkedVectors:
 
     def result(self, x: Chunks, columns: int | None = None) -> da.Array:
         self._graph.tasks.update(x.held)
-        graph, rest = self._with_operators(), () if columns is None else ((columns,),)
+        graph = self._with_operators()
+        rest = () if columns is None else ((columns,),)
         for i, ref in enumerate(x.refs):
             graph.add("krylov", np.copy, lazily(np.transpose, ref), at=(i, *[0] * len(rest)))
         return graph.array("krylov", (self._sizes, *rest), self.dtype).persist()
 
     def _with_operators(self) -> Graph:
-        graph = Graph(uuid.uuid4().hex)
+        graph = Graph()
         graph.tasks = self._operators.tasks | self._graph.tasks
         graph.annotations = self._operators.annotations | self._graph.annotations
         return graph
 
-    def each(self, function: Callable[..., Array], *args: Any) -> Chunks:
+    def each(self, function: Function, *args: object) -> Chunks:
         return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
 
-    def total(self, join: Callable[[list[Any]], Any], function: Callable[..., Any], *args: Any) -> Any:
-        root = self._graph.tree("total", join, list(self.each(function, *args).refs), 0)
+    def total(self, join: Function, function: Function, *args: object) -> Any:
+        root = self._graph.tree("total", join, list(self.each(function, *args).refs))
         fresh = [chunks for chunks in self._alive if not chunks.held]
         keys = [ref.key for chunks in fresh for ref in chunks.refs]
         results = persist(self._with_operators(), [root.key, *keys])
@@ -159,7 +163,7 @@ def _as_vector(chunk: Chunk) -> Array:
     return chunk.whole()[:, 0]
 
 
-def _can_travel(A: Any) -> bool:
+def _can_travel(A: LinearOperator) -> bool:
     try:
         cloudpickle.dumps(A)
     except (TypeError, ValueError, pickle.PicklingError):
@@ -171,11 +175,11 @@ def _itself(first: int, x: Array) -> Array:
     return x
 
 
-def _matvec(A: Any, parts: list[Array], dtype: np.dtype) -> Array:
+def _matvec(A: LinearOperator, parts: list[Array], dtype: np.dtype) -> Array:
     return applied(aslinearoperator(A).matvec(np.concatenate(parts)), dtype)
 
 
-def _multiply(loaded: Iterator[list[Any]], x: Array, dtype: np.dtype) -> Array:
+def _multiply(loaded: Loaded, x: Array, dtype: np.dtype) -> Array:
     (block,) = map(in_memory, next(loaded))
     block = block.toarray() if isinstance(block, Filled) else block
     if np.ma.is_masked(block):

@@ -1,10 +1,9 @@
 """Restarted GMRES on RHQR-Arnoldi, with the interface of scipy.sparse.linalg.gmres."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,19 +12,21 @@ from .._core.factorizations import cholesky
 from .._core.krylov import Arnoldi, KrylovVectors, Long
 from .._kernels.arrays import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
+from .._types import MatrixLike
+from .._warnings import warn
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 
 
 def gmres(
-    A: Any,
-    b: Any,
-    x0: Any = None,
+    A: MatrixLike,
+    b: MatrixLike,
+    x0: MatrixLike | None = None,
     *,
     rtol: float = 1e-5,
     atol: float = 0.0,
     restart: int | None = None,
     maxiter: int | None = None,
-    M: Any = None,
+    M: MatrixLike | None = None,
     callback: Callable[[Any], object] | None = None,
     callback_type: str | None = None,
     sketch: str = "sparse",
@@ -84,11 +85,13 @@ def gmres(
         return system.vectors.result(system.b), 0
     tolerance = max(float(atol), float(rtol) * size)
     process = Arnoldi(system.vectors, system.preconditioned, psi, restart)
-    residual, iterations, caution = _finite(system.residual), 0, 1.0
+    residual = _finite(system.now.residual)
+    iterations = 0
+    caution = 1.0
     for _ in range(maxiter):
         if residual <= tolerance:
             break
-        process.start(system.M(system.r))
+        process.start(system.M(system.now.r))
         # The cycle sees M r, so it aims for the reduction that r itself still needs.
         target = abs(process.R[0, 0]) * min(tolerance / residual, 1) * caution
         reached = broke_down = False
@@ -100,24 +103,24 @@ def gmres(
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
         steps = [process.combine(y) for y in _least_residual(process, eps(system.vectors.dtype))]
-        previous, residual = residual, system.move(*steps)
+        previous = residual
+        residual = system.move(*steps)
         if callback is not None and reporting == "x":
-            callback(system.vectors.result(system.x))
+            callback(system.vectors.result(system.now.x))
         stuck = (broke_down or not process.steps) and residual > previous / 2
         if stuck or (reporting == "legacy" and iterations == maxiter):
             break
         caution = max(caution / 4, eps(system.vectors.dtype)) if reached else min(2 * caution, 1)
-    return system.vectors.result(system.x), 0 if residual <= tolerance else maxiter
+    return system.vectors.result(system.now.x), 0 if residual <= tolerance else maxiter
 
 
-def _callback_type(callback: Any, callback_type: str | None) -> str | None:
+def _callback_type(callback: object, callback_type: str | None) -> str | None:
     if callback is not None and callback_type is None:
-        warnings.warn(
+        warn(
             # Filters that were written for SciPy's warning look for the first words.
             "gmres was called without specifying `callback_type`, so it uses 'legacy', as SciPy does. "
             "Pass callback_type='pr_norm', 'x' or 'legacy'.",
             DeprecationWarning,
-            stacklevel=3,
         )
     kind = check_choice(
         "callback_type", "legacy" if callback_type is None else callback_type, ("x", "pr_norm", "legacy")
@@ -125,10 +128,18 @@ def _callback_type(callback: Any, callback_type: str | None) -> str | None:
     return None if callback is None else kind
 
 
-class _System:
-    """A, M, b, the iterate x and its true residual r, all kept in one way."""
+class _Iterate(NamedTuple):
+    """x, its true residual r, and the norm of that."""
 
-    def __init__(self, A: Any, b: Any, x0: Any, M: Any) -> None:
+    x: Long
+    r: Long
+    residual: float
+
+
+class _System:
+    """A, M, b and the current iterate, all kept in one way."""
+
+    def __init__(self, A: MatrixLike, b: MatrixLike, x0: MatrixLike | None, M: MatrixLike | None) -> None:
         operators = {"A": as_operator(A, "A")}
         n = operators["A"].shape[0]
         if M is not None:
@@ -143,33 +154,33 @@ class _System:
         self.M = self.vectors.operator(operators["M"]) if M is not None else lambda x: x
         self.b = self.vectors.vector(vectors["b"], "b")
         if "x0" in vectors:
-            self.x = self.vectors.vector(vectors["x0"], "x0")
+            x = self.vectors.vector(vectors["x0"], "x0")
         else:
-            self.x = self.vectors.each(_zeros, self.b) if x0 is None else self.M(self.b)
-        self.r, self.residual = (self.b, _norm(self.vectors, self.b)) if x0 is None else self._residual_of(self.x)
+            x = self.vectors.each(_zeros, self.b) if x0 is None else self.M(self.b)
+        self.now = _Iterate(x, self.b, _norm(self.vectors, self.b)) if x0 is None else self._at(x)
 
-    def _residual_of(self, x: Long) -> tuple[Long, float]:
+    def _at(self, x: Long) -> _Iterate:
         r = self.vectors.each(_difference, self.b, self.A(x))
-        return r, self.vectors.total(_hypot, _chunk_norm, r)
+        return _Iterate(x, r, self.vectors.total(_hypot, _chunk_norm, r))
 
     def preconditioned(self, x: Long) -> Long:
         return self.M(self.A(x))
 
     def move(self, step: Long, bolder: Long | None = None) -> float:
         """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""
-        start, self.x = self.x, self.vectors.each(_add, self.x, step)
-        self.r, self.residual = self._residual_of(self.x)
+        start = self.now.x
+        self.now = self._at(self.vectors.each(_add, start, step))
         if bolder is not None:
-            r, residual = self._residual_of(x := self.vectors.each(_add, start, bolder))
-            if residual < 0.75 * self.residual:
-                self.x, self.r, self.residual = x, r, residual
-        return _finite(self.residual)
+            other = self._at(self.vectors.each(_add, start, bolder))
+            self.now = other if other.residual < 0.75 * self.now.residual else self.now
+        return _finite(self.now.residual)
 
 
 def _iterate(process: Arnoldi, restart: int, eps: float) -> Iterator[tuple[float, bool]]:
     """After each step, the least sketched residual and whether the Krylov space has ended."""
     # With z^H H = 0 and |z| = 1, the least |beta e_1 - H y| is |beta z_1|.
-    z, beta = np.ones(1, process.R.dtype), abs(process.R[0, 0])
+    z = np.ones(1, process.R.dtype)
+    beta = abs(process.R[0, 0])
     for _ in range(restart if beta else 0):
         h = process.step()
         grown = np.append(z * np.conj(h[-1]), -np.vdot(h[:-1], z))
@@ -197,7 +208,8 @@ def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
         return [np.zeros(1)]
     weight = cholesky(process.gram())
     R = weight @ process.R[: len(weight), : process.steps + 1]
-    (y, _, rank, _), (bolder, _, more, _) = (scipy.linalg.lstsq(R[:, 1:], np.eye(len(R))[0], c) for c in (eps, eps**2))
+    y, _, rank, _ = scipy.linalg.lstsq(R[:, 1:], np.eye(len(R))[0], eps)
+    bolder, _, more, _ = scipy.linalg.lstsq(R[:, 1:], np.eye(len(R))[0], eps**2)
     return [R[0, 0] * y, R[0, 0] * bolder] if more > rank else [R[0, 0] * y]
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -15,9 +16,10 @@ from .._core.krylov_vectors import MemoryVectors
 from .._extras import is_instance
 from .._inputs import as_array
 from .._inputs.formats.pydata_sparse import is_pydata_sparse
-from .._jobs.memory import refuse_if_basis_too_large
-from .._kernels.arrays import working_dtype
+from .._jobs.memory import require_room
+from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec
+from .._types import MatrixLike
 from .chunked_vectors import ChunkedVectors
 
 
@@ -30,22 +32,24 @@ def as_operator(A: Any, label: str, n: int | None = None) -> Any:
         A = as_array(A, label) if is_pydata_sparse(A) or is_instance(A, "netCDF4", "Variable") else as_numpy(A, label)
     if any(map(math.isnan, A.shape)):
         raise ValueError(f"The shape of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
-    if len(A.shape) != 2 or A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
+    if len(A.shape) != 2:  # SciPy's tests look for the words "expected 2-D"
+        raise ValueError(f"{label} has shape {A.shape}, but expected 2-D. Pass one square matrix or operator.")
+    if A.shape[0] != A.shape[1] or n not in (None, A.shape[0]):
         wanted = "square" if n is None else f"{n} x {n}, like A"
         raise ValueError(f"{label} must be {wanted}, but has shape {A.shape}. For a rectangular A, use lstsq.")
     return A
 
 
-def as_vector(x: Any, label: str, n: int) -> Any:
+def as_vector(x: MatrixLike, label: str, n: int) -> Array | da.Array:
     x = x if isinstance(x, da.Array | np.ma.MaskedArray) else as_numpy(x, label)
     if x.shape not in ((n,), (n, 1)):
         raise ValueError(f"{label} must have shape ({n},) or ({n}, 1) to match A, but has shape {x.shape}.")
     return x[:, 0] if x.ndim == 2 else x
 
 
-def choose_vectors(operators: dict[str, Any], vectors: dict[str, Any]) -> KrylovVectors:
+def choose_vectors(operators: Mapping[str, Any], vectors: Mapping[str, object]) -> KrylovVectors:
     """Chunked like the first operator that is a Dask array; in memory if none is."""
-    typed = {label: getattr(value, "dtype", None) for label, value in (operators | vectors).items()}
+    typed = {label: getattr(value, "dtype", None) for label, value in {**operators, **vectors}.items()}
     dtypes = {label: working_dtype(kind, label) for label, kind in typed.items() if kind is not None}
     # As in SciPy, A and b set the precision. M and x0 can only make the system complex.
     dtype = np.result_type(*(kind for label, kind in dtypes.items() if label not in ("M", "x0")))
@@ -59,7 +63,10 @@ def choose_vectors(operators: dict[str, Any], vectors: dict[str, Any]) -> Krylov
 
 def prepared_psi(vectors: KrylovVectors, spec: SketchSpec, name: str) -> Psi:
     """Psi for a basis of spec.m vectors, if there is room for that. `name` is the option that sets their number."""
-    psi, here = spec.psi(vectors.n), isinstance(vectors, MemoryVectors)
-    name = f"{name} or sketch_size" if spec.size > max(4 * spec.m, 256) else name
-    refuse_if_basis_too_large(vectors.n, spec.m, psi.size, vectors.dtype, here, name)
+    psi = spec.psi(vectors.n)
+    # The basis may be on the workers. Its sketch and two triangles are always here.
+    basis = vectors.n * vectors.dtype.itemsize if isinstance(vectors, MemoryVectors) else 0
+    nbytes = spec.m * (basis + (psi.size + 2 * spec.m) * double(vectors.dtype).itemsize)
+    fix = f"Use a smaller {name}{' or sketch_size' if spec.is_oversized else ''}, such as {{}}."
+    require_room(nbytes, f"{spec.m:,} Krylov vectors of length {vectors.n:,} and their sketch take", fix, spec.m)
     return vectors.prepared(psi)

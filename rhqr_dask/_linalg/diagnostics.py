@@ -1,25 +1,18 @@
 """Measuring a factorization in one read, in double precision."""
 
-from __future__ import annotations
-
 import math
-import uuid
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import dask.array as da
 import numpy as np
 
-from .._jobs.display import html_grid, text_grid
+from .._jobs.display import Grid
 from .._kernels.arrays import Array, adjoint, column_scale, double, eps
 from .._kernels.sums import Gram
 from .._methods.embedding import Embedding
+from .._reads import Chunk, Graph, Ledger, Reader, add_up, lazily, now, whole
 from .._reads.blocks import join_blocks
-from .._reads.chunk import Chunk
-from .._reads.execute import now
-from .._reads.graph import Graph, whole
-from .._reads.reader import Reader
-from .._reads.tasks import add_up
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -40,39 +33,39 @@ class Diagnostics(_Figures):
     _basis = ""
     _bounds: tuple[float | None, ...] = (None,) * 4
 
-    def _promised(self, basis: str, dtype: np.dtype, m: int) -> Diagnostics:
+    @classmethod
+    def _of(cls, figures: _Figures, basis: str, dtype: np.dtype, m: int) -> Self:
         # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
         rounding = 300 * eps(dtype) * math.sqrt(max(m / 1000, 1))
         losses = (rounding if basis == name else None for name in ("orthonormal", "sketch-orthonormal"))
-        self._basis, self._bounds = basis, (4, 100 * eps(dtype), *losses)
-        return self
+        result = cls(*figures)
+        result._basis = basis
+        result._bounds = (4, 100 * eps(dtype), *losses)
+        return result
 
     @property
     def ok(self) -> bool:
-        return all(
-            value <= bound for value, bound in zip(self, self._bounds, strict=True) if value is not None and bound
-        )
+        return "FAILED" not in map(_verdict, self, self._bounds)
 
-    def _table(self) -> tuple[str, list[list[str]]]:
-        rows = [["", "measured", "promised", "verdict"]]
-        for name, value, bound in zip(self._fields, self, self._bounds, strict=True):
-            verdict = (
-                "not promised"
-                if bound is None
-                else "no source"
-                if value is None
-                else "ok"
-                if value <= bound
-                else "FAILED"
-            )
-            rows.append([name, "" if value is None else f"{value:.3g}", f"<= {bound:.2g}" if bound else "", verdict])
-        return "Diagnostics" + f" for basis={self._basis!r}" * bool(self._basis), rows
+    def _grid(self) -> Grid:
+        rows = [
+            [name, "" if value is None else f"{value:.3g}", f"<= {bound:.2g}" if bound else "", _verdict(value, bound)]
+            for name, value, bound in zip(self._fields, self, self._bounds, strict=True)
+        ]
+        title = f"Diagnostics for basis={self._basis!r}" if self._basis else "Diagnostics"
+        return Grid(title, [["", "measured", "promised", "verdict"], *rows])
 
     def __repr__(self) -> str:
-        return text_grid(*self._table())
+        return self._grid().text()
 
     def _repr_html_(self) -> str:
-        return html_grid(*self._table())
+        return self._grid().html()
+
+
+def _verdict(value: float | None, bound: float | None) -> str:
+    if bound is None or value is None:
+        return "not promised" if bound is None else "no source"
+    return "ok" if value <= bound else "FAILED"
 
 
 class _Sums(NamedTuple):
@@ -82,24 +75,26 @@ class _Sums(NamedTuple):
 
 
 def diagnose(
-    W: da.Array | None, Q: da.Array, R: da.Array, ledger: da.Array, embedding: Embedding, basis: str, progress: bool
+    W: da.Array | None, Q: da.Array, R: da.Array, record: da.Array, embedding: Embedding, basis: str, progress: bool
 ) -> Diagnostics:
-    beside = [] if W is None else [W]
-    graph = Graph(uuid.uuid4().hex, inputs=[Q, R, ledger, *beside])
-    reader, spec = Reader.of(graph, {"Q": Q}), embedding.spec
-    if not reader.known:
-        reader = reader.counted_by(whole(ledger))
+    graph = Graph(inputs=[Q, R, record] if W is None else [Q, R, record, W])
+    reader = Reader.of(graph, {"Q": Q})
+    reader = reader if W is None else reader.beside(W)
+    reader.take_sizes(lazily(Ledger, whole(record)))
+    spec = embedding.spec
     psi = None if embedding.per_chunk else reader.psi(spec)
-    nbytes = reader.sketch_bytes(spec)
-    sums, _ = reader.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=nbytes, beside=beside)
+    sums = reader.reduce("measure", _measure, whole(R), spec, psi, join=_join, nbytes=reader.sketch_bytes(spec))
     (figures,) = now(graph, graph.add("diagnostics", _finish, sums, psi, W is not None), progress=progress)
-    return Diagnostics(*figures)._promised(basis, Q.dtype, R.shape[1])
+    return Diagnostics._of(figures, basis, Q.dtype, R.shape[1])
 
 
 def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | None) -> _Sums:
-    (k, m), dtype = R.shape, double(R.dtype)
+    k, m = R.shape
+    dtype = double(R.dtype)
     scale = column_scale(R, np.float64)
-    R, gram, squares = R * scale, Gram(k, dtype), np.zeros((2, m))
+    R = R * scale
+    gram = Gram(k, dtype)
+    squares = np.zeros((2, m))
 
     def tiles(chunk: Chunk, start: int) -> Iterator[tuple[int, Array]]:
         for row, tile in chunk.tiles(0):
@@ -124,7 +119,7 @@ def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | Non
 
 
 def _join(sums: list[_Sums]) -> _Sums:
-    grams, squares, sketches = map(list, zip(*sums, strict=True))
+    grams, squares, sketches = zip(*sums, strict=True)
     return _Sums(add_up(grams), add_up(squares), join_parts(sketches))
 
 

@@ -1,91 +1,70 @@
 """The result of `qr`, and its way to and from a Zarr store."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import dask.array as da
-from dask.task_spec import DataNode, GraphNode
+from dask.base import DaskMethodsMixin
+from zarr.abc.codec import BytesBytesCodec
 
-from .._inputs import as_array, is_in_memory
+from .._inputs import as_array
+from .._jobs import StorableResult
 from .._jobs.display import describe, html_table
-from .._jobs.memory import refuse_if_result_too_large, refuse_if_too_large
-from .._jobs.result import Arrays
 from .._kernels.arrays import Array
 from .._methods.embedding import Embedding
-from .._reads.annotations import as_now
-from .._reads.execute import collect
-from .._reads.progress import wants_progress
-from .._reads.shapes import aligned, chunked_like
+from .._reads import aligned, wants_progress
 from .._sketch import SketchSpec
-from .._store import Layout, Stored, read, write
+from .._store import Layout, Writing
+from .._types import MatrixLike, StorageOptions, StoreLike
 from .diagnostics import Diagnostics, diagnose
-from .recipe import PROMISES, QRRecipe, qr_contents
+
+PROMISES = {
+    "conditioned": 'cond(Q) <= 4. Q is not orthonormal; basis="orthonormal" makes it so.',
+    "sketch-orthonormal": "cond(Q) <= 4, and the sketch of Q is orthonormal.",
+    "orthonormal": "Q is orthonormal.",
+}
 
 
 class QRResult(NamedTuple):
+    """Q and R as NumPy arrays."""
+
     Q: Array
     R: Array
 
 
-class Factorization(Arrays):
+class Factorization(StorableResult, DaskMethodsMixin):
     """W = Q R as Dask arrays. Get one from `qr` or `open_zarr`.
 
     It unpacks to ``Q, R`` and is a Dask collection: ``persist()`` gives another Factorization, and
-    ``compute()`` a named tuple of NumPy arrays.
+    ``compute()`` a QRResult.
     """
 
-    _arrays = ("Q", "R", "_ledger")
-    _computed = QRResult
+    _fields = QRResult._fields
+    _kind = "qr"
+    _dimensions = ("row", "basis"), ("basis", "column")
 
-    def __init__(
-        self,
-        Q: da.Array,
-        R: da.Array,
-        ledger: da.Array,
-        embedding: Embedding,
-        options: Mapping[str, Any],
-        source: da.Array | None,
-    ) -> None:
-        self.Q, self.R = Q, R
-        self._ledger, self._embedding, self._options, self._source = ledger, embedding, options, source
-        self._made_by: tuple[QRRecipe, list[str]] | None = None
-        self._held: list[da.Array] | None = None
+    def __init__(self, Q: da.Array, R: da.Array) -> None:
+        self.Q = Q
+        self.R = R
 
-    def _follow(self, recipe: QRRecipe) -> None:
-        self._made_by = recipe, [part.name for part in super()._parts()]
-        self._build, self._again = as_now(recipe.build), as_now(recipe.again)
+    def _computed(self) -> Callable[[Sequence], QRResult]:
+        return QRResult._make
+
+    def _long_field(self) -> str:
+        return "Q"
 
     @property
-    def _recipe(self) -> QRRecipe | None:
-        """How Q and R come about, unless they have been persisted, stored or replaced since."""
-        same = self._made_by and self._made_by[1] == [part.name for part in super()._parts()]
-        return self._made_by[0] if self._made_by and same else None
-
-    def _parts(self) -> list[da.Array]:
-        """Computed as a whole, Q takes the room of W anyway. So W is held in its place, and read once."""
-        if (recipe := self._recipe) is None or is_in_memory(recipe.W):
-            return super()._parts()
-        self._held = self._held or self._build(keep=True)[1]
-        return self._held
-
-    def _rebuild(self, graph: Mapping[Any, Any], *, rename: Mapping[str, str] | None = None) -> Factorization:
-        first = graph.get((self._parts()[0].name, 0, 0))
-        if self._recipe and not rename and isinstance(first, GraphNode) and not isinstance(first, DataNode):
-            return self  # it was only optimized, and its lazy Q must not come to hold W
-        rebuilt = super()._rebuild(graph, rename=rename)
-        rebuilt.Q = chunked_like(rebuilt.Q, self.Q)
-        rebuilt._made_by = rebuilt._held = None
-        return rebuilt
+    def _embedding(self) -> Embedding:
+        spec = SketchSpec.stored(self._job.options, self.R.shape[1])
+        return Embedding(spec, self._job.row_chunks, per_chunk=self.method == "tsqr")
 
     @property
     def method(self) -> str:
-        return self._options["method"]
+        return self._job.options["method"]
 
     @property
     def basis(self) -> str:
-        return self._options["basis"]
+        return self._job.options["basis"]
 
     def __iter__(self) -> Iterator[da.Array]:
         return iter((self.Q, self.R))
@@ -96,28 +75,11 @@ class Factorization(Arrays):
     def __getitem__(self, index: int) -> da.Array:
         return (self.Q, self.R)[index]
 
-    def _check_fit(self, scheduler: Any = None) -> None:
-        """The cluster may have been started after the call to `qr`."""
-        if (recipe := self._recipe) and scheduler is None:
-            refuse_if_too_large(recipe.W, recipe.cost)
-
-    def persist(self, **kwargs: Any) -> Factorization:
-        """Compute Q and R and keep them in memory: on a cluster, in the background and on the workers."""
-        self._check_fit(kwargs.get("scheduler"))
-        refuse_if_result_too_large([self.Q], kwargs.get("scheduler"))
-        return super().persist(**kwargs)
-
-    def compute(self, **kwargs: Any) -> QRResult:
-        """Q and R as NumPy arrays."""
-        self._check_fit(kwargs.get("scheduler"))
-        refuse_if_result_too_large([self.Q], kwargs.get("scheduler"), here=True)
-        return QRResult(*collect(self._parts()[:2], **kwargs))
-
-    def sketch(self, X: Any) -> da.Array:
+    def sketch(self, X: MatrixLike) -> da.Array:
         """Psi X, lazily, for the Psi of this factorization. X is (n,) or (n, p)."""
-        return self._embedding.apply(X, self._ledger)
+        return self._embedding.apply(X, self._record)
 
-    def diagnostics(self, *, source: Any = None, progress: bool | None = None) -> Diagnostics:
+    def diagnostics(self, *, source: MatrixLike | None = None, progress: bool | None = None) -> Diagnostics:
         """Measure cond(Q), the backward error and the loss of orthogonality now, in one more read.
 
         The result prints as a table, with each figure beside what the basis promises.
@@ -129,27 +91,29 @@ class Factorization(Arrays):
         progress : bool, optional
             Print a progress bar. By default, only in Jupyter.
         """
-        sizes, W = self._embedding.sizes, self._source
+        sizes = self._job.row_chunks
+        W = next(iter(self._job.sources), None)
         if source is not None:
             W = as_array(source, "source", rows=sizes)
             if W.shape[1] != (m := self.R.shape[1]):
                 raise ValueError(f"source has {W.shape[1]} columns, but R has {m}. They must be equal.")
             W = aligned(W, sizes, "source", "Q")
         Q = aligned(self.Q, sizes, "Q", "W")
-        return diagnose(W, Q, self.R, self._ledger, self._embedding, self.basis, wants_progress(progress))
+        assert self._record is not None
+        return diagnose(W, Q, self.R, self._record, self._embedding, self.basis, wants_progress(progress))
 
     def to_zarr(
         self,
-        store: Any,
+        store: StoreLike,
         *,
         overwrite: bool = False,
         resume: bool = False,
         chunks: int | tuple[int, int] | None = None,
         shards: int | tuple[int, int] | None = None,
-        compressor: Any = None,
-        storage_options: Mapping[str, Any] | None = None,
+        compressor: str | BytesBytesCodec | None = None,
+        storage_options: StorageOptions = None,
         progress: bool | None = None,
-    ) -> Factorization:
+    ) -> Self:
         """Compute the factorization now, write it as a Zarr group, and return it as `open_zarr` would.
 
         Parameters
@@ -170,30 +134,12 @@ class Factorization(Arrays):
         progress : bool, optional
             Print progress bars. By default, only in Jupyter.
         """
-        self._check_fit()
-        write(
-            qr_contents(self.Q, self.R, self._ledger, self._options),
-            self._again if self._recipe else None,
-            [] if self._source is None else [self._source],
-            store,
-            Layout.checked(chunks, shards, compressor),
-            overwrite=overwrite,
-            resume=resume,
-            storage_options=storage_options,
-            progress=wants_progress(progress),
-        )
-        stored = self._from_store(read(store, storage_options))
-        if (W := self._source) is not None:
-            # The run has counted the rows of any chunks whose sizes were unknown.
-            stored._source = da.Array(W.dask, W.name, (stored._embedding.sizes, W.chunks[1]), meta=W)
-        return stored
-
-    @classmethod
-    def _from_store(cls, stored: Stored) -> Factorization:
-        (Q, R), options = stored.arrays.values(), stored.options
-        spec = SketchSpec(options["sketch"], options["sketch_size"], options["seed"], R.shape[1])
-        embedding = Embedding(spec, stored.ledger.sizes, per_chunk=options["method"] == "tsqr")
-        return cls(Q, R, da.from_array(stored.ledger.table, chunks=-1), embedding, options, None)
+        how = Writing(overwrite, resume, storage_options, wants_progress(progress))
+        stored = self._save(store, Layout.checked(chunks, shards, compressor), how)
+        # It can still be compared with W. The run has counted the rows of any chunks whose sizes were unknown.
+        job = stored._finished()
+        sources = [da.Array(W.dask, W.name, (job.row_chunks, W.chunks[1]), meta=W) for W in self._job.sources]
+        return self._of(job._replace(sources=sources), stored._arrays(), stored._record)
 
     def __repr__(self) -> str:
         return (

@@ -1,62 +1,68 @@
 """The implicit Q of recRHQR: a product of randomized reflectors, I - U T S^H Psi."""
 
+import functools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.base import DaskMethodsMixin
 
 from .._inputs import as_array
+from .._jobs import Built, Job, Purpose, Request, Result, Route
 from .._jobs.display import describe, html_table
-from .._jobs.memory import footprint, refuse_if_too_large
-from .._jobs.result import Arrays
 from .._kernels.arrays import Array, adjoint, narrow, working_dtype
 from .._methods import reconstruct
-from .._reads.chunk import Chunk
-from .._reads.graph import Graph, field, whole
-from .._reads.reader import Reader
-from .._reads.shapes import aligned, as_columns
+from .._reads import Chunk, Graph, Reader, aligned, as_columns, field, whole
 from .._sketch import SketchSpec
-from .recipe import ONE_SKETCH
+from .._types import MatrixLike, StorageOptions, is_known
 
 
 class HouseholderResult(NamedTuple):
+    """The fields of a Householder as NumPy arrays."""
+
     U: Array
     S: Array
     T: Array
     R: Array
 
 
-class Householder(Arrays):
+class Householder(Result, DaskMethodsMixin):
     """W = (I - U T S^H Psi) [R; 0] with S = Psi U, as Dask arrays. Get one from `householder`.
 
     Persist it before applying it more than once; otherwise each use factors W again.
     """
 
-    _arrays = ("U", "S", "T", "R")
-    _computed = HouseholderResult
+    _fields = HouseholderResult._fields
 
-    def __init__(self, U: da.Array, S: da.Array, T: da.Array, R: da.Array, spec: SketchSpec) -> None:
-        self.U, self.S, self.T, self.R, self._spec = U, S, T, R, spec
+    def __init__(self, U: da.Array, S: da.Array, T: da.Array, R: da.Array) -> None:
+        self.U = U
+        self.S = S
+        self.T = T
+        self.R = R
 
-    def apply(self, X: Any) -> da.Array:
+    def _computed(self) -> Callable[[Sequence], HouseholderResult]:
+        return HouseholderResult._make
+
+    def apply(self, X: MatrixLike) -> da.Array:
         """P_1 ... P_k X = X - U T S^H Psi X, lazily, in two reads of X. X is (n,) or (n, p)."""
         return self._reflect(X, inverse=False)
 
-    def apply_inverse(self, X: Any) -> da.Array:
+    def apply_inverse(self, X: MatrixLike) -> da.Array:
         """The inverse of `apply`: X - U T^H S^H Psi X. It takes W to [R; 0]."""
         return self._reflect(X, inverse=True)
 
-    def _reflect(self, X: Any, inverse: bool) -> da.Array:
+    def _reflect(self, X: MatrixLike, inverse: bool) -> da.Array:
         sizes = self.U.chunks[0]
         given = as_array(X, "X", ndims=(1, 2), rows=sizes)
         X = aligned(as_columns(given), sizes, "X", "U")
         graph = Graph("apply", self.U.name, X.name, inverse, inputs=[X, self.U, self.S, self.T])
         reader = Reader.of(graph, {"X": X}, dtype=np.result_type(working_dtype(X.dtype), self.U.dtype))
-        Y, reader = reader.sketch(self._spec)
+        Y = reader.sketch(SketchSpec.stored(self._job.options, self.R.shape[1]))
         C = graph.add("coefficients", _coefficients, Y, whole(self.S), whole(self.T), inverse, small=True)
-        reader.map("reflected", _subtract, C, beside=[self.U])
+        reader.beside(self.U).map("reflected", _subtract, C)
         result = graph.array("reflected", (sizes, X.shape[1:]), reader.dtype)
         return result[:, 0] if given.ndim == 1 else result
 
@@ -64,7 +70,7 @@ class Householder(Arrays):
         return f"<Householder U {self.U.shape}, R {self.R.shape}, {self.U.dtype}>"
 
     def _repr_html_(self) -> str:
-        rows = {name: describe(getattr(self, name)) for name in self._arrays}
+        rows = {name: describe(getattr(self, name)) for name in self._fields}
         return html_table("Randomized reflectors: W = (I - U T S^H Psi) [R; 0]", rows)
 
 
@@ -82,16 +88,17 @@ def _subtract(chunk: Chunk, C: Array) -> Array:
 
 
 def householder(
-    W: Any,
+    W: MatrixLike,
     *,
     sketch: str = "sparse",
     sketch_size: int | None = None,
     seed: int = 0,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> Householder:
     """The randomized Householder reflectors of W, lazily, in three reads. W may have any rank.
 
-    The arguments are those of `qr`. Signs follow LAPACK, so diag(R) may be negative.
+    `W`, `sketch`, `sketch_size`, `seed` and `storage_options` are as for `qr`. Signs follow LAPACK, so diag(R) may
+    be negative.
 
     Examples
     --------
@@ -103,15 +110,20 @@ def householder(
     True
     """
     W = as_array(W, storage_options=storage_options)
-    n, m = W.shape
-    spec = SketchSpec.promising(sketch, sketch_size, seed, m)
-    refuse_if_too_large(W, footprint(W, spec, ONE_SKETCH))
-    graph = Graph("householder", W.name, W.chunks, spec, inputs=[W])
-    reader = Reader.of(graph, {"W": W})
-    compact = reconstruct.reflect(reader, spec)
-    k, height = reader.k, spec.psi(n).size if reader.known else math.nan
-    S, T, R = (
-        graph.small_array(name, field(compact, name), shape, reader.dtype)
-        for name, shape in [("S", (height, k)), ("T", (k, k)), ("R", (k, m))]
-    )
-    return Householder(graph.array("U", (reader.sizes, (k,)), reader.dtype), S, T, R, spec)
+    return Householder._lazy(HouseholderJob(matrix=W, spec=SketchSpec.promising(sketch, sketch_size, seed, W.shape[1])))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HouseholderJob(Job):
+    @functools.cached_property
+    def request(self) -> Request:
+        return Request("W", self.matrix, self.spec, method="reconstruct")
+
+    def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
+        reader = self._reader(graph, route, purpose)
+        compact = reconstruct.reflect(reader, self.spec)
+        k = reader.k
+        height = self.spec.psi(reader.n).size if is_known(reader.n) else math.nan
+        shapes = {"S": (height, k), "T": (k, k), "R": (k, reader.width)}
+        small = [graph.small_array(name, field(compact, name), shape, reader.dtype) for name, shape in shapes.items()]
+        return Built(graph, [graph.array("U", (reader.sizes, (k,)), reader.dtype), *small])

@@ -1,37 +1,45 @@
 """Rank-revealing QR: factor W, then pivot the small R."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from .._core.rank import Rounding, pivot
-from .._inputs import as_array, is_in_memory
-from .._jobs.memory import choose_route, footprint, refuse_if_too_large
-from .._kernels.arrays import eps, working_dtype
-from .._methods import routes
-from .._methods.routes import Route
-from .._reads.graph import Graph, item
-from .._reads.reader import Reader
+from .._inputs import as_array
+from .._jobs import Built, Job, Purpose, Request, Result, Route
+from .._kernels.arrays import eps
+from .._reads import Graph, field
 from .._sketch import SketchSpec, check_choice
-from .recipe import ONE_SKETCH, PROMISES
-from .results import PivotedQRResult
+from .._types import MatrixLike, StorageOptions
+from .factorization import PROMISES
+
+
+class _Fields(NamedTuple):
+    Q: Any
+    R: Any
+    perm: Any
+    rank: Any
+
+
+class PivotedQRResult(_Fields, Result):
+    """The named tuple of Q, R, perm and rank: Dask arrays, or after ``compute()`` NumPy arrays."""
 
 
 def pivoted_qr(
-    W: Any,
+    W: MatrixLike,
     *,
     basis: str = "orthonormal",
     sketch: str = "sparse",
     sketch_size: int | None = None,
     seed: int = 0,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> PivotedQRResult:
     """Factor W[:, perm] = Q R with column pivoting, lazily.
 
-    The arguments are those of `qr`, but Q is orthonormal by default.
+    `W`, `basis`, `sketch`, `sketch_size`, `seed` and `storage_options` are as for `qr`, but the default basis is
+    orthonormal.
 
     Returns
     -------
@@ -54,20 +62,26 @@ def pivoted_qr(
     check_choice("basis", basis, PROMISES)
     W = as_array(W, storage_options=storage_options)
     spec = SketchSpec.promising(sketch, sketch_size, seed, W.shape[1])
-    route = choose_route(W, spec) if basis == "orthonormal" else ONE_SKETCH
-    refuse_if_too_large(W, footprint(W, spec, route))
-    build = functools.partial(_build, W, basis, spec, route)
-    return build(False)._holding(None if is_in_memory(W) else functools.partial(build, True))
+    return PivotedQRResult._lazy(PivotedJob(matrix=W, spec=spec, basis=basis))
 
 
-def _build(W: da.Array, basis: str, spec: SketchSpec, route: Route, keep: bool) -> PivotedQRResult:
-    graph, m = Graph("pivoted", W.name, W.chunks, basis, spec, route.groups, keep, inputs=[W]), W.shape[1]
-    reader, dtype = Reader.of(graph, {"W": W}, keep=keep).in_double(), working_dtype(W.dtype)
-    factors = routes.factor(reader, spec, basis, route)
-    pivoted = graph.add("pivot", pivot, factors.R, Rounding(eps(dtype)), small=True)
-    return PivotedQRResult(
-        factors.form_q(reader.k, times=item(pivoted, 0)),
-        graph.small_array("R", item(pivoted, 1), (reader.k, m), dtype),
-        graph.small_array("perm", item(pivoted, 2), (m,), np.intp),
-        graph.small_array("rank", item(pivoted, 3), (), np.intp),
-    )
+@dataclass(frozen=True, kw_only=True)
+class PivotedJob(Job):
+    basis: str
+
+    @functools.cached_property
+    def request(self) -> Request:
+        return Request("W", self.matrix, self.spec, basis=self.basis)
+
+    @property
+    def holds(self) -> bool:
+        return not self.request.in_memory
+
+    def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
+        reader = self._reader(graph, route, purpose, in_double=True)
+        factors = self._factor(reader, route)
+        pivoted = graph.add("pivot", pivot, factors.R, Rounding(eps(reader.data_dtype)), small=True)
+        Q = factors.form_q(reader.k, times=field(pivoted, "Q"))
+        R = graph.small_array("R", field(pivoted, "R"), (reader.k, reader.width), reader.data_dtype)
+        perm = graph.small_array("perm", field(pivoted, "perm"), (reader.width,), np.intp)
+        return Built(graph, [Q, R, perm, graph.small_array("rank", field(pivoted, "rank"), (), np.intp)])

@@ -1,31 +1,24 @@
 """`plan`: what a solver would do, from its graph."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-import dask.array as da
 from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._inputs import is_in_memory
 from .._inputs.listing import warn_of_absent_chunks
+from .._jobs import Job, Purpose
 from .._jobs.display import describe, html_table, text_table
-from .._jobs.memory import Footprint
-from .._methods.routes import Route
-from .._reads.graph import Graph
-from .._sketch import SketchSpec, check_choice
-from . import iterative, svd
-from .lstsq import lstsq_recipe, take_system
-from .recipe import qr_recipe, take_matrix
+from .._jobs.routes import ROUTES, largest_task
+from .._sketch import Sketching, check_choice
+from .._types import MatrixLike, StorageOptions
+from .iterative import Stopping
+from .lstsq import LstsqJob
+from .qr import QRJob
+from .svd import SVDJob
 
-_ROUTES = {
-    "sketch": "one sketch of all rows",
-    "tree": "a factor for each group of rows, merged up a tree",
-    "gram": "a Gram matrix, checked afterwards",
-    "krylov": "block Krylov iteration, whose first read alone is counted here",
-}
+_OPTIONS = {"qr": ("method", "basis", "block_size"), "svd": ("k", "method"), "lstsq": ("method", "b")}
 _SMALL = {"qr": "R", "svd": "s", "lstsq": "rank and s"}
 
 
@@ -57,7 +50,7 @@ class Plan:
         return {
             "W": self.matrix,
             **options,
-            "route": f"{_ROUTES[self.route]}: {self.reason}",
+            "route": f"{ROUTES[self.route]}: {self.reason}",
             "reads of W": f"{self.reads} ({self.reads_for_r} for {_SMALL[self.solver]} alone)",
             "reads to persist": self.reads_to_persist,
             "tasks": f"{self.tasks:,}",
@@ -73,7 +66,7 @@ class Plan:
 
 
 def plan(
-    W: Any,
+    W: MatrixLike,
     *,
     solver: str = "qr",
     method: str | None = None,
@@ -82,16 +75,18 @@ def plan(
     sketch_size: int | None = None,
     seed: int = 0,
     block_size: int | None = None,
-    b: Any = None,
+    b: MatrixLike | None = None,
     k: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> Plan:
     """The route, reads, tasks and peak memory per task of a solver with the same arguments. Nothing is computed.
 
     Parameters
     ----------
+    W, method, sketch, sketch_size, seed, storage_options
+        As for the solver.
     solver : {"qr", "lstsq", "svd"}
-        "lstsq" needs `b`, and "svd" takes `k`. Each takes its own `method`.
+        "qr" takes `basis` and `block_size`, "lstsq" needs `b`, and "svd" takes `k`.
 
     Examples
     --------
@@ -101,50 +96,41 @@ def plan(
     (2, 1)
     """
     given = {"method": method, "basis": None if basis == "conditioned" else basis, "block_size": block_size}
-    _check_options(check_choice("solver", solver, _SMALL), given | {"b": b, "k": k})
+    _check_options(check_choice("solver", solver, _OPTIONS), given | {"b": b, "k": k})
+    sketching = Sketching(sketch, sketch_size, seed)
+    job: Job
     if solver == "qr":
-        W = take_matrix(W, method, basis, block_size, storage_options)
-        qr = qr_recipe(W, method, basis, SketchSpec.promising(sketch, sketch_size, seed, W.shape[1]), block_size)
-        warn_of_absent_chunks([W])
-        graph, lazy = qr.build()
-        counts = _counts("W", graph, lazy, lazy[1], *((graph, lazy) if is_in_memory(W) else qr.build(keep=True)))
-        return replace(_plan(W, solver, qr.method, basis, qr.route, qr.cost, counts), scratch=qr.scratch)
-    A, b = (svd.take_matrix(W, k, method, storage_options), b) if b is None else take_system(W, b, storage_options)[:2]
-    spec = SketchSpec.promising(sketch, sketch_size, seed, svd.short_side(A))
-    recipe: Any
-    if solver == "svd":
-        stopping = iterative.choose(A.shape, k, method, None, None)
-        recipe, method = svd.svd_recipe(A, k, spec, stopping), "iterative" if stopping else "reconstruct"
+        job = QRJob.of(W, method, basis, block_size, sketching, storage_options)
+    elif solver == "svd":
+        job = SVDJob.of(W, k, method, Stopping(), sketching, storage_options)
     else:
-        recipe = lstsq_recipe(A, b, None, method := method or "exact", spec)
-    warn_of_absent_chunks([A] if solver == "svd" else [A, recipe.b])
-    graph, result = recipe.build()
-    counts = _counts("A", graph, result, result.s, *(recipe.build(keep=True) if recipe.keeps else (graph, result)))
-    return _plan(A, solver, method, "orthonormal", recipe.route, recipe.cost, counts)
+        job = LstsqJob.of(W, b, None, method or "exact", sketching, storage_options)
+    warn_of_absent_chunks(job.sources)
+    lazy = job.build(Purpose.LAZY)
+    held = job.build(Purpose.HELD) if job.holds else lazy
+    nodes = {key: node for array in held.whole for key, node in array.dask.items()}
+    small = lazy.arrays[-1 if solver == "lstsq" else 1]
+    label = job.request.label
+    return Plan(
+        matrix=describe(job.matrix),
+        method="reconstruct" if (solver, job.options["method"]) == ("svd", "exact") else job.options["method"],
+        basis=job.request.basis,
+        reads=lazy.graph.count_reads(lazy.arrays, label),
+        reads_for_r=lazy.graph.count_reads([small], label),
+        tasks=sum(not isinstance(node, DataNode | Future) for node in nodes.values()),
+        memory_per_task=largest_task(job.request, job.route),
+        solver=solver,
+        route=job.route.name,
+        reason=job.route.reason,
+        reads_to_persist=held.graph.count_reads(held.arrays, label),
+        scratch=job.scratch,
+    )
 
 
-def _check_options(solver: str, given: dict[str, Any]) -> None:
-    allowed = {"qr": ("method", "basis", "block_size"), "lstsq": ("method", "b"), "svd": ("k", "method")}
+def _check_options(solver: str, given: Mapping[str, object]) -> None:
     for name, value in given.items():
-        if value is not None and name not in allowed[solver]:
-            owner = next(other for other, names in allowed.items() if name in names)
+        if value is not None and name not in _OPTIONS[solver]:
+            owner = next(other for other, names in _OPTIONS.items() if name in names)
             raise ValueError(f"{name} has no effect with solver={solver!r}. Drop it, or use solver={owner!r}.")
     if solver == "lstsq" and given["b"] is None:
         raise ValueError("solver='lstsq' needs the right-hand side. Pass it as b.")
-
-
-def _counts(
-    label: str, graph: Graph, whole: Sequence[da.Array], small: da.Array, held_graph: Graph, held: Sequence[da.Array]
-) -> dict[str, int]:
-    nodes = {key: node for array in held for key, node in array.dask.items()}
-    return {
-        "reads": graph.count_reads(whole, label),
-        "reads_for_r": graph.count_reads([small], label),
-        "reads_to_persist": held_graph.count_reads(held, label),
-        "tasks": sum(not isinstance(node, DataNode | Future) for node in nodes.values()),
-    }
-
-
-def _plan(W: da.Array, solver: str, method: str, basis: str, route: Route, cost: Footprint, counts: Any) -> Plan:
-    chosen: dict[str, Any] = {"solver": solver, "route": route.name, "reason": route.reason}
-    return Plan(describe(W), method, basis, memory_per_task=cost.largest_task, **chosen, **counts)

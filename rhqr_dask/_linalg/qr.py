@@ -1,17 +1,24 @@
-"""`qr`."""
+"""`qr` and its Job."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from dataclasses import dataclass
+from typing import Any, Self
 
-from .._jobs.memory import refuse_if_too_large
-from .._methods.embedding import Embedding
-from .._sketch import SketchSpec
-from .factorization import Factorization
-from .recipe import qr_recipe, take_matrix
+from .._inputs import as_array
+from .._jobs import Built, Job, Purpose, Request, Route
+from .._kernels.arrays import double, working_dtype
+from .._methods import block
+from .._reads import Graph, is_wide
+from .._reads.scratch import open_scratch
+from .._sketch import Sketching, check_choice, check_integer
+from .._types import MatrixLike, StorageOptions, is_known
+from .factorization import PROMISES, Factorization
+
+METHODS = ("reconstruct", "tsqr", "block")
 
 
 def qr(
-    W: Any,
+    W: MatrixLike,
     *,
     method: str | None = None,
     basis: str = "conditioned",
@@ -19,7 +26,7 @@ def qr(
     sketch_size: int | None = None,
     seed: int = 0,
     block_size: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
 ) -> Factorization:
     """Factor W = Q R by randomized Householder QR, lazily.
 
@@ -59,10 +66,74 @@ def qr(
     >>> bool(np.allclose(Q @ R, W) and np.linalg.cond(Q) <= 4)
     True
     """
-    W = take_matrix(W, method, basis, block_size, storage_options)
-    recipe = qr_recipe(W, method, basis, SketchSpec.promising(sketch, sketch_size, seed, W.shape[1]), block_size)
-    refuse_if_too_large(W, recipe.cost)
-    Q, R, ledger = recipe.build()[1]
-    f = Factorization(Q, R, ledger, Embedding(recipe.spec, W.chunks[0], method == "tsqr"), recipe.options, W)
-    f._follow(recipe)
-    return f
+    sketching = Sketching(sketch, sketch_size, seed)
+    return Factorization._lazy(QRJob.of(W, method, basis, block_size, sketching, storage_options))
+
+
+@dataclass(frozen=True, kw_only=True)
+class QRJob(Job):
+    method: str | None
+    basis: str
+    block_size: int | None
+    """None unless block RHQR is used."""
+
+    @classmethod
+    def of(
+        cls,
+        W: MatrixLike,
+        method: str | None,
+        basis: str,
+        block_size: int | None,
+        sketching: Sketching,
+        storage_options: StorageOptions,
+    ) -> Self:
+        if method is not None:
+            check_choice("method", method, METHODS)
+        check_choice("basis", basis, PROMISES)
+        if block_size is not None:
+            block_size = check_integer("block_size", block_size, 1)
+            if method != "block":
+                raise ValueError(f"block_size has no effect with method={method!r}. Drop it, or use method='block'.")
+        panel = (block_size or block.DEFAULT_BLOCK_SIZE) if method == "block" else None
+        W = as_array(W, storage_options=storage_options, panel=panel)
+        # A wide matrix is its own sketch, and has no panels to work through.
+        has_panels = method == "block" and W.shape[1] and not is_wide(W)
+        block_size = block.block_size_for(W.chunks[1], block_size) if has_panels else None
+        return cls(matrix=W, spec=sketching.spec(W.shape[1]), method=method, basis=basis, block_size=block_size)
+
+    @functools.cached_property
+    def request(self) -> Request:
+        return Request("W", self.matrix, self.spec, method=self.method, basis=self.basis, block_size=self.block_size)
+
+    @property
+    def holds(self) -> bool:
+        return not self.request.in_memory
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | {"method": self.method or "reconstruct"}
+
+    @property
+    def scratch(self) -> int | None:
+        """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
+        n, m = self.matrix.shape
+        if not self.block_size or not is_known(n):
+            return None if self.block_size else 0
+        dtype = working_dtype(self.matrix.dtype)
+        strips = block.strips(self.matrix.chunks[1], self.block_size)
+        columns = (2 * m if self.basis == "orthonormal" else m) + sum(
+            sum(s.panels) for s in strips if len(s.panels) > 1
+        )
+        return n * columns * dtype.itemsize + (3 * self.spec.psi(n).size + 7 * m // 2) * m * double(dtype).itemsize
+
+    def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
+        reader = self._reader(graph, route, purpose)
+        if self.block_size:
+            held = reader.hold or self.request.in_memory
+            scratch = open_scratch(graph, stored=purpose is Purpose.STORED, held=held, nbytes=self.matrix.nbytes)
+            Q, R = block.qr(reader, self.spec, self.basis, self.block_size, scratch)
+        else:
+            factors = self._factor(reader, route)
+            Q = factors.form_q(reader.k)
+            R = factors.R
+        return Built(graph, [Q, graph.small_array("R", R, (reader.k, reader.width), reader.dtype)], reader.record())

@@ -1,1 +1,1 @@
-"""The algorithms on row chunks: recRHQR, TSQR, block RHQR, projection, and Krylov vectors."""
+"""The algorithms on row chunks: recRHQR, TSQR, block RHQR, projection, and products."""

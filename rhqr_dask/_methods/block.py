@@ -4,10 +4,7 @@ U and S are parked in a scratch store, and a task fetches one of their panels at
 """
 
 import functools
-import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
-from dataclasses import field as default
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,11 +12,11 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from .._inputs import split
 from .._kernels.arrays import double
-from .._reads.graph import Graph, Lazy, field, item, lazily
-from .._reads.reader import Reader
+from .._reads import Graph, Lazy, Ledger, Reader, add_up, field, item, lazily
+from .._reads.groups import runs_within
 from .._reads.scratch import Scratch, unpark_block
-from .._reads.tasks import add_up
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
 from . import reconstruct
@@ -45,93 +42,99 @@ def block_size_for(widths: Sequence[int], block_size: int | None) -> int:
     return block_size or (int(np.clip(max(widths), 32, 512)) if len(widths) > 1 else DEFAULT_BLOCK_SIZE)
 
 
-def strips(widths: Sequence[int], block_size: int) -> list[tuple[slice, list[int]]]:
-    """Runs of column chunks that are read together, each with the widths of its panels."""
-    runs, first, total = [], 0, 0
-    for c, width in enumerate([*widths, block_size + 1]):
-        if total and width and total + width > block_size:
-            whole, rest = divmod(total, block_size)
-            runs.append((slice(first, c), [block_size] * whole + [rest] * (rest > 0)))
-            first, total = c, 0
-        total += width
-    return runs
+class Strip(NamedTuple):
+    """A run of column chunks that are read together, and the widths of its panels."""
+
+    blocks: range
+    panels: list[int]
 
 
-def qr(
-    reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch
-) -> tuple[da.Array, Lazy, Reader]:
-    """Q as an array, R, and the Reader that has the ledger, in two reads."""
-    graph, sweep = reader.graph, _Sweep(reader.counted(), spec, scratch, block_size)
-    sweep.factor()
+def strips(widths: Sequence[int], block_size: int) -> list[Strip]:
+    runs = runs_within(widths, block_size)
+    return [Strip(run, list(split(sum(widths[run.start : run.stop]), block_size))) for run in runs]
+
+
+class Factors(NamedTuple):
+    Q: da.Array
+    R: Lazy
+
+
+def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch) -> Factors:
+    """In two reads."""
+    reader.count_rows()
+    sweep = _Sweep(reader, spec, scratch)
+    sweep.factor(block_size)
     R = sweep.r()
     Q = sweep.form_q("basis" if basis == "orthonormal" else "Q")
     if basis == "orthonormal":
         R = sweep.orthonormalize(Q, R)
-    return graph.array("Q", (reader.sizes, [done.width for done in sweep.done]), reader.dtype), R, sweep.reader
+    return Factors(reader.graph.array("Q", (reader.sizes, [done.width for done in sweep.done]), reader.dtype), R)
 
 
-@dataclass
 class _Sweep:
-    reader: Reader
-    spec: SketchSpec
-    scratch: Scratch
-    block_size: int
-    done: list[Done] = default(default_factory=list)
-
-    @property
-    def graph(self) -> Graph:
-        return self.reader.graph
+    def __init__(self, reader: Reader, spec: SketchSpec, scratch: Scratch) -> None:
+        self.reader = reader
+        self.graph = reader.graph
+        self.spec = spec
+        self.lot = scratch.lot
+        self.surely_parked = scratch.certain
+        self.done: list[Done] = []
 
     def _batches(self, terms: list[Lazy]) -> list[list[Lazy]]:
-        """As tasks take them: one at a time, if they may be in memory. The sums come out the same either way."""
-        step = max(len(terms), 1) if self.scratch.certain else 1
+        """The terms as tasks take them: one at a time, if they may be in memory.
+
+        The sums come out the same either way."""
+        step = max(len(terms), 1) if self.surely_parked else 1
         return [terms[k : k + step] for k in range(0, len(terms), step)] or [[]]
 
-    def _reflected(self, graph: Graph, step: str, start: Lazy, panels: list[Done], inverse: bool) -> Lazy:
+    def _reflected(self, graph: Graph, start: Lazy, panels: list[Done], *, inverse: bool) -> Lazy:
         """A sketch after these reflectors, and their coefficients."""
         for k, batch in enumerate(self._batches([done.panel for done in panels])):
-            start = graph.add(step, tasks.reflect_sketch, self.scratch.lot, start, List(*batch), inverse, at=(k,))
+            start = graph.add("reflect", tasks.reflect_sketch, self.lot, start, List(*batch), inverse, at=(k,))
         return start
 
     def _difference(
         self, step: str, at: tuple[int, int], total: Lazy, batches: list[list[Lazy]], name: str | None = None
     ) -> TaskRef:
-        """`total` less the products in the batches, for the row chunk at[0]. With a `name` it is parked."""
-        graph, lot = self.graph, self.scratch.lot
+        """`total` less the products in the batches, for the row chunk and panel `at`. With a `name` it is parked."""
+        chunk, _ = at
         for k, batch in enumerate(batches):
-            arguments = lot, total, False, List(*batch), at[0]
+            arguments = self.lot, total, False, List(*batch), chunk
             if k < len(batches) - 1:
-                total = graph.add(f"{step}-partial", tasks.subtract, *arguments, at=(*at, k))
+                total = self.graph.add(f"{step}-partial", tasks.subtract, *arguments, at=(*at, k))
         if name is None:
-            return graph.add(step, tasks.subtract, *arguments, at=at)
-        return graph.add(step, tasks.subtract_and_park, name, *arguments, at=at, small=True)
+            return self.graph.add(step, tasks.subtract, *arguments, at=at)
+        return self.graph.add(step, tasks.subtract_and_park, name, *arguments, at=at, small=True)
 
-    def factor(self) -> None:
-        graph, lot = self.graph, self.scratch.lot
-        runs = strips([part.width for part in self.reader.columns], self.block_size)
-        sketches, parts = [], []
-        for c, (blocks, _) in enumerate(runs):
-            Y, part = self.reader.strip(graph.scoped(0, c), blocks).sketch(self.spec)
-            sketches.append(part.graph.add("scale", tasks.scaled_sketch, lot, f"Y{c}", Y, part.dtype, small=True))
-            parts.append(part)
+    def factor(self, block_size: int) -> None:
+        runs = strips([span.width for span in self.reader.spans], block_size)
+        parts = [self.reader.strip(self.graph.scoped(0, c), run.blocks) for c, run in enumerate(runs)]
+        sketches = [
+            part.graph.add(
+                "scale", tasks.scaled_sketch, self.lot, f"Y{c}", part.sketch(self.spec), part.dtype, small=True
+            )
+            for c, part in enumerate(parts)
+        ]
         # Waiting for the ledger of all strips finds a bad entry before any heavy work.
-        ledger = graph.add("ledger", tasks.join_ledgers, List(*(part.ledger for part in parts)), small=True)
-        self.reader = self.reader.after(ledger)
-        for part, sketched, (_, widths) in zip(parts, sketches, runs, strict=True):
-            self._factor_strip(part, sketched, widths)
+        ledgers = List(*(part.ledger for part in parts))
+        self.reader.ledger = self.graph.add("ledger", Ledger.side_by_side, ledgers, small=True)
+        for part, sketched, run in zip(parts, sketches, runs, strict=True):
+            self._factor_strip(part, sketched, run.panels)
 
     def _factor_strip(self, strip: Reader, sketched: TaskRef, widths: list[int]) -> None:
-        lot, ends, loaded = self.scratch.lot, list(accumulate(widths)), None
+        ends = list(accumulate(widths))
+        loaded = None
         for c, (width, end) in enumerate(zip(widths, ends, strict=True)):
-            j, columns = len(self.done), slice(end - width, end)
-            scope, scale = self.graph.scoped(1, j), item(field(sketched, "scale"), columns)
-            Y = self._reflected(scope, "reflect", lazily(tasks.panel_sketch, lot, sketched, columns), self.done, True)
-            update = scope.add("coefficients", tasks.update, Y, scale, small=True)
+            j = len(self.done)
+            scope = self.graph.scoped(1, j)
+            columns = slice(end - width, end)
+            Y = self._reflected(scope, lazily(tasks.panel_sketch, self.lot, sketched, columns), self.done, inverse=True)
+            update = scope.add("coefficients", tasks.update, Y, item(field(sketched, "scale"), columns), small=True)
             if len(widths) == 1:
                 X = self._load_and_update(strip, update)
             else:
-                arguments = lot, f"W{j}", field(sketched, "scale"), ends, update, self.reader.ledger
-                loaded = loaded or self._kept(strip.map("strip", tasks.load_panels, *arguments))
+                arguments = self.lot, f"W{j}", field(sketched, "scale"), ends, update, self.reader.ledger
+                loaded = loaded or list(map(self.graph.reduced, strip.map("strip", tasks.load_panels, *arguments)))
                 X = [
                     self._difference("X", (i, j), item(panels, c), self._updates(i, update), f"X{j}.{i}")
                     for i, panels in enumerate(loaded)
@@ -139,51 +142,44 @@ class _Sweep:
             self._reflect(scope, X, width, update)
 
     def _updates(self, i: int, update: TaskRef) -> list[list[Lazy]]:
-        terms = [done.term(i, item(field(update, "C"), k)) for k, done in enumerate(self.done)]
-        return self._batches(terms)
+        return self._batches([done.term(i, item(field(update, "C"), k)) for k, done in enumerate(self.done)])
 
     def _load_and_update(self, strip: Reader, update: TaskRef) -> list[TaskRef]:
         """Taking the first updates in the task that loads a panel keeps a row chunk on one worker."""
-        j, lot = len(self.done), self.scratch.lot
+        j = len(self.done)
         batches = [self._updates(i, update) for i in range(len(strip.sizes))]
         ends = all(len(own) == 1 for own in batches)
-        arguments = lot, f"X{j}" if ends else None, field(update, "scale"), self.reader.ledger
+        arguments = self.lot, f"X{j}" if ends else None, field(update, "scale"), self.reader.ledger
         X = strip.map("panel", tasks.update_chunk, *arguments, each=[List(*own[0]) for own in batches])
         if ends:
-            return self._kept(X)
+            return list(map(self.graph.reduced, X))
         return [self._difference("X", (i, j), X[i], own[1:] or [[]], f"X{j}.{i}") for i, own in enumerate(batches)]
 
-    def _kept(self, refs: list[TaskRef]) -> list[TaskRef]:
-        return [self.graph.reduced(ref) for ref in refs]
-
     def _reflect(self, scope: Graph, X: list[TaskRef], width: int, update: TaskRef) -> None:
-        lot, first = self.scratch.lot, sum(done.width for done in self.done)
-        unpack = lazily(functools.partial, unpark_block, lot)
+        first = sum(done.width for done in self.done)
+        unpack = lazily(functools.partial, unpark_block, self.lot)
         panel = self.reader.intermediate(scope.scoped(saves=False), X, width, unpack)
-        reflected, panel = reconstruct.find_reflectors(panel, self.spec, first)
-        arguments = lot, f"U{len(self.done)}", reflected, panel.psi(self.spec), panel.ledger
+        reflected = reconstruct.find_reflectors(panel, self.spec, first)
+        arguments = self.lot, f"U{len(self.done)}", reflected, panel.psi(self.spec), panel.ledger
         self.done.append(Done(first, width, X, scope.add("keep", tasks.keep_panel, *arguments, small=True), update))
 
     def r(self) -> Lazy:
         graph = self.graph.scoped(saves=False)
-        columns, signs = (
-            List(*(graph.add(step, *call(done), at=(j,), small=True) for j, done in enumerate(self.done)))
-            for step, call in (
-                ("r-columns", lambda done: (tasks.columns_of_r, done.update, done.panel)),
-                ("signs", lambda done: (tasks.signs_of, done.panel)),
-            )
-        )
-        return graph.add("assemble", tasks.assemble_r, columns, signs, small=True)
+        columns = []
+        signs = []
+        for j, done in enumerate(self.done):
+            columns.append(graph.add("r-columns", tasks.columns_of_r, done.update, done.panel, at=(j,), small=True))
+            signs.append(graph.add("signs", tasks.signs_of, done.panel, at=(j,), small=True))
+        return graph.add("assemble", tasks.assemble_r, List(*columns), List(*signs), small=True)
 
     def form_q(self, step: str) -> list[list[TaskRef]]:
         """Panel j of Q is E_j less the sum of U_k C[k] over k <= j, with E_j the columns of the identity."""
         Q = []
         for j, last in enumerate(self.done):
-            scope, panels = self.graph.scoped(2, j), self.done[j::-1]
+            scope = self.graph.scoped(2, j)
+            panels = self.done[j::-1]
             E = lazily(tasks.identity_sketch, last.panel, last.first, self.reader.psi(self.spec))
-            C = scope.add(
-                "q-coefficients", operator.getitem, self._reflected(scope, "reflect", E, panels, False), 1, small=True
-            )
+            C = scope.add("q-coefficients", getattr, self._reflected(scope, E, panels, inverse=False), "C", small=True)
             chunks = []
             for i in range(len(self.reader.sizes)):
                 batches = self._batches([done.term(i, item(C, k)) for k, done in enumerate(panels)])
@@ -194,12 +190,14 @@ class _Sweep:
 
     def orthonormalize(self, Q: list[list[TaskRef]], R: Lazy) -> Lazy:
         """Cholesky QR of the well-conditioned Q, by pairs of panels. Adds the blocks of "Q" and returns R."""
-        graph, lot, columns = self.graph.scoped(saves=False), self.scratch.lot, []
+        graph = self.graph.scoped(saves=False)
+        columns = []
         for j, last in enumerate(self.done):
             sums = []
             for k, done in enumerate(self.done[: j + 1]):
-                scope, pairs = self.graph.scoped(k, j), enumerate(zip(Q[k], Q[j], strict=True))
-                leaves = [scope.add("gram", tasks.inner, lot, *pair[: 1 + (k < j)], at=(i,)) for i, pair in pairs]
+                scope = self.graph.scoped(k, j)
+                operands = zip(Q[k], Q[j], strict=True) if k < j else zip(Q[j])
+                leaves = [scope.add("gram", tasks.inner, self.lot, *own, at=(i,)) for i, own in enumerate(operands)]
                 nbytes = last.width * done.width * double(self.reader.dtype).itemsize
                 sums.append(scope.tree("gram-sum", add_up, leaves, nbytes))
             columns.append(List(*sums))

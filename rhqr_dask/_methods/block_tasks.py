@@ -4,7 +4,7 @@ A panel of U is not stored as such. What is parked is X, the panel of W after it
 it. So one write serves the panel's own factorization and every later use.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +14,8 @@ from .._core.floor import RowMap
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, column_scale, narrow
 from .._kernels.sums import PairwiseSum
-from .._reads.chunk import ROWS, Chunk, Columns
+from .._reads import Chunk, Ledger
+from .._reads.chunk import Span
 from .._reads.scratch import Lot, Parked, park, unpark, unpark_block
 from .._sketch import Psi
 from .reconstruct import Reflected, solve_chunk
@@ -29,6 +30,13 @@ class Sketched(NamedTuple):
 
     Y: Large
     scale: Array
+
+
+class Reflecting(NamedTuple):
+    """A sketch after some panels of reflectors, and the coefficients of each panel."""
+
+    Y: Array
+    C: list[Array]
 
 
 class Update(NamedTuple):
@@ -49,7 +57,7 @@ class Panel(NamedTuple):
     S: Large
     T: Array
     R: Array
-    ledger: Array
+    ledger: Ledger
 
 
 def scaled_sketch(lot: Lot | None, name: str, Y: Array, dtype: np.dtype) -> Sketched:
@@ -57,32 +65,24 @@ def scaled_sketch(lot: Lot | None, name: str, Y: Array, dtype: np.dtype) -> Sket
     return Sketched(park(lot, name, Y * scale), scale)
 
 
-def join_ledgers(ledgers: list[Array]) -> Array:
-    ledger = np.sum(ledgers, axis=0)
-    ledger[:, ROWS] = ledgers[0][:, ROWS]
-    return ledger
+def panel_sketch(lot: Lot | None, sketched: Sketched, columns: slice) -> Reflecting:
+    return Reflecting(unpark(lot, sketched.Y)[:, columns].copy(), [])
 
 
-def panel_sketch(lot: Lot | None, sketched: Sketched, columns: slice) -> tuple[Array, list[Array]]:
-    return unpark(lot, sketched.Y)[:, columns].copy(), []
-
-
-def reflect_sketch(
-    lot: Lot | None, state: tuple[Array, list[Array]], panels: list[Panel], inverse: bool
-) -> tuple[Array, list[Array]]:
+def reflect_sketch(lot: Lot | None, before: Reflecting, panels: list[Panel], inverse: bool) -> Reflecting:
     """Apply these reflectors, or their inverses, to the sketch Y, and note their coefficients."""
-    Y, C = state[0].copy(), list(state[1])
+    Y = before.Y.copy()
+    C = list(before.C)
     for panel in panels:
         S = np.ascontiguousarray(unpark(lot, panel.S), Y.dtype)
         C.append((adjoint(panel.T) if inverse else panel.T) @ (adjoint(S) @ Y))
         blas.gemm(Y, S, C[-1], -1, 1)
-    return Y, C
+    return Reflecting(Y, C)
 
 
-def update(state: tuple[Array, list[Array]], scale: Array) -> Update:
+def update(reflected: Reflecting, scale: Array) -> Update:
     """Psi copies the top rows, so those of the reflected sketch are R's."""
-    Y, C = state
-    return Update(C, Y[: sum(map(len, C))].copy(), scale)
+    return Update(reflected.C, reflected.Y[: sum(map(len, reflected.C))].copy(), scale)
 
 
 def load(chunk: Chunk, scale: Array, *gate: object) -> Array:
@@ -107,25 +107,28 @@ class Term(NamedTuple):
 
     def subtract(self, lot: Lot | None, total: Array, C: Array, index: int) -> None:
         """total -= U C."""
-        (X, panel), start = self, int(self.panel.ledger[:index, ROWS].sum())
+        X, panel = self
+        start = panel.ledger.rows_before(index)
         M = panel.basis.as_matrix() if start >= panel.top else None
-        U, C = (_rows_of_u(lot, X, panel, index, start), C) if M is None else (unpark(lot, X), M @ C)
-        blas.gemm(total, U, np.ascontiguousarray(C, total.dtype), -1, 1)
+        U = _rows_of_u(lot, X, panel, index, start) if M is None else unpark(lot, X)
+        blas.gemm(total, U, np.ascontiguousarray(C if M is None else M @ C, total.dtype), -1, 1)
 
 
 def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) -> Array:
-    basis, width, known = panel.basis, len(panel.T), np.empty((0, len(panel.T)))
+    basis = panel.basis
+    top = np.empty((0, len(panel.T)))
     if start < panel.top:
         heads = unpark(lot, panel.heads)
-        known, basis = heads[: panel.top], basis._replace(top=heads[panel.top :])
-    chunk = Chunk([unpark_block(lot, X)], [Columns(None, 0, width)], basis.top.dtype, index, start)
+        top = heads[start : panel.top]
+        basis = basis._replace(top=heads[panel.top :])
+    chunk = Chunk([unpark_block(lot, X)], [Span(None, 0, len(panel.T))], basis.top.dtype, index, start)
     chunk.expect(None, panel.ledger[index])
-    U, known = solve_chunk(chunk, basis), known[start:][: chunk.rows]
-    U[: len(known)] = known
+    U = solve_chunk(chunk, basis)
+    U[: len(top)] = top[: chunk.rows]
     return U
 
 
-def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Any, Array]], index: int) -> Array:
+def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Term | Large, Array]], index: int) -> Array:
     """`total` less each term's product. A term is a parked matrix or a chunk of U, and its coefficients."""
     total = unpark(lot, total) if own or isinstance(total, Parked) else total.copy()
     total = total if total.flags.writeable else total.copy()
@@ -137,19 +140,17 @@ def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Any, Ar
     return total
 
 
-def subtract_and_park(name: str, lot: Lot | None, *args: Any) -> Large:
-    return park(lot, name, subtract(lot, *args))
+def subtract_and_park(name: str, lot: Lot | None, total: Large, own: bool, terms: list, index: int) -> Large:
+    return park(lot, name, subtract(lot, total, own, terms, index))
 
 
-def update_chunk(
-    chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list[Any]
-) -> Large:
+def update_chunk(chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list) -> Large:
     """Loads a panel and takes its first updates. With a `name` those are all, and it is parked."""
     X = subtract(lot, load(chunk, scale), True, terms, chunk.index)
     return X if name is None else park(lot, f"{name}.{chunk.index}", X)
 
 
-def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Array) -> Panel:
+def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Ledger) -> Panel:
     basis, (S, T, R) = reflected
     heads = park(lot, f"{name}-heads", np.concatenate([S[: psi.top], basis.top], dtype=basis.top.dtype))
     return Panel(basis._replace(top=basis.top[:0].copy()), psi.top, heads, park(lot, f"{name}-S", S), T, R, ledger)
@@ -162,9 +163,10 @@ def columns_of_r(update: Update, panel: Panel) -> Array:
 
 def assemble(columns: list[Array]) -> Array:
     """The upper triangle with these blocks of columns."""
-    M, first = np.zeros((len(columns[-1]),) * 2, columns[0].dtype), 0
+    M = np.zeros((len(columns[-1]),) * 2, columns[0].dtype)
     for block in columns:
-        M[: len(block), first : len(block)], first = block, len(block)
+        end, width = block.shape
+        M[:end, end - width : end] = block
     return M
 
 
@@ -178,21 +180,21 @@ def signs_of(panel: Panel) -> Array:
     return diagonal_signs(panel.R)
 
 
-def identity_rows(panel: Panel, first: int, start: int, rows: int, dtype: Any) -> Array:
+def identity_rows(panel: Panel, first: int, start: int, rows: int, dtype: np.dtype) -> Array:
     """Rows from `start` on of the identity's columns from `first` on, with the signs that make diag(R) positive."""
-    E, signs = np.zeros((rows, len(panel.T)), dtype), signs_of(panel)
+    E = np.zeros((rows, len(panel.T)), dtype)
+    signs = signs_of(panel)
     own = np.arange(max(first, start), min(first + len(signs), start + rows))
     E[own - start, own - first] = signs[own - first]
     return E
 
 
-def identity_sketch(panel: Panel, first: int, psi: Psi) -> tuple[Array, list[Array]]:
-    return identity_rows(panel, first, 0, psi.size, panel.T.dtype), []
+def identity_sketch(panel: Panel, first: int, psi: Psi) -> Reflecting:
+    return Reflecting(identity_rows(panel, first, 0, psi.size, panel.T.dtype), [])
 
 
 def identity_chunk(panel: Panel, first: int, index: int) -> Array:
-    sizes = panel.ledger[:, ROWS]
-    return identity_rows(panel, first, int(sizes[:index].sum()), int(sizes[index]), panel.basis.top.dtype)
+    return identity_rows(panel, first, panel.ledger.rows_before(index), panel.ledger[index].rows, panel.basis.top.dtype)
 
 
 def inner(lot: Lot | None, left: Large, right: Large | None = None) -> Array:
@@ -217,8 +219,9 @@ def refined_r(root: Array, R: Array) -> Array:
 
 def negated_inverse(root: Array, spans: list[slice]) -> list[Array]:
     """The blocks of -root^-1 in the last of these spans of columns."""
-    end, last = spans[-1].stop, spans[-1]
-    M = scipy.linalg.solve_triangular(root[:end, :end], -np.eye(end, last.stop - last.start, -last.start))
+    first = spans[-1].start
+    end = spans[-1].stop
+    M = scipy.linalg.solve_triangular(root[:end, :end], -np.eye(end, end - first, -first))
     return [M[span].copy() for span in spans]
 
 

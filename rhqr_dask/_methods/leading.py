@@ -5,29 +5,32 @@ matrix still gives a basis of moderate size, and one more read finds R as the st
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._core.factorizations import householder_qr, svd
 from .._core.floor import RowMap
-from .._core.least_squares import Guess, Sums, finish, sum_tiles
+from .._core.least_squares import Guess, Sums, finish
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
 from .._kernels.factors import divided_by
 from .._kernels.sums import CarefulGram
-from .._reads.chunk import Chunk
-from .._reads.graph import Lazy
-from .._reads.reader import Reader
-from .projection import join_sums
+from .._reads import Chunk, Lazy, Reader
+from .._types import Block
+from .projection import join_sums, sum_chunks
 
 # The error of a Gram matrix and its eigenvalues is under this many eps of its norm, and the promise for a singular
 # value is 100 eps of the largest. Half of that is left for rounding the result.
 _GRAM_ERROR = 4
 _ALLOWED = 50
 
-# The upper triangle of X^H X, for X = A / 2^exponent, and that exponent.
-Scaled = tuple[Array, int]
+
+class ScaledGram(NamedTuple):
+    """The upper triangle of X^H X, for X = A / 2^exponent. A checkpoint gives it back as a plain list."""
+
+    G: Array
+    exponent: int
 
 
 class Leading(NamedTuple):
@@ -37,46 +40,50 @@ class Leading(NamedTuple):
     guess: Guess | None = None
 
 
-def leading(reader: Reader, k: int, data_eps: float) -> tuple[Lazy, Reader]:
+def leading(reader: Reader, k: int) -> Lazy:
     """A Leading that is accurate, in one read or two. The reader is in double precision."""
-    graph, nbytes = reader.graph, reader.width**2 * reader.dtype.itemsize
-    gram, reader = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
-    first = graph.add("eigenvalues", _of_gram, gram, k, data_eps, small=True)
+    graph = reader.graph
+    nbytes = reader.width**2 * reader.dtype.itemsize
+    gram = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
+    first = graph.add("eigenvalues", _of_gram, gram, k, eps(reader.data_dtype), small=True)
     accurate = graph.add("accurate", getattr, first, "accurate", small=True)
-    sums, reader = reader.reduce("refine", _sums, first, join=join_sums, nbytes=nbytes, unless=accurate)
-    return graph.add("leading", _finish, first, sums, small=True), reader
+    sums = reader.reduce("refine", _sums, first, join=join_sums, nbytes=nbytes, unless=accurate)
+    return graph.add("leading", _finish, first, sums, small=True)
 
 
-def _exponent(piece: Any) -> int | None:
+def _exponent(piece: Block) -> int | None:
     """A multiple of 256, so that it is 0 for ordinary data. None if all entries are zero."""
     values = as_real(piece if isinstance(piece, np.ndarray) else piece.data)
     largest = max(values.max(initial=0), -values.min(initial=0))
     return int(np.clip(256 * round(np.frexp(largest)[1] / 256), -768, 768)) if largest else None
 
 
-def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> Scaled:
+def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> ScaledGram:
     sums: dict[int, CarefulGram] = {}
     for chunk in chunks:
         for _, piece in chunk.pieces():
             if (exponent := _exponent(piece)) is not None:
                 sums[exponent] = sums.get(exponent) or CarefulGram(m, dtype)
                 sums[exponent].add(piece * 2.0**-exponent if exponent else piece)
-    return _join([(gram.upper(), exponent) for exponent, gram in sums.items()] or [(np.zeros((m, m), dtype), -768)])
+    parts = [ScaledGram(gram.upper(), exponent) for exponent, gram in sums.items()]
+    return _join(parts) if parts else ScaledGram(np.zeros((m, m), dtype), -768)
 
 
-def _join(parts: list[Scaled]) -> Scaled:
+def _join(parts: list[ScaledGram]) -> ScaledGram:
     top = max(exponent for _, exponent in parts)
     first, *others = (
         G if exponent == top else G * 2.0 ** (exponent - top) * 2.0 ** (exponent - top) for G, exponent in parts
     )
-    return sum(others, first), top
+    return ScaledGram(sum(others, first), top)
 
 
-def _of_gram(scaled: Scaled, k: int, data_eps: float) -> Leading:
-    (G, exponent), m = scaled, len(scaled[0])
+def _of_gram(scaled: ScaledGram, k: int, data_eps: float) -> Leading:
+    G, exponent = scaled
+    m = len(G)
     values, V = scipy.linalg.eigh(G, lower=False, subset_by_index=(m - k, m - 1), check_finite=False)
-    s, error = np.sqrt(np.maximum(values[::-1], 0)), _GRAM_ERROR * eps(float) * values[-1]
-    V = householder_qr(V[:, ::-1])[0]  # LAPACK's vectors of close eigenvalues are not quite orthogonal
+    s = np.sqrt(np.maximum(values[::-1], 0))
+    error = _GRAM_ERROR * eps(float) * values[-1]
+    V = householder_qr(V[:, ::-1]).Q  # LAPACK's vectors of close eigenvalues are not quite orthogonal
     with np.errstate(over="ignore"):
         found = Leading(narrow(s * 2.0**exponent, float, "s"), V, True)
     if not s[0] or error / max(2 * s[-1], np.sqrt(error)) <= _ALLOWED * data_eps * s[0]:
@@ -95,7 +102,7 @@ def _shifted_root(G: Array, shift: float) -> Array:
 
 def _sums(chunks: Iterator[Chunk], first: Leading) -> Sums:
     assert first.guess is not None
-    return sum_tiles((tile for chunk in chunks for tile in chunk.tiles()), first.guess)
+    return sum_chunks(chunks, first.guess)
 
 
 def _finish(first: Leading, sums: Sums | None) -> Leading:

@@ -3,54 +3,36 @@
 The two passes are two reads of all rows, or both run on each group of rows within one read.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from .._core.least_squares import (
-    Guess,
-    Projection,
-    Sums,
-    finish,
-    guess_from,
-    merge,
-    project_rows,
-    project_small,
-    sum_tiles,
-)
-from .._reads.chunk import Chunk
-from .._reads.graph import Lazy
-from .._reads.reader import Reader
-from .._reads.tasks import add_up
+from .._core import least_squares
+from .._core.least_squares import Guess, Projection, Sums
+from .._reads import Chunk, Lazy, Reader, add_up
 from .._sketch import SketchSpec
-from .routes import Route
 from .tree import Group, merge_up
 
 
-def project(reader: Reader, spec: SketchSpec, route: Route, *, sketched: bool) -> tuple[Lazy, Reader]:
+def project(reader: Reader, spec: SketchSpec, groups: Sequence[range] | None, *, sketched: bool) -> Lazy:
     """A Projection, for a reader of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
     graph = reader.graph
-    if route.groups is not None:
-        tree = merge_up(reader, route.groups, _project_group, spec, merge=_merge, columns=spec.m)
-        return tree.root, tree.reader
-    Z, reader = reader.sketch(spec)
+    if groups:
+        return merge_up(reader, groups, _project_group, spec, merge=least_squares.merge, columns=spec.m).root
+    Z = reader.sketch(spec)
     if sketched:
-        return graph.add("project", project_small, Z, spec.m, small=True), reader
-    guess = graph.add("factor", guess_from, Z, spec.m, reader.dtype, small=True)
+        return graph.add("project", least_squares.project_small, Z, spec.m, small=True)
+    guess = graph.add("factor", least_squares.guess_from, Z, spec.m, reader.dtype, small=True)
     nbytes = spec.m * reader.width * reader.dtype.itemsize
-    sums, reader = reader.reduce("gram", _sum_chunks, guess, join=join_sums, nbytes=nbytes)
-    return graph.add("project", finish, guess, sums, small=True), reader
+    sums = reader.reduce("gram", sum_chunks, guess, join=join_sums, nbytes=nbytes)
+    return graph.add("project", least_squares.finish, guess, sums, small=True)
 
 
 def _project_group(group: Group, spec: SketchSpec) -> Projection:
-    return project_rows(group.sketch(group.psi(spec)), group.tiles(), spec.m, group.dtype)
+    return least_squares.project_rows(group.sketch(group.psi(spec)), group.tiles(), spec.m, group.dtype)
 
 
-def _merge(parts: list[Projection]) -> tuple[Projection, list[None]]:
-    return merge(parts), []
-
-
-def _sum_chunks(chunks: Iterator[Chunk], guess: Guess) -> Sums:
-    return sum_tiles((tile for chunk in chunks for tile in chunk.tiles()), guess)
+def sum_chunks(chunks: Iterator[Chunk], guess: Guess) -> Sums:
+    return least_squares.sum_tiles((tile for chunk in chunks for tile in chunk.tiles()), guess)
 
 
 def join_sums(sums: list[Sums]) -> Sums:
-    return Sums(*(add_up(list(values)) for values in zip(*sums, strict=True)))
+    return Sums(*(add_up(values) for values in zip(*sums, strict=True)))

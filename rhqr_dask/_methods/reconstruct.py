@@ -1,6 +1,6 @@
 """recRHQR: factor the sketch of W, then turn each chunk into its rows of Q with a triangular solve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import dask.array as da
@@ -11,10 +11,7 @@ from .._core.factorizations import Compact
 from .._core.floor import RowMap, Solver, whiten
 from .._core.refine import gram, orthonormalizer, reflectors
 from .._kernels.arrays import Array, adjoint, double
-from .._reads.chunk import Chunk
-from .._reads.graph import Lazy, field, lazily
-from .._reads.reader import Reader
-from .._reads.tasks import add_up
+from .._reads import Chunk, Lazy, Reader, add_up, field, lazily
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -43,7 +40,7 @@ class Factors(NamedTuple):
     def R(self) -> Lazy:
         return field(self.factored, "R")
 
-    def form_q(self, columns: int, times: Lazy = None, step: str = "Q") -> da.Array:
+    def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
         rows = self.reader.graph.add(f"{step}-basis", _final_basis, self.factored, times, small=True)
         return self.reader.matrix(step, columns, solve_chunk, rows)
@@ -51,46 +48,45 @@ class Factors(NamedTuple):
 
 def factor(reader: Reader, spec: SketchSpec, basis: str) -> Factors:
     """One read for "conditioned", and one more for the stronger bases."""
-    first, reader = _condition(reader, spec)
+    graph = reader.graph
+    Z = reader.sketch(spec)
+    first = graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True)
     if basis == "conditioned":
         return Factors(first, reader)
     if basis == "orthonormal":
         nbytes = reader.k**2 * double(reader.dtype).itemsize
-        G, reader = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
+        G = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
-        part, reader = _sketch_basis(reader, spec, first)
-        G = reader.graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
-    return Factors(reader.graph.add("refine", _refine, first, G, small=True), reader)
+        part = _sketch_basis(reader, spec, first)
+        G = graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
+    return Factors(graph.add("refine", _refine, first, G, small=True), reader)
 
 
-def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> tuple[TaskRef, Reader]:
+def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> TaskRef:
     """A Reflected, in one read or two. The first `above` rows count as zero.
 
     Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do, so Q0 is
     then sketched anew.
     """
-    graph, (Z, reader) = reader.graph, reader.sketch(spec)
+    graph = reader.graph
+    Z = reader.sketch(spec)
     psi = reader.psi(spec)
     first = graph.add("factor", _whiten, Z, psi, reader.dtype, above, small=True)
-    steady = graph.add("steady", _is_steady, first, small=True) if reader.held else None
-    part, reader = _sketch_basis(reader, spec, first, steady)
-    return graph.add("reflectors", _reflect, first, None if steady is None else Z, part, psi, above, small=True), reader
+    steady = graph.add("steady", _is_steady, first, small=True) if reader.is_held else None
+    part = _sketch_basis(reader, spec, first, steady)
+    return graph.add("reflectors", _reflect, first, None if steady is None else Z, part, psi, above, small=True)
 
 
 def reflect(reader: Reader, spec: SketchSpec) -> Lazy:
     """Adds the chunks of "U", in three reads, and returns a Compact."""
-    reflected, reader = find_reflectors(reader, spec)
+    reflected = find_reflectors(reader, spec)
     reader.map("U", _reflector_rows, reflected, reader.psi(spec))
     return field(reflected, "compact")
 
 
-def _condition(reader: Reader, spec: SketchSpec) -> tuple[TaskRef, Reader]:
-    Z, reader = reader.sketch(spec)
-    return reader.graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True), reader
-
-
-def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef, unless: Lazy = None) -> tuple[Lazy, Reader]:
-    psi, nbytes = reader.psi(spec), reader.sketch_bytes(spec)
+def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef, unless: Lazy | None = None) -> Lazy:
+    psi = reader.psi(spec)
+    nbytes = reader.sketch_bytes(spec)
     return reader.reduce("resketch", _sketch_of_basis, first, psi, join=join_parts, nbytes=nbytes, unless=unless)
 
 
@@ -103,19 +99,20 @@ def _whiten(Z: Array, psi: Psi, dtype: np.dtype, above: int) -> Factored:
     return Factored(basis, None, R)
 
 
-def _basis_tiles(chunks: Iterator[Chunk], basis: RowMap) -> Iterator[tuple[int, Array]]:
+def basis_tiles(chunks: Iterable[Chunk], basis: RowMap, *, in_group: bool = False) -> Iterator[tuple[int, Array]]:
+    """The tiles of Q0. `in_group` counts their rows from the first of these chunks."""
     for chunk in chunks:
         solver = Solver(basis)
-        yield from solver.tiles(chunk.tiles())
+        yield from solver.tiles(chunk.tiles(chunk.offset if in_group else None))
         chunk.derived(solver.fingerprint)
 
 
 def _gram_of_basis(chunks: Iterator[Chunk], first: Factored) -> Array:
-    return gram(_basis_tiles(chunks, first.basis), first.basis.columns, first.basis.top.dtype)
+    return gram(basis_tiles(chunks, first.basis), first.basis.columns, first.basis.top.dtype)
 
 
 def _sketch_of_basis(chunks: Iterator[Chunk], first: Factored, psi: Psi) -> Part:
-    return psi.part(_basis_tiles(chunks, first.basis), first.basis.columns, first.basis.top.dtype)
+    return psi.part(basis_tiles(chunks, first.basis), first.basis.columns, first.basis.top.dtype)
 
 
 def _gram_of_sketch(Z: Array) -> Array:

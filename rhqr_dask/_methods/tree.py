@@ -1,16 +1,16 @@
 """Merging the factors of groups of rows up a tree: one read gives an R without a sketch of all rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._kernels.arrays import Array, double
-from .._reads.chunk import BadEntry, BadEntryError, Chunk
-from .._reads.graph import Lazy, fan_in, field
-from .._reads.reader import Reader
-from .._reads.tasks import Subtotal, require_tall, total_rows
+from .._reads import Chunk, Lazy, Reader, field, tasks
+from .._reads.chunk import names_of
+from .._reads.graph import fan_in
+from .._reads.tasks import Function, Subtotal
 from .._sketch import Psi, SketchSpec
 
 
@@ -19,7 +19,8 @@ class Group:
 
     def __init__(self, chunks: Iterator[Chunk]) -> None:
         self.chunks = list(chunks)
-        self.rows, self.width = sum(chunk.rows for chunk in self.chunks), self.chunks[0].width
+        self.rows = sum(chunk.rows for chunk in self.chunks)
+        self.width = self.chunks[0].width
         self.dtype = self.chunks[0].dtype
 
     def tiles(self, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
@@ -34,11 +35,18 @@ class Group:
         return spec.psi(self.rows, self.chunks[0].index)
 
 
+class Forked(NamedTuple):
+    """What a merge returns if it keeps something for the way down, one item for each child."""
+
+    value: object
+    kept: list
+
+
 class Merged(NamedTuple):
     """A node: what goes up to its parent, and what it keeps for the way down."""
 
     subtotal: Subtotal
-    kept: list[Any]
+    kept: list
 
 
 class Tree(NamedTuple):
@@ -46,7 +54,6 @@ class Tree(NamedTuple):
     levels: list[list[TaskRef]]
     """The Merged of each node, from the lowest level up. Node i has the children from i * width on."""
     width: int
-    reader: Reader
 
 
 def tree_width(m: int, dtype: np.dtype) -> int:
@@ -57,52 +64,48 @@ def tree_width(m: int, dtype: np.dtype) -> int:
 def merge_up(
     reader: Reader,
     groups: Sequence[range],
-    leaf: Callable[..., Any],
-    *args: Lazy,
-    merge: Callable[[list[Any]], tuple[Any, list[Any]]],
+    leaf: Function,
+    *args: object,
+    merge: Function,
     columns: int,
     tall: bool = True,
 ) -> Tree:
-    """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value and what to keep.
+    """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value, or a Forked.
 
     The values are triangles with this many `columns`. With `tall`, fewer rows than that are an error.
     """
-    graph, width = reader.graph, tree_width(columns, reader.dtype)
-    subtotals, reader = reader.leaves("local", _leaf, groups, (leaf, *args))
+    graph = reader.graph
+    width = tree_width(columns, reader.dtype)
+    label = names_of(reader.spans)
+    subtotals = reader.leaves("local", _leaf, groups, (leaf, *args))
     levels: list[list[TaskRef]] = []
     while len(subtotals) > 1 or not levels:
-        depth, starts = len(levels), range(0, len(subtotals), width)
-        children = [List(*subtotals[i : i + width]) for i in starts]
-        levels.append([graph.add("merge", _merge, merge, c, at=(depth, i), small=True) for i, c in enumerate(children)])
-        subtotals = [graph.pick("up", node, 0, at=(depth, i)) for i, node in enumerate(levels[-1])]
-    root = graph.add("root", _check_root, subtotals[0], columns * tall, small=True)
-    ledger = graph.add("ledger", getattr, root, "ledger", small=True)
-    return Tree(field(root, "value"), levels, width, reader.after(ledger))
+        depth = len(levels)
+        nodes = []
+        for i, first in enumerate(range(0, len(subtotals), width)):
+            children = List(*subtotals[first : first + width])
+            checked = (None, 0) if depth else (label, groups[first].start)
+            nodes.append(graph.add("merge", _merge, merge, children, *checked, at=(depth, i), small=True))
+        levels.append(nodes)
+        subtotals = [graph.add("up", getattr, node, "subtotal", at=(depth, i)) for i, node in enumerate(nodes)]
+    root = graph.add("root", _check_root, subtotals[0], label, columns if tall else 0, small=True)
+    reader.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
+    return Tree(field(root, "value"), levels, width)
 
 
-def _leaf(chunks: Iterator[Chunk], leaf: Callable[..., Any], *args: Any) -> Any:
-    group = Group(chunks)
-    try:
-        return leaf(group, *args)
-    except BadEntryError as error:
-        if group.chunks[0].start is not None:
-            raise
-        # Its row in W is known only at the root, once the chunks before it have been counted.
-        return error.args[0]
+def _leaf(chunks: Iterator[Chunk], leaf: Callable[..., object], *args: object) -> object:
+    return leaf(Group(chunks), *args)
 
 
-def _merge(merge: Callable[[list[Any]], tuple[Any, list[Any]]], children: list[Subtotal]) -> Merged:
-    ledger, before = np.concatenate([child.ledger for child in children]), 0
-    for value, rows in children:
-        if isinstance(value, BadEntry):
-            return Merged(Subtotal(value._replace(row=before + value.row), ledger), [])
-        before += total_rows(rows)
-    value, kept = merge([child.value for child in children])
-    return Merged(Subtotal(value, ledger), kept)
+def _merge(merge: Function, children: list[Subtotal], label: str | None, first_chunk: int) -> Merged:
+    total = tasks.join(merge, children)
+    if not isinstance(total.value, Forked):
+        return Merged(total, [])
+    # What is kept does not pass the check at the root on its way down.
+    tasks.require_as_before(total.ledger, label, first_chunk)
+    return Merged(total._replace(value=total.value.value), total.value.kept)
 
 
-def _check_root(root: Subtotal, least_rows: int) -> Subtotal:
-    if isinstance(root.value, BadEntry):
-        raise BadEntryError(root.value)
-    require_tall(total_rows(root.ledger), least_rows)
+def _check_root(root: Subtotal, label: str | None, least_rows: int) -> Subtotal:
+    tasks.require_tall(tasks.finish(root, label).ledger.rows_before(), least_rows)
     return root

@@ -4,25 +4,21 @@ Read 1 gives R and leaves one small matrix for each group. With it, read 2 is on
 triangular solve where the group is ill conditioned.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
 from .._core.factorizations import householder_qr
-from .._core.floor import RowMap, Solver, whiten
+from .._core.floor import RowMap, whiten
 from .._core.refine import gram, orthonormalizer
 from .._kernels.arrays import Array, adjoint, narrow
 from .._kernels.factors import times
-from .._reads.chunk import Chunk
-from .._reads.graph import Lazy, field, item
-from .._reads.reader import Reader
+from .._reads import Chunk, Lazy, Ledger, Reader, field, item
 from .._sketch import SketchSpec
-from .reconstruct import solve_chunk
-from .tree import Group, Merged, Tree, merge_up
+from .reconstruct import basis_tiles, solve_chunk
+from .tree import Forked, Group, Merged, Tree, merge_up
 
 
 class Share(NamedTuple):
@@ -35,7 +31,7 @@ class Share(NamedTuple):
     scale: Array | None = None
     Q0: RowMap | None = None
 
-    def then(self, M: Array | None) -> Share:
+    def then(self, M: Array | None) -> "Share":
         return self if M is None else self._replace(M=self.M @ M)
 
 
@@ -51,37 +47,36 @@ class Factors(NamedTuple):
 
     tree: Tree
     groups: Sequence[range]
+    reader: Reader
 
     @property
     def R(self) -> Lazy:
         return field(self.tree.root, "R")
 
-    @property
-    def reader(self) -> Reader:
-        return self.tree.reader
-
-    def form_q(self, columns: int, times: Lazy = None, step: str = "Q") -> da.Array:
+    def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
-        (_, levels, width, reader), above = self.tree, [times]
+        _, levels, width = self.tree
+        reader = self.reader
         graph = reader.graph
+        above = [times]
         for depth in reversed(range(len(levels))):
-            function, args = (_shares, ()) if depth else (_row_maps, (reader.dtype,))
+            call = (_shares,) if depth else (_row_maps, reader.dtype)
             # Waiting for the ledger lets the root report a bad entry first.
             nodes = [
-                graph.add("down", function, node, share, *args, reader.ledger, at=(depth, i), small=True)
+                graph.add("down", *call, node, share, reader.ledger, at=(depth, i), small=True)
                 for i, (node, share) in enumerate(zip(levels[depth], above, strict=True))
             ]
             children = len(levels[depth - 1] if depth else self.groups)
             above = [item(nodes[i // width], i % width) for i in range(children)]
         # Loading must wait for the shares, or chunks would pile up while they are computed.
         done = [graph.add("down-done", _nothing, node, at=(i,)) for i, node in enumerate(nodes)]
-        ready = graph.tree("ready", _nothing, done, 0)
+        ready = graph.tree("ready", _nothing, done)
         return reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
 
 
 def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Sequence[range]) -> Factors:
     tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
-    return Factors(tree, groups)
+    return Factors(tree, groups, reader)
 
 
 def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:
@@ -91,38 +86,32 @@ def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle
     # Where the floor has filled a zero column, the top rows of Q0 do not follow from those of W.
     if folds := not Q0.fragile and R.diagonal().all():
         Q0 = Q0._replace(top=Q0.top[:0])
+    tiles = basis_tiles(group.chunks, Q0, in_group=True)
     if orthonormal:
-        M, R = orthonormalizer(gram(_tiles_of(Q0, group), len(R), group.dtype), R)
+        M, R = orthonormalizer(gram(tiles, len(R), group.dtype), R)
     elif Q0.fragile:
-        Z = psi.finish(psi.part(_tiles_of(Q0, group), len(R), group.dtype))
+        Z = psi.finish(psi.part(tiles, len(R), group.dtype))
         M, R = orthonormalizer(adjoint(Z) @ Z, R)
     else:
         M = np.eye(len(R))
     return Triangle(R, Share(Q0.first.matrix @ M, Q0.scale) if folds else Share(M, Q0=Q0))
 
 
-def _tiles_of(Q0: RowMap, group: Group) -> Iterator[tuple[int, Array]]:
-    for chunk in group.chunks:
-        solver = Solver(Q0)
-        yield from solver.tiles(chunk.tiles(chunk.offset))
-        chunk.derived(solver.fingerprint)
-
-
-def _merge(children: list[Triangle]) -> tuple[Triangle, list[Share]]:
+def _merge(children: list[Triangle]) -> Forked:
     with np.errstate(over="ignore", invalid="ignore"):
         Q, R = householder_qr(np.concatenate([child.R for child in children]))
     blocks = np.split(Q, np.cumsum([len(child.R) for child in children[:-1]]))
     shares = [
         child.share.then(block) if child.share else Share(block) for child, block in zip(children, blocks, strict=True)
     ]
-    return Triangle(narrow(R, R.dtype)), shares
+    return Forked(Triangle(narrow(R, R.dtype)), shares)
 
 
-def _shares(node: Merged, above: Array | None, ledger: Array) -> list[Array]:
+def _shares(node: Merged, above: Array | None, ledger: Ledger) -> list[Array]:
     return [share.then(above).M for share in node.kept]
 
 
-def _row_maps(node: Merged, above: Array | None, dtype: np.dtype, ledger: Array) -> list[RowMap]:
+def _row_maps(dtype: np.dtype, node: Merged, above: Array | None, ledger: Ledger) -> list[RowMap]:
     return [
         Q0.then(M) if Q0 else RowMap(scale, times(M, dtype), np.empty((0, M.shape[1]), dtype))
         for M, scale, Q0 in (share.then(above) for share in node.kept)

@@ -1,18 +1,13 @@
 """(X - shift) M + offset, lazily and a tile at a time: predictions and scores."""
 
-from __future__ import annotations
-
-import uuid
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import dask.array as da
 import numpy as np
 
 from .._kernels.arrays import Array, double, working_dtype
 from .._methods.products import shifted
-from .._reads.chunk import Chunk
-from .._reads.graph import Graph
-from .._reads.reader import Reader
+from .._reads import Chunk, Graph, Ledger, Reader
 
 _WHOLE_ROWS_BYTES = 2**28
 
@@ -25,25 +20,24 @@ class Affine(NamedTuple):
     M: Array
     offset: Array
 
-    def within(self, first: int, end: int) -> Affine:
+    def within(self, first: int, end: int) -> Self:
         """Its terms for these columns, counted from `first`. The first of them carry the offset."""
         own = (self.columns >= first) & (self.columns < end)
-        return Affine(self.columns[own] - first, self.shift[own], self.M[own], self.offset * (first == 0))
+        return type(self)(self.columns[own] - first, self.shift[own], self.M[own], self.offset * (first == 0))
 
 
-def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Array | None = None) -> da.Array:
+def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:
     """X is the first of the `arrays`. With the `ledger` of an earlier read of them all, a change is an error."""
-    graph, X = Graph(uuid.uuid4().hex, inputs=arrays.values()), next(iter(arrays.values()))
+    graph = Graph(inputs=arrays.values())
+    X = next(iter(arrays.values()))
     dtype = np.result_type(working_dtype(X.dtype), np.complex64 if affine.M.dtype.kind == "c" else np.float32)
-    reader = Reader.of(graph, arrays, dtype=double(dtype))
+    reader = Reader.of(graph, arrays, dtype=double(dtype), ledger=ledger)
     strips = [reader]
-    if ledger is not None:
-        strips = [reader.with_ledger(ledger)]
-    elif max(X.chunks[0]) * X.shape[1] * X.dtype.itemsize > _WHOLE_ROWS_BYTES:
-        strips = [reader.strip(graph, slice(j, j + 1)) for j in range(X.numblocks[1])]
+    if ledger is None and max(X.chunks[0]) * X.shape[1] * X.dtype.itemsize > _WHOLE_ROWS_BYTES:
+        strips = [reader.strip(graph, [j]) for j in range(X.numblocks[1])]
     terms = []
     for j, strip in enumerate(strips):
-        first = strip.columns[0].first
+        first = strip.spans[0].first
         own = graph.constant(f"map-{j}", affine.within(first, first + strip.width))
         kind = dtype if len(strips) == 1 else reader.dtype
         strip.map(f"transform-{j}", _of_chunk, own, kind)

@@ -1,12 +1,15 @@
-"""Principal components from a triangle, with scikit-learn's signs and scaling."""
+"""Principal components as plain arrays, with scikit-learn's signs and scaling, and how they follow from a triangle."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._core import factorizations
 from .._core.centred import Centred
-from .._core.factorizations import svd
-from .._kernels.arrays import Array, column_norms, eps
+from .._kernels.arrays import Array, adjoint, column_norms
+from .._kernels.threads import one_blas_thread
+from .affine import Affine
+from .preparation import Preparation, Scaling
 
 
 class Components(NamedTuple):
@@ -20,22 +23,31 @@ class Components(NamedTuple):
     scale: Array
     rows: int
 
+    @classmethod
+    def of(cls, vectors: Array, s: Array, total: float, scaling: Scaling, present: Array, rows: int) -> Self:
+        """From the vectors and the scaling of the features that are present."""
+        vectors = spread(vectors / phases(vectors)[:, None], present)
+        return cls(vectors, s, total, spread(scaling.shift, present), spread(scaling.divisor, present), rows)
 
-def deviation_scale(deviations: Array, mean: Array) -> Array:
-    """A feature that varies by no more than the rounding of its mean is constant, and stays as it is."""
-    return np.where(deviations > 2 * eps(float) * np.abs(mean), deviations, 1)
+    def projection(self) -> Affine:
+        """The map from samples to their scores."""
+        present = np.flatnonzero(~np.isnan(self.scale))
+        M = adjoint(self.vectors[:, present]) / self.scale[present, None]
+        return Affine(present, self.mean[present], M, np.zeros(M.shape[1]))
 
 
 def phases(vectors: Array) -> Array:
     """What each row is divided by so that its largest entry is positive. Of equal ones, the first is."""
-    if not vectors.size:
-        return np.ones(len(vectors))
-    size = np.abs(vectors)
-    anchor = vectors[np.arange(len(size)), np.argmax(size >= (1 - 1e-9) * size.max(axis=1, keepdims=True), axis=1)]
-    return anchor / np.abs(anchor)
+    return factorizations.phases(vectors, 1 - 1e-9)
+
+
+def orthonormal_rows(V: Array) -> Array:
+    """Dividing by the singular values would do, but for small ones the vectors would not be orthogonal."""
+    return adjoint(factorizations.householder_qr(V).Q)
 
 
 def count(k: int | None, rows: int, features: int) -> int:
+    """How many components to find."""
     most = min(rows, features)
     if not most:
         raise ValueError(
@@ -54,18 +66,17 @@ def spread(values: Array, present: Array) -> Array:
     return full
 
 
-def norm(X: Array) -> float:
-    return float(column_norms(column_norms(X)[:, None])[0])
+def norm(x: Array) -> float:
+    """Of a vector, without overflow."""
+    return float(column_norms(x[:, None])[0])
 
 
-def of_triangle(data: Centred, present: Array, k: int | None, center: bool, scale: bool) -> Components:
+def of_triangle(data: Centred, present: Array, k: int | None, preparation: Preparation) -> Components:
     k = count(k, data.rows if data.root_weight else 0, int(present.sum()))
-    mean, R = data.mean[: data.m][present], data.projection.R[1:, 1:][:, present]
-    divisor = deviation_scale(column_norms(R) / data.root_weight, mean) if scale else np.ones(len(mean))
-    if not center:
-        mean, R = np.zeros_like(mean), data.about(np.zeros_like(data.shift)).R[:, 1:][:, present]
-    _, s, Vh = svd(R / divisor)
-    vectors = Vh[:k] / phases(Vh[:k])[:, None]
-    return Components(
-        spread(vectors, present), s[:k], norm(s[:, None]), spread(mean, present), spread(divisor, present), data.rows
-    )
+    R = data.projection.R[1:, 1:][:, present]
+    scaling = preparation.scaling(data.mean[: data.m][present], column_norms(R) / data.root_weight)
+    if not preparation.center:
+        R = data.about(np.zeros_like(data.shift)).R[:, 1:][:, present]
+    with one_blas_thread():
+        _, s, Vh = factorizations.svd(R / scaling.divisor)
+    return Components.of(Vh[:k], s[:k], norm(s), scaling, present, data.rows)

@@ -1,8 +1,8 @@
 """The columns that a model was fitted to, and finding them in new data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,10 +13,13 @@ from .._inputs.problem import labels_along
 from .._inputs.recognize import recognize
 from .._inputs.table import Table, find_columns
 from .._kernels.arrays import Array
+from .._types import MatrixLike, StorageOptions
+
+# The names of columns, as they are stored.
+Names = list[int | str]
 
 
-def plain_names(names: Sequence[Any] | None) -> list[Any] | None:
-    """As they are stored: integers or text."""
+def plain_names(names: Sequence[Hashable] | None) -> Names | None:
     return [int(name) if isinstance(name, Integral) else str(name) for name in names] if names else None
 
 
@@ -29,12 +32,13 @@ class Found(NamedTuple):
 
 class Features(NamedTuple):
     width: int
-    names: list[Any] | None = None
+    names: Names | None = None
     axes: Axes | None = None
 
-    def find(self, X: Any, wanted: Sequence[int], storage_options: Mapping[str, Any] | None) -> Found:
+    def find(self, X: MatrixLike, wanted: Sequence[int], storage_options: StorageOptions) -> Found:
         """Tables and xarrays are matched by name. An array has all of the columns, or only the wanted ones."""
-        samples, chosen = None, np.asarray(wanted, np.intp)
+        samples = None
+        chosen = np.asarray(wanted, np.intp)
         if self.axes and labelled.is_data_array(X := labelled.with_labels(X, "X", None, storage_options)):
             labelled.require_same(X, self.axes, "X", "the fitted data")
             samples = Axes.of(X, [dim for dim in X.dims if dim not in self.axes.dims])

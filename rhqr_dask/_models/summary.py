@@ -1,9 +1,7 @@
 """`summarize` and `Summary`: one read leaves a triangle, from which regression and PCA follow."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,31 +11,38 @@ from .._core import centred, regression
 from .._core.centred import Centred
 from .._core.least_squares import Projection
 from .._core.rank import Rounding
-from .._inputs import take_problem
+from .._inputs import Problem, take_problem
 from .._inputs.table import find_columns, listed
-from .._jobs.display import html_table, printable
+from .._jobs.display import counted, html_table, printable
 from .._kernels.arrays import Array, eps, working_dtype
 from .._kernels.threads import one_blas_thread
-from .._reads.progress import wants_progress
-from .._sketch import check_integer
-from .._store import Stored, load, swap_in
-from . import components
-from .features import Features, plain_names
-from .fit import Fit
-from .gathering import drops, gather, naming_columns, side_by_side
-from .principal import PCAResult
+from .._linalg.iterative import checked_k
+from .._reads import wants_progress
+from .._store import Small, Stored, load, swap_in
+from .._types import MatrixLike, StorageOptions, StoreLike
+from . import components, triangle
+from .features import Features, Names, plain_names
+from .fit import Fit, Model
+from .pca_result import Analysis, PCAResult
+from .preparation import Preparation, naming_columns
 
 
 class _About(NamedTuple):
     """What a Summary knows beside its numbers."""
 
-    columns: list[Any] | None
-    responses: list[Any] | None
+    columns: Names | None
+    responses: Names | None
     b_ndim: int
     """0 without a b."""
-    eps: Any
+    eps: float | list[float]
     """That of A's data, or a list with that of each column."""
-    merges: int
+    merges: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_About":
+        columns, responses = (plain_names(problem.names.get(label)) for label in ("A", "b"))
+        b_ndim = 0 if problem.b is None else problem.b.ndim
+        return cls(columns, responses, b_ndim, problem.precisions or eps(working_dtype(problem.A.dtype)))
 
 
 class Summary:
@@ -47,14 +52,15 @@ class Summary:
     """
 
     def __init__(self, data: Centred, about: _About) -> None:
-        self._data, self._about = data, about
+        self._data = data
+        self._about = about
 
     @property
     def rows(self) -> int:
         return self._data.rows
 
     @property
-    def columns(self) -> list[Any] | None:
+    def columns(self) -> Names | None:
         """The names of A's columns, if it was a table or a labelled xarray."""
         return self._about.columns and list(self._about.columns)
 
@@ -63,52 +69,55 @@ class Summary:
         """The weighted mean of each column of A."""
         return self._data.mean[: self._data.m]
 
-    def __add__(self, other: Summary) -> Summary:
+    def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
-        self._require_same(other._about, other._data.m, len(other._data.projection.norms))
-        one, two = self._about, other._about
-        about = one._replace(
-            responses=one.responses or two.responses,
-            eps=np.maximum(one.eps, two.eps).tolist(),
-            merges=max(one.merges, two.merges) + 1,
+        self._require_same(other._about, other._data.m, other._data.responses)
+        about = self._about._replace(
+            responses=self._about.responses or other._about.responses,
+            eps=np.maximum(self._about.eps, other._about.eps).tolist(),
+            merges=max(self._about.merges, other._about.merges) + 1,
         )
         with one_blas_thread():
             return Summary(centred.merge([self._data, other._data]), about)
 
-    def __radd__(self, other: object) -> Summary:
+    def __radd__(self, other: object) -> "Summary":
         """So that sum(summaries) works."""
         return self if isinstance(other, int) and not other else NotImplemented
 
     def _require_same(self, other: _About, m: int, count: int) -> None:
-        own, counts = self._about, (len(self._data.projection.norms), count)
+        own = self._about
         if (own.columns, self._data.m) != (other.columns, m):
-            one, two = (_describe_columns(*pair) for pair in ((own.columns, self._data.m), (other.columns, m)))
             raise ValueError(
-                f"One summary has {one}, and the other {two}. Summarize the same columns in the same order, both "
-                "times as a data frame or both times as an array."
+                f"One summary has {_describe(own.columns, self._data.m)}, and the other {_describe(other.columns, m)}. "
+                "Summarize the same columns in the same order, both times as a data frame or both times as an array."
             )
-        if counts[0] != counts[1] or (own.responses and other.responses and own.responses != other.responses):
-            one, two = map(_describe_columns, (own.responses, other.responses), counts)
-            raise ValueError(f"The b of one summary has {one}, and that of the other {two}. Pass the same b to both.")
+        if self._data.responses != count or (own.responses and other.responses and own.responses != other.responses):
+            raise ValueError(
+                f"The b of one summary has {_describe(own.responses, self._data.responses)}, and that of the other "
+                f"{_describe(other.responses, count)}. Pass the same b to both."
+            )
 
     def update(
         self,
-        A: Any,
-        b: Any = None,
+        A: MatrixLike,
+        b: MatrixLike | None = None,
         *,
-        weights: Any = None,
+        weights: MatrixLike | None = None,
         missing: str = "raise",
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: StorageOptions = None,
         progress: bool | None = None,
-    ) -> Summary:
-        """A new Summary with these rows too, from one read of them. The arguments are those of `summarize`."""
+    ) -> "Summary":
+        """A new Summary with the rows of `A` and `b` too, from one read of them.
+
+        `weights`, `missing`, `storage_options` and `progress` are as for `summarize`.
+        """
         problem = take_problem(A, b, weights, storage_options=storage_options)
         count = 0 if problem.b is None else math.prod(problem.b.shape[1:])
-        self._require_same(_about(problem), problem.A.shape[1], count)
+        self._require_same(_About.of(problem), problem.A.shape[1], count)
         return self + summarize(problem, missing=missing, progress=progress)
 
-    def regress(self, *, intercept: bool = True, ridge: float = 0.0, columns: Sequence[Any] | None = None) -> Fit:
+    def regress(self, *, intercept: bool = True, ridge: float = 0.0, columns: Sequence[Hashable] | None = None) -> Fit:
         """The least-squares fit of b on A, without a read.
 
         Parameters
@@ -140,13 +149,15 @@ class Summary:
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
         features = Features(self._data.m, about.columns)
-        return Fit(found, self._data, features, chosen, about.responses, about.b_ndim, bool(intercept), float(ridge))
+        model = Model(features, chosen, about.responses, about.b_ndim == 1, bool(intercept), float(ridge))
+        return Fit(found, self._data, model)
 
-    def _positions(self, columns: Any) -> list[int]:
-        m, names = self._data.m, self._about.columns
+    def _positions(self, columns: Sequence[Any] | None) -> list[int]:
+        m = self._data.m
+        names = self._about.columns
         if columns is None:
             return list(range(m))
-        wanted: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
+        wanted: list = [columns] if isinstance(columns, str | Integral) else list(columns)
         if any(isinstance(column, bool | np.bool_) for column in wanted):
             raise TypeError("columns takes names or positions. For a mask, pass numpy.flatnonzero(mask).")
         numbered = all(isinstance(column, Integral) for column in wanted)
@@ -161,41 +172,41 @@ class Summary:
         return chosen
 
     def pca(self, k: int | None = None, *, center: bool = True, scale: bool = False) -> PCAResult:
-        """The k leading principal components of A, without a read. The arguments are those of `pca`."""
-        k, m = None if k is None else check_integer("k", k, 1), self._data.m
-        with one_blas_thread():
-            found = components.of_triangle(self._data, np.ones(m, bool), k, center, scale)
-        return PCAResult(found, Features(m, self._about.columns))
+        """The k leading principal components of A, without a read. `center` and `scale` are as for `pca`."""
+        m = self._data.m
+        preparation = Preparation(bool(center), bool(scale))
+        found = components.of_triangle(self._data, np.ones(m, bool), checked_k(k, None), preparation)
+        return PCAResult(Analysis(found), Features(m, self._about.columns))
 
     def to_zarr(
-        self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
-    ) -> Summary:
-        """Write it as a Zarr group, and return it.
+        self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> "Summary":
+        """Write it as a Zarr group to `store`, and return it. `storage_options` are for a URL.
 
         `overwrite` replaces a stored Summary, and nothing else. If that is interrupted, the store holds the old one
         or the new one, whole.
         """
         rows, shift, (R, y, norms) = self._data
-        arrays: Any = {
-            "triangle": (np.hstack([R, y]), ("basis", "term")),
-            "shift": (shift, ("column",)),
-            "residuals": (norms, ("case",)),
+        arrays = {
+            "triangle": Small(np.hstack([R, y]), ("basis", "term")),
+            "shift": Small(shift, ("column",)),
+            "residuals": Small(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
         swap_in("summary", arrays, options, store, overwrite=overwrite, storage_options=storage_options)
         return self
 
     @classmethod
-    def _from_store(cls, stored: Stored) -> Summary:
+    def _from_store(cls, stored: Stored) -> "Summary":
         triangle, shift, norms = map(load, stored.arrays.values())
         R, y = np.split(triangle, [len(triangle)], axis=1)
         about = _About(*(stored.options[name] for name in _About._fields))
         return cls(Centred(stored.options["rows"], shift, Projection(R, y, norms)), about)
 
     def _rows(self) -> dict[str, object]:
-        about, count = self._about, len(self._data.projection.norms)
-        b = {"b": _describe_columns(about.responses, count)} if about.b_ndim else {}
-        return {"rows": f"{self.rows:,}", "A": _describe_columns(about.columns, self._data.m), **b}
+        about = self._about
+        b = {"b": _describe(about.responses, self._data.responses)} if about.b_ndim else {}
+        return {"rows": f"{self.rows:,}", "A": _describe(about.columns, self._data.m), **b}
 
     def __repr__(self) -> str:
         return "<Summary " + "; ".join(f"{name}: {printable(text)}" for name, text in self._rows().items()) + ">"
@@ -204,30 +215,18 @@ class Summary:
         return html_table("Summary", self._rows())
 
 
-def _describe_columns(names: list[Any] | None, count: int) -> str:
-    return f"{count:,} column{'s' * (count != 1)}" + (
-        f" ({listed(names)})" if names else " without names" * (count > 0)
-    )
-
-
-def _about(problem: Any) -> _About:
-    names, ndim = problem.names, 0 if problem.b is None else problem.b.ndim
-    return _About(
-        plain_names(names.get("A")),
-        plain_names(names.get("b")),
-        ndim,
-        problem.precisions or eps(working_dtype(problem.A.dtype)),
-        0,
-    )
+def _describe(names: Names | None, count: int) -> str:
+    text = counted(count, "column")
+    return f"{text} ({listed(names)})" if names else f"{text} without names" if count else text
 
 
 def summarize(
-    A: Any,
-    b: Any = None,
+    A: MatrixLike,
+    b: MatrixLike | None = None,
     *,
-    weights: Any = None,
+    weights: MatrixLike | None = None,
     missing: str = "raise",
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> Summary:
     """Compress the rows of A and b to a Summary, now, in one read.
@@ -256,7 +255,8 @@ def summarize(
     >>> fit.coef.round(12), round(fit.intercept, 12)
     (array([1., 2., 3.]), 4.0)
     """
-    drop, problem = drops(missing), take_problem(A, b, weights, storage_options=storage_options)
+    preparation = Preparation.of(missing)
+    problem = take_problem(A, b, weights, storage_options=storage_options)
     with naming_columns(problem.names):
-        moments, _ = gather(side_by_side(problem, "A"), drop, False, wants_progress(progress))
-    return Summary(moments.data, _about(problem))
+        compressed = triangle.compress(triangle.passes_over(problem, "A", wants_progress(progress)), preparation)
+    return Summary(compressed.data, _About.of(problem))

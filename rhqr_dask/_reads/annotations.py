@@ -1,20 +1,17 @@
 """Dask's annotations (workers, resources, retries, priority), carried from the input's tasks to those that run them."""
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import dask
 from dask.core import toposort
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.typing import Key
 
-T = TypeVar("T")
-
 Annotations = Mapping[str, Any]
 
 
-def by_key(graph: Mapping[Key, Any]) -> dict[Key, Annotations]:
+def by_key(graph: Mapping[Key, object]) -> dict[Key, Annotations]:
     layers = (layer for layer in getattr(graph, "layers", {}).values() if layer.annotations)
     return {
         key: {name: value(key) if callable(value) else value for name, value in layer.annotations.items()}
@@ -23,17 +20,13 @@ def by_key(graph: Mapping[Key, Any]) -> dict[Key, Annotations]:
     }
 
 
-def as_now(build: Callable[..., T]) -> Callable[..., T]:
-    """`build`, under the dask.annotate that is in force now, whenever it is called."""
-    return functools.partial(_under, dict(dask.get_annotations()), build)
+class _Stratum(NamedTuple):
+    level: int
+    names: tuple[str, ...]
+    """Those of the annotations that its tasks have."""
 
 
-def _under(annotations: Annotations, build: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    with dask.annotate(**annotations):
-        return build(*args, **kwargs)
-
-
-def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name: str) -> Any:
+def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name: str) -> dict | HighLevelGraph:
     """The tasks as a graph that the scheduler gets with their annotations. Those called `name` are the last layer.
 
     Only a layer can be annotated, and layers must not depend on each other in a circle. So a task moves up a level
@@ -42,14 +35,15 @@ def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name:
     if annotations.keys().isdisjoint(tasks):
         return tasks
     needs = {key: set(getattr(node, "dependencies", ())) & tasks.keys() for key, node in tasks.items()}
-    places: dict[Key, tuple[int, tuple[str, ...]]] = {}
+    strata: dict[Key, _Stratum] = {}
     for key in toposort(tasks, dependencies=needs):
         names = tuple(sorted(annotations.get(key, ())))
-        places[key] = max((places[k][0] + (places[k][1] != names) for k in needs[key]), default=0), names
-    layers: dict[str, dict[Key, Any]] = {}
+        level = max((strata[k].level + (strata[k].names != names) for k in needs[key]), default=0)
+        strata[key] = _Stratum(level, names)
+    layers: dict[str, dict] = {}
     titles = {
         key: name if isinstance(key, tuple) and key[0] == name else f"{name}-{level}-{'-'.join(names)}"
-        for key, (level, names) in places.items()
+        for key, (level, names) in strata.items()
     }
     for key, title in titles.items():
         layers.setdefault(title, {})[key] = tasks[key]
@@ -59,7 +53,7 @@ def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name:
     )
 
 
-def _of_layer(layer: Mapping[Key, Any], annotations: Mapping[Key, Annotations]) -> dict[str, Any]:
+def _of_layer(layer: Mapping[Key, object], annotations: Mapping[Key, Annotations]) -> Annotations:
     found = dict(dask.get_annotations())
     for name in set.intersection(*(set(annotations.get(key, ())) for key in layer)):
         values = {key: annotations[key][name] for key in layer}

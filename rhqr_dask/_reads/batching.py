@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import zarr
 from dask.typing import Key
 
 from .._inputs.zarr.array import ZarrArray
-from .._inputs.zarr.raw import raw_rows
+from .._inputs.zarr.raw import RawRows, raw_rows
 from .blocks import Fresh
 
 _LARGEST_BATCH_BYTES = 2**27
@@ -17,7 +17,7 @@ _LARGEST_BATCH_BYTES = 2**27
 Box = tuple[range, ...]
 
 
-def _box(array: zarr.Array, index: Any) -> Box | None:
+def _box(array: zarr.Array, index: object) -> Box | None:
     if not isinstance(index, tuple) or len(index) != array.ndim or not all(type(part) is slice for part in index):
         return None
     box = tuple(range(*part.indices(size)) for part, size in zip(index, array.shape, strict=True))
@@ -32,30 +32,32 @@ def _index(box: Box, corner: Box | None = None) -> tuple[slice, ...]:
 def _hull(boxes: list[Box]) -> Box | None:
     """The box that these tile as a grid, without gaps or overlaps."""
     axes = [sorted(set(axis), key=lambda part: part.start) for axis in zip(*boxes, strict=True)]
-    cells = 1
-    for parts in axes:
-        cells *= len(parts)
-        if any(before.stop != after.start for before, after in pairwise(parts)):
-            return None
+    if any(before.stop != after.start for parts in axes for before, after in pairwise(parts)):
+        return None
+    cells = math.prod(map(len, axes))
     return tuple(range(p[0].start, p[-1].stop) for p in axes) if cells == len(boxes) == len(set(boxes)) else None
+
+
+class _Slice(NamedTuple):
+    array: zarr.Array
+    box: Box
 
 
 class Batches:
     """The steps of a task that only slice a Zarr array, given as (array, index) by key."""
 
-    def __init__(self, slices: Mapping[Key, tuple[Any, Any]]) -> None:
-        self._wanted: dict[Key, tuple[zarr.Array, Box]] = {}
-        self._ready: dict[Key, Any] = {}
+    def __init__(self, slices: Mapping[Key, list]) -> None:
+        self._wanted: dict[Key, _Slice] = {}
+        self._ready: dict[Key, Fresh | RawRows] = {}
         for key, (source, index) in slices.items():
             array = source.array if isinstance(source, ZarrArray) else source
             if type(array) is zarr.Array and array.dtype.kind in "biufc" and (box := _box(array, index)):
-                self._wanted[key] = array, box
+                self._wanted[key] = _Slice(array, box)
 
     def __contains__(self, key: Key) -> bool:
         return key in self._wanted or key in self._ready
 
-    def take(self, key: Key) -> Any:
-        """The slice, as Fresh or RawRows."""
+    def take(self, key: Key) -> Fresh | RawRows:
         if key not in self._ready:
             self._read(key)
         return self._ready.pop(key)
@@ -68,13 +70,10 @@ class Batches:
             return
         boxes = {name: part for name, (other, part) in self._wanted.items() if other is array}
         hull = _hull(list(boxes.values()))
-        if hull is None or _nbytes(hull, array) > _LARGEST_BATCH_BYTES:
-            boxes, hull = {key: box}, box
+        if hull is None or math.prod(map(len, hull)) * array.dtype.itemsize > _LARGEST_BATCH_BYTES:
+            boxes = {key: box}
+            hull = box
         data = ZarrArray(array)[_index(hull)]
         for name, part in boxes.items():
             del self._wanted[name]
             self._ready[name] = Fresh(data[_index(part, hull)])
-
-
-def _nbytes(box: Box, array: zarr.Array) -> int:
-    return math.prod(map(len, box)) * array.dtype.itemsize

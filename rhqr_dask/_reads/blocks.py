@@ -1,7 +1,8 @@
 """The forms in which a block of a chunk reaches its task, and joining blocks into one array."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +10,7 @@ import scipy.sparse
 from .._inputs.formats.pydata_sparse import Filled, converted, is_pydata_sparse
 from .._inputs.zarr.raw import RawRows
 from .._kernels.arrays import Array, place
+from .._types import Block, SparseMatrix
 
 
 class Fresh(NamedTuple):
@@ -17,14 +19,18 @@ class Fresh(NamedTuple):
     array: Array
 
 
-def in_memory(value: Any) -> Any:
+# A block as it reaches its task.
+Delivered: TypeAlias = Block | Filled | Fresh | RawRows
+
+
+def in_memory(value: Delivered) -> Block | Filled:
     """The plain value that Fresh or RawRows stand for."""
     if isinstance(value, Fresh):
         return value.array
     return np.asarray(value) if isinstance(value, RawRows) else value
 
 
-def as_block(block: Any) -> Any:
+def as_block(block: Delivered) -> Block | Filled:
     block = in_memory(block)
     if is_pydata_sparse(block):
         return converted(block)
@@ -33,30 +39,31 @@ def as_block(block: Any) -> Any:
     return block if np.ma.isMaskedArray(block) or isinstance(block, Filled) else np.asarray(block)
 
 
-def cut(block: Any, step: int) -> Iterator[Any]:
+def cut(block: Block | Filled | RawRows, step: int) -> Iterator[Block | Filled]:
     if isinstance(block, RawRows):
         return block.tiles(step)
     return (block[row : row + step] for row in range(0, block.shape[0], step))
 
 
-def _fill(out: Array, block: Any) -> None:
+def _fill(out: Array, block: Block) -> None:
     if hasattr(block, "toarray"):
         block = block.toarray()
     place(out, np.ma.getdata(block))
     if np.ma.is_masked(block):
-        out[block.mask] = np.nan
+        out[np.ma.getmask(block)] = np.nan
 
 
-def _as_csr(block: Any) -> Any:
+def _as_csr(block: Block) -> SparseMatrix:
     """A dense block keeps its zeros, which spares SciPy's search for them and its copies."""
     if scipy.sparse.issparse(block) or not 0 < block.size < 2**31:
         return scipy.sparse.csr_array(block)
     n, m = block.shape
-    indices, indptr = np.tile(np.arange(m, dtype=np.int32), n), np.arange(0, n * m + 1, m, dtype=np.int32)
+    indices = np.tile(np.arange(m, dtype=np.int32), n)
+    indptr = np.arange(0, n * m + 1, m, dtype=np.int32)
     return scipy.sparse.csr_array((block.ravel(), indices, indptr), block.shape)
 
 
-def join_sparse(blocks: Sequence[Any], dtype: np.dtype) -> Any:
+def join_sparse(blocks: Sequence[Block], dtype: np.dtype) -> SparseMatrix | None:
     """Blocks side by side as a CSR matrix without duplicates, or None if more than an eighth of it is dense."""
     dense = [block for block in blocks if not scipy.sparse.issparse(block)]
     plain = all(type(block) is np.ndarray for block in dense)
@@ -73,19 +80,42 @@ def join_sparse(blocks: Sequence[Any], dtype: np.dtype) -> Any:
     return matrix
 
 
-def join_blocks(blocks: Sequence[Any], dtype: np.dtype, buffer: Array | None = None) -> Array:
+def join_blocks(delivered: Sequence[Delivered], dtype: np.dtype, buffer: Array | None = None) -> Array:
     """Blocks side by side in one C-ordered array: the only block, or the top of `buffer` if there is one.
 
     Masked entries become NaN.
     """
-    blocks = [in_memory(block) for block in blocks]
+    blocks = [in_memory(block) for block in delivered]
     first = blocks[0]
-    plain = type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned
-    if len(blocks) == 1 and plain and first.dtype == dtype:
+    alone = len(blocks) == 1 and first.dtype == dtype
+    if alone and type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned:
         return first
-    shape, column = (first.shape[0], sum(block.shape[1] for block in blocks)), 0
+    shape = first.shape[0], sum(block.shape[1] for block in blocks)
+    column = 0
     out = np.empty(shape, dtype) if buffer is None else buffer[: shape[0]]
     for block in blocks:
         _fill(out[:, column : column + block.shape[1]], block)
         column += block.shape[1]
     return out
+
+
+def _owner(block: Array) -> Array:
+    while isinstance(block.base, np.ndarray):
+        block = block.base
+    return block
+
+
+def lasting(chunks: Iterable[list[Delivered]]) -> list[list[Delivered]]:
+    """Chunks that can outlast their task. A view that would keep a larger array or a file alive is copied."""
+    kept = [[in_memory(block) for block in blocks] for blocks in chunks]
+    used = Counter[int]()
+    for block in (block for blocks in kept for block in blocks if isinstance(block, np.ndarray)):
+        used[id(_owner(block))] += block.nbytes
+
+    def compact(block: Delivered) -> Delivered:
+        if not isinstance(block, np.ndarray):
+            return block
+        owner = _owner(block)
+        return block.copy() if isinstance(owner, np.memmap) or owner.nbytes > 1.1 * used[id(owner)] + 64 else block
+
+    return [[compact(block) for block in blocks] for blocks in kept]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,19 +10,22 @@ import scipy.sparse
 from .._inputs.zarr.raw import RawRows
 from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
-from .blocks import Fresh, as_block, cut, join_blocks, join_sparse
+from .._types import Block, SparseMatrix
+from .blocks import Delivered, Fresh, as_block, cut, join_blocks, join_sparse
+from .ledger import Entry
 
-# The columns of a ledger, which has a row per chunk. A fingerprint of 0 means that none was taken.
-ROWS, READ, DERIVED = range(3)
 
-
-class Columns(NamedTuple):
-    """Where one block of a row chunk lies in the matrix that the user knows as `label`."""
+class Span(NamedTuple):
+    """The columns that one block of a row chunk has in the matrix that the user knows as `label`."""
 
     label: str | None  # None for an intermediate result
     first: int
     width: int
     transposed: bool = False
+
+
+def names_of(spans: Sequence[Span]) -> str | None:
+    return " or ".join(dict.fromkeys(span.label for span in spans if span.label)) or None
 
 
 class BadEntry(NamedTuple):
@@ -32,10 +35,16 @@ class BadEntry(NamedTuple):
     value: str
     alone: bool = True
     """Whether its matrix has no other column."""
+    chunk: int | None = None
+    """The row chunk within which `row` is counted, if it is unknown where that chunk starts."""
+
+    @property
+    def where(self) -> str:
+        return f"row {self.row}" if self.chunk is None else f"row {self.row} of row chunk {self.chunk}"
 
     def __str__(self) -> str:
         text = (
-            f"{self.label} has {self.value} at row {self.row}, column {self.column}. Drop or fill such entries "
+            f"{self.label} has {self.value} at {self.where}, column {self.column}. Drop or fill such entries "
             "first, for example with dask.array.nan_to_num, dask.array.ma.filled, or a data frame's dropna."
         )
         if self.label == "b" and not self.alone:
@@ -44,10 +53,12 @@ class BadEntry(NamedTuple):
 
 
 class BadEntryError(ValueError):
-    """Its one argument is a BadEntry."""
+    @property
+    def entry(self) -> BadEntry:
+        return self.args[0]
 
 
-def _changed(label: str | None, index: int) -> RuntimeError:
+def changed(label: str | None, index: int) -> RuntimeError:
     if label is None:
         return RuntimeError(
             f"Chunk {index} of an intermediate result came out with other rounding errors when it was computed "
@@ -63,58 +74,60 @@ def _changed(label: str | None, index: int) -> RuntimeError:
 
 
 class Chunk:
-    """`record` starts as what earlier reads found, and is checked or filled in as this read goes on.
+    """`entry` starts as what earlier reads found, and is checked or filled in as this read goes on.
 
     The chunk's first row is row `start` of the matrix, if that is known, and row `offset` of its task's chunks.
     """
 
     def __init__(
         self,
-        blocks: list[Any],
-        columns: Sequence[Columns],
+        blocks: list[Delivered],
+        spans: Sequence[Span],
         dtype: np.dtype,
         index: int,
         start: int | None,
         sparse: bool = True,
     ) -> None:
         """Without `sparse`, sparse blocks are used and fingerprinted as dense ones, as in format version 1."""
-        self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(columns)]]
-        self._columns, self._scanned = columns, False
+        self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(spans)]]
+        self._spans = spans
+        self._label = names_of(spans)
+        self._scanned = False
         self._sparse = sparse and scipy.sparse.issparse(self._blocks[0])
-        self.beside = [as_block(block) for block in blocks[len(columns) :]]
-        self.dtype, self.index, self.start = dtype, index, start
-        self.width = sum(part.width for part in columns)
-        self.rows = self._blocks[0].shape[0]
-        self.record, self.offset = [self.rows, 0, 0], 0
+        self._fresh = blocks[0].array if len(spans) == 1 and isinstance(blocks[0], Fresh) else None
+        self.beside = [as_block(block) for block in blocks[len(spans) :]]
+        self.dtype = dtype
+        self.index = index
+        self.start = start
+        self.offset = 0
+        self.width = sum(span.width for span in spans)
+        self.rows: int = self._blocks[0].shape[0]
+        self.entry = Entry(self.rows)
         self.room: Array | None = None
-        self._fresh = len(columns) == 1 and isinstance(blocks[0], Fresh)
 
-    @property
-    def _labels(self) -> str | None:
-        return " or ".join(dict.fromkeys(part.label for part in self._columns if part.label)) or None
-
-    def expect(self, rows: int | None, record: Array | None) -> None:
-        if record is not None:
-            self.record = [int(value) for value in record]
-            if self.record[ROWS] != self.rows:
-                raise _changed(self._labels, self.index)
-        for block, part in zip(self._blocks, self._columns, strict=True):
-            if block.shape != (shape := (self.rows if rows is None else rows, part.width)):
+    def expect(self, rows: int | None, entry: Entry | None) -> None:
+        """Check the blocks against the rows that were declared, and against what an earlier read found."""
+        self.entry = entry or self.entry
+        if self.entry.rows != self.rows:
+            raise changed(self._label, self.index)
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            if block.shape != (shape := (self.rows if rows is None else rows, span.width)):
                 raise ValueError(
-                    f"Row chunk {self.index} of {part.label} holds a block of shape {block.shape} where "
-                    f"{shape} belongs. Check its declared chunks, or call {part.label}.compute_chunk_sizes()."
+                    f"Row chunk {self.index} of {span.label} holds a block of shape {block.shape} where "
+                    f"{shape} belongs. Check its declared chunks, or call {span.label}.compute_chunk_sizes()."
                 )
         if any(block.shape[0] != self.rows for block in self.beside):
             raise ValueError(
-                f"The rows of {self._columns[0].label} do not line up with those of the factorization in chunk "
+                f"The rows of {self._spans[0].label} do not line up with those of the factorization in chunk "
                 f"{self.index}. Call compute_chunk_sizes() on both it and the factored matrix first."
             )
 
     def spare(self) -> Array | None:
         """An array for a result of the chunk's shape: its `room`, or the chunk itself if that may be overwritten."""
-        block: Any = self._blocks[0] if self.room is None and self._fresh else self.room
-        usable = block is not None and block.dtype == self.dtype and block.flags.c_contiguous and block.flags.writeable
-        return block if usable and block.ctypes.data % 64 == 0 else None
+        block = self._fresh if self.room is None else self.room
+        if block is None or block.dtype != self.dtype or block.ctypes.data % 64:
+            return None
+        return block if block.flags.c_contiguous and block.flags.writeable else None
 
     def tiles(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
         """Each tile with its first row, counted from `start` (by default, where the chunk starts).
@@ -122,7 +135,8 @@ class Chunk:
         A tile may overwrite the one before. With `gaps` it may hold NaN, which also stands for masked entries.
         """
         start = (self.start or 0) if start is None else start
-        step, state = tile_rows(self.width, self.dtype), 1
+        step = tile_rows(self.width, self.dtype)
+        state = 1
         sparse = self._matrix is not None
         buffer = aligned_empty((min(step, self.rows), self.width), self.dtype)
         cuts = zip(*(cut(block, step) for block in self._blocks), strict=True)
@@ -131,25 +145,25 @@ class Chunk:
             if not self._scanned:
                 state, finite = fingerprint(tile, state)
                 if not finite and (bad := np.isinf(tile) if gaps else ~np.isfinite(tile)).any():
-                    raise self._bad_entry(row, tile, bad)
+                    raise self._not_finite(row, tile, bad)
             yield start + row, tile
         if not self._scanned and not sparse:
-            self._compare(READ, state, self._labels)
+            self._note_fingerprint(state)
             # Rows that come from a file anew each time must be checked each time.
             self._scanned = not any(isinstance(block, RawRows) for block in self._blocks)
 
     @functools.cached_property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> SparseMatrix | None:
         """A sparse chunk as one checked CSR matrix, which may have narrow dense blocks such as b. Otherwise None."""
         if not self._sparse or (matrix := join_sparse(self._blocks, self.dtype)) is None:
             return None
         state, self._scanned = fingerprint(matrix.data, 1)
         for numbers in (matrix.indices, matrix.indptr):
             state, _ = fingerprint(np.ascontiguousarray(numbers).view(f"f{numbers.itemsize}"), state)
-        self._compare(READ, state, self._labels)
+        self._note_fingerprint(state)
         return matrix
 
-    def pieces(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Any]]:
+    def pieces(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Block]]:
         """As `tiles`, but a sparse chunk without gaps comes as one CSR matrix."""
         if self._matrix is not None and self._scanned:
             return iter([((self.start or 0) if start is None else start, self._matrix)])
@@ -164,26 +178,32 @@ class Chunk:
 
     def derived(self, value: int) -> None:
         """Note the fingerprint of something computed from this chunk that a later read computes again."""
-        self._compare(DERIVED, value, None)
+        if self.entry.derived not in (0, value):
+            raise changed(None, self.index)
+        self.entry.derived = value
 
-    def _compare(self, column: int, value: int, label: str | None) -> None:
-        if self.record[column] not in (0, value):
-            raise _changed(label, self.index)
-        self.record[column] = value
+    def _note_fingerprint(self, value: int) -> None:
+        if self.entry.fingerprint not in (0, value):
+            raise changed(self._label, self.index)
+        self.entry.fingerprint = value
 
-    def _bad_entry(self, first: int, tile: Array, bad: Array) -> Exception:
-        if self.record[READ] and self._matrix is None:
-            return _changed(self._labels, self.index)
-        row, column = map(int, np.argwhere(bad)[0])
-        value = "a NaN" if np.isnan(tile[row, column]) else "an infinity"
-        for block, part in zip(self._blocks, self._columns, strict=True):
-            if column < part.width:
-                if np.ma.isMaskedArray(block) and block[first + row, column] is np.ma.masked:
+    def bad_entry(self, row: int, column: int, value: str) -> BadEntryError:
+        """The error for the entry at this place of the chunk, which is described by `value`."""
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            if column < span.width:
+                if isinstance(block, np.ma.MaskedArray) and block[row, column] is np.ma.masked:
                     value = "a masked entry"
                 break
-            column -= part.width
-        row, column = (self.start or 0) + first + row, part.first + column
-        if part.transposed:
-            row, column = column, row
-        alone = not part.first and sum(other.width for other in self._columns if other.label == part.label) == 1
-        return BadEntryError(BadEntry(part.label, row, column, value, alone))
+            column -= span.width
+        place = (self.start or 0) + row, span.first + column
+        row, column = place[::-1] if span.transposed else place
+        alone = not span.first and sum(other.width for other in self._spans if other.label == span.label) == 1
+        return BadEntryError(
+            BadEntry(span.label, row, column, value, alone, self.index if self.start is None else None)
+        )
+
+    def _not_finite(self, first: int, tile: Array, bad: Array) -> Exception:
+        if self.entry.fingerprint and self._matrix is None:
+            return changed(self._label, self.index)
+        row, column = map(int, np.argwhere(bad)[0])
+        return self.bad_entry(first + row, column, "a NaN" if np.isnan(tile[row, column]) else "an infinity")

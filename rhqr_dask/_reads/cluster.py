@@ -1,11 +1,12 @@
-"""What is known of the cluster in use, if there is one."""
+"""What is known of where tasks run: the cluster in use, or this machine."""
 
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import distributed
+import distributed.system
+import psutil
 from dask.base import get_scheduler
 
 from .._version import __version__
@@ -32,7 +33,7 @@ def current_client() -> distributed.Client | None:
     return owner if isinstance(owner, distributed.Client) else None
 
 
-def runs_here(scheduler: Any = None) -> bool:
+def runs_here(scheduler: object = None) -> bool:
     """Whether tasks run on this machine, without a cluster."""
     if scheduler is None and _asynchronous_client():
         return False
@@ -40,8 +41,17 @@ def runs_here(scheduler: Any = None) -> bool:
     return get is None or getattr(get, "__module__", "").startswith("dask.")
 
 
-def workers() -> list[dict[str, Any]]:
-    """They are known to run this release, unless the Client is asynchronous and cannot be asked now."""
+def local_memory() -> int:
+    """The bytes that this process may use."""
+    limit = distributed.system.memory_limit()
+    with suppress(AttributeError):  # only Linux and FreeBSD have these
+        if (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            limit = min(limit, cap)
+    return limit
+
+
+def workers() -> list[dict]:
+    """What the scheduler says of each worker. Another release is an error, unless the Client is asynchronous."""
     if client := _asynchronous_client():
         return list(client.scheduler_info().get("workers", {}).values())
     if (client := current_client()) is None:
@@ -49,10 +59,6 @@ def workers() -> list[dict[str, Any]]:
     info = client.scheduler_info(-1)
     _require_release(client, info["address"], list(info["workers"]))
     return list(info["workers"].values())
-
-
-def cluster_threads() -> int:
-    return sum(worker["nthreads"] for worker in workers())
 
 
 def _probe() -> Callable[[], str]:
@@ -74,7 +80,7 @@ def _require_release(client: distributed.Client, scheduler: str, addresses: list
         found |= client.run(_probe(), workers=new, on_error="ignore")
     if wrong := {address: text for address, text in found.items() if text != f"has {__version__}"}:
         address, text = next(iter(wrong.items()))
-        others = f", and {len(wrong) - 1} more differ too" * (len(wrong) > 1)
+        others = f", and {len(wrong) - 1} more differ too" if len(wrong) > 1 else ""
         role = "scheduler" if address == scheduler else "worker"
         raise ImportError(
             f"This is rhqr_dask {__version__}, but the {role} at {address} {text}{others}. Install this release for "

@@ -13,19 +13,22 @@ from dask.core import flatten
 from dask.task_spec import DataNode, List
 from dask.typing import Key
 
+from .._dask_internals import outside_the_pool
 from .annotations import layered
 from .cluster import current_client
-from .graph import Graph, Lazy, ancestors
+from .graph import Graph, Lazy, Tasks, ancestors
 from .progress import Progress
 
 _FETCH_BYTES = 2**26
 
 
-def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> dict[Key, Any]:
+def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> Tasks:
     """Graph entries for `keys` that hold their results: data, or futures that only `progress` waits for."""
     keys = list(keys)
-    needed, client = ancestors(graph.tasks, keys), current_client()
-    bars, finished = Progress(needed if progress else (), graph.meters, graph.reads_before), False
+    needed = ancestors(graph.tasks, keys)
+    client = current_client()
+    bars = Progress(needed if progress else (), graph.meters, graph.reads_before)
+    finished = False
     try:
         if client is None:
             with bars if progress else nullcontext():
@@ -34,28 +37,35 @@ def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> dic
             return {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
         futures = client.get(layered(needed, graph.annotations, graph.name("run")), keys, sync=False)
         if progress:
-            bars.follow(futures)
+            with outside_the_pool():
+                bars.follow(futures)
             finished = all(future.status == "finished" for future in futures)
         return dict(zip(keys, futures, strict=True))
     finally:
         bars.end(finished)
 
 
-def fetch(entries: Iterable[Any]) -> list[Any]:
+def _gather(futures: list[distributed.Future]) -> list:
+    """Inside a task, waiting gives up the worker's thread, which the awaited tasks may need."""
+    with outside_the_pool():
+        return futures[0].client.gather(futures)
+
+
+def fetch(entries: Iterable[DataNode | distributed.Future]) -> list:
     """Wait for some of the entries from `persist` and bring their values here."""
     entries = list(entries)
     futures = [entry for entry in entries if isinstance(entry, distributed.Future)]
-    values = iter(futures[0].client.gather(futures) if futures else ())
+    values = iter(_gather(futures) if futures else ())
     return [next(values) if isinstance(entry, distributed.Future) else entry.value for entry in entries]
 
 
-def now(graph: Graph, *values: Lazy, progress: bool = False) -> list[Any]:
+def now(graph: Graph, *values: Lazy | None, progress: bool = False) -> list:
     """Compute small values of a graph, and bring them here."""
     key = graph.add("result", list, List(*values)).key
     return fetch(persist(graph, [key], progress=progress).values())[0]
 
 
-def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:
+def collect(arrays: list[da.Array], **kwargs: Any) -> list:
     """Like dask.compute, but a large array is put together chunk by chunk, so that it never exists twice."""
     if not any(isinstance(array, da.Array) and array.npartitions > 1 for array in arrays):
         return list(dask.compute(*arrays, **kwargs))
@@ -68,7 +78,7 @@ def collect(arrays: list[Any], **kwargs: Any) -> list[Any]:
     ]
 
 
-def _blocks(array: da.Array) -> list[Any] | None:
+def _blocks(array: da.Array) -> list | None:
     """The futures or NumPy blocks of a persisted matrix."""
     if array.ndim != 2 or np.isnan(array.shape[1]):
         return None
@@ -76,21 +86,23 @@ def _blocks(array: da.Array) -> list[Any] | None:
     return blocks if all(type(block) in (np.ndarray, distributed.Future) for block in blocks) else None
 
 
-def _heights(blocks: list[Any]) -> tuple[int, ...]:
+def _heights(blocks: list) -> tuple[int, ...]:
     if isinstance(blocks[0], distributed.Future):
-        return tuple(blocks[0].client.gather(blocks[0].client.map(len, blocks)))
+        return tuple(_gather(blocks[0].client.map(len, blocks)))
     return tuple(map(len, blocks))
 
 
-def _assemble(blocks: list[Any], array: da.Array) -> np.ndarray:
+def _assemble(blocks: list, array: da.Array) -> np.ndarray:
     """Empties `blocks`. The pages of the result are first touched as the blocks are freed."""
     chunks = (_heights(blocks[:: array.numblocks[1]]), array.chunks[1]) if np.isnan(array.size) else array.chunks
-    result, places = np.empty(tuple(map(sum, chunks)), array.dtype), da.core.slices_from_chunks(chunks)
+    result = np.empty(tuple(map(sum, chunks)), array.dtype)
+    places = da.core.slices_from_chunks(chunks)
     step = max(_FETCH_BYTES * len(blocks) // max(result.nbytes, 1), 1)
     while blocks:
-        batch, blocks[-step:] = blocks[-step:], []
+        batch = blocks[-step:]
+        del blocks[-step:]
         if isinstance(batch[0], distributed.Future):
-            batch = batch[0].client.gather(batch)
+            batch = _gather(batch)
         while batch:
             result[places.pop()] = batch.pop()
     return result

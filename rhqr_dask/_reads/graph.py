@@ -1,29 +1,33 @@
 """Building task graphs: named steps, trees, and Dask arrays over them."""
 
-from __future__ import annotations
-
 import copy
 import operator
+import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
-from distributed import futures_of
+from distributed import Future, futures_of
 from numpy.typing import DTypeLike
 
 from .._dask_internals import as_nodes
 from .._kernels.arrays import narrow
 from .._kernels.threads import one_blas_thread
+from .._types import Size
 from .annotations import Annotations, by_key, layered
-from .cluster import cluster_threads
-from .progress import Meter
+from .cluster import workers
+from .progress import Meter, step_of
 
-# A graph argument: a plain value, or a reference or nested task that stands for one.
-Lazy = Any
+# What stands for a value in the arguments of a task: a reference to another task, or a nested one.
+Lazy: TypeAlias = TaskRef | GraphNode
+
+# Tasks by their keys. A future stands for a task that has been submitted.
+Tasks: TypeAlias = dict[Key, Any]
 
 _JOIN_BYTES = 2**26
 _LEAVES_PER_CHECKPOINT = 64
@@ -35,16 +39,16 @@ class ReducedTask(Task):
     __slots__ = ()
 
 
-def run(function: Callable[..., Any], *args: Any) -> Any:
+def run(function: Callable[..., object], *args: object) -> object:
     with one_blas_thread():
         return function(*args)
 
 
-def _itself(value: Any) -> Any:
+def itself(value: object) -> object:
     return value
 
 
-def lazily(function: Callable[..., Any], *args: Lazy) -> Task:
+def lazily(function: Callable[..., object], *args: object) -> Task:
     """A cheap call, made inside whichever task takes it as an argument."""
     return Task(None, function, *args)
 
@@ -62,9 +66,9 @@ def fan_in(nbytes: int) -> int:
     return int(np.clip(_JOIN_BYTES // max(nbytes, 1), 2, 8))
 
 
-def ancestors(tasks: Mapping[Key, Any], keys: Iterable[Key]) -> dict[Key, Any]:
+def ancestors(tasks: Tasks, keys: Iterable[Key]) -> Tasks:
     """The entries of `tasks` that `keys` need."""
-    found: dict[Key, Any] = {}
+    found: Tasks = {}
     stack = list(keys)
     while stack:
         key = stack.pop()
@@ -76,13 +80,15 @@ def ancestors(tasks: Mapping[Key, Any], keys: Iterable[Key]) -> dict[Key, Any]:
 
 
 class Graph:
-    """The tasks of one call, and of its inputs. Keys are ("rhqr-<step>-<token>", *scope, *index)."""
+    """The tasks of one call, and of its inputs. Keys are ("rhqr-<step>-<token>", *scope, *index).
 
-    def __init__(self, *identity: Any, inputs: Iterable[Any] = ()) -> None:
+    Graphs with the same `identity` share their keys, and so their work. Without an identity the keys are new.
+    """
+
+    def __init__(self, *identity: object, inputs: Iterable[da.Array] = ()) -> None:
         inputs = list(inputs)
-        self.threads = cluster_threads() if inputs else 0
-        self.token = tokenize(*identity, self.threads)
-        self.tasks: dict[Key, Any] = {}
+        self.threads = sum(worker["nthreads"] for worker in workers()) if inputs else 0
+        self.tasks: Tasks = {}
         self.small: set[Key] = set()
         self.labels: dict[Key, str] = {}  # names for its own tasks that are the same in every run
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
@@ -94,8 +100,11 @@ class Graph:
         self.reads_before = 0  # by the same call, in other graphs
         for collection in inputs:
             self.include(collection.__dask_graph__())
+        # An array keeps its name when it is persisted, but the tasks that read it are others then.
+        held = Counter(step_of(key) for key, node in self.tasks.items() if isinstance(node, DataNode | Future))
+        self.token = tokenize(*identity, self.threads, sorted(held.items(), key=str)) if identity else uuid.uuid4().hex
 
-    def include(self, graph: Mapping[Key, Any]) -> None:
+    def include(self, graph: Mapping[Key, object]) -> None:
         self.annotations.update(by_key(graph))
         graph = dict(graph.items())
         nodes = as_nodes(graph)
@@ -112,17 +121,18 @@ class Graph:
         name = self.name(step)
         self.meters[name] = Meter(title, nbytes + self.meters.get(name, Meter(title, 0)).nbytes)
 
-    def scoped(self, *index: int, saves: bool = True) -> Graph:
+    def scoped(self, *index: int, saves: bool = True) -> "Graph":
         """A view in which the same steps can be added again under other keys."""
         view = copy.copy(self)
-        view.scope, view._saves = (*self.scope, *index), saves
+        view.scope = (*self.scope, *index)
+        view._saves = saves
         return view
 
     def name(self, step: str) -> str:
         return f"rhqr-{step}-{self.token}"
 
     def add(
-        self, step: str, function: Callable[..., Any], *args: Lazy, at: Sequence[int] = (), small: bool = False
+        self, step: str, function: Callable[..., object], *args: object, at: Sequence[int] = (), small: bool = False
     ) -> TaskRef:
         key = self._key(step, (*self.scope, *at))
         self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
@@ -139,10 +149,10 @@ class Graph:
         self.small.add(ref.key)
         return ref
 
-    def constant(self, step: str, value: Any) -> TaskRef:
+    def constant(self, step: str, value: object) -> TaskRef:
         """A value that travels once, however many tasks take it."""
         key = self.name(step)
-        self.tasks[key] = ReducedTask(key, _itself, DataNode(None, value))
+        self.tasks[key] = ReducedTask(key, itself, DataNode(None, value))
         self.small.add(key)
         return TaskRef(key)
 
@@ -158,7 +168,7 @@ class Graph:
         picks = key in self.labels and isinstance(node, Task) and node.func is operator.getitem
         return node.args[0].key if picks else key
 
-    def _key(self, step: str, index: tuple[int, ...]) -> Any:
+    def _key(self, step: str, index: tuple[int, ...]) -> Key:
         key: Any = (self.name(step), *index) if index else self.name(step)
         self.labels[key] = ".".join(map(str, [step, *index]))
         return key
@@ -168,19 +178,29 @@ class Graph:
         needed = {key for array in arrays for key in array.dask}
         return sum(key in needed and name == label for key, name in self.reads.items())
 
-    def tree(self, step: str, join: Callable[[list[Any]], Any], leaves: list[TaskRef], nbytes: int) -> TaskRef:
-        """Join the leaves in a fixed order, so that the same call gives the same bits."""
-        width, level = fan_in(nbytes), 0
+    def tree(
+        self,
+        step: str,
+        join: Callable[..., object],
+        leaves: list[TaskRef],
+        nbytes: int = 0,
+        last_join: Callable[..., object] | None = None,
+    ) -> TaskRef:
+        """Join leaves of about `nbytes` each in a fixed order, so that the same call gives the same bits."""
+        width = fan_in(nbytes)
+        level = 0
         while len(leaves) > 1 or not level:
             level += 1
-            small = len(leaves) <= width or width**level >= _LEAVES_PER_CHECKPOINT
+            is_root = len(leaves) <= width
+            small = is_root or width**level >= _LEAVES_PER_CHECKPOINT
+            function = last_join if is_root and last_join else join
             leaves = [
-                self.add(step, join, List(*leaves[i : i + width]), at=(level, i // width), small=small)
+                self.add(step, function, List(*leaves[i : i + width]), at=(level, i // width), small=small)
                 for i in range(0, len(leaves), width)
             ]
         return leaves[0]
 
-    def array(self, step: str, chunks: Sequence[Sequence[float]], dtype: DTypeLike) -> da.Array:
+    def array(self, step: str, chunks: Sequence[Sequence[Size]], dtype: DTypeLike) -> da.Array:
         """The array whose blocks were added as `step`."""
         name = self.name(step)
         keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
@@ -189,9 +209,9 @@ class Graph:
             layered(ancestors(self.tasks, keys), self.annotations, name), name, tuple(map(tuple, chunks)), meta=meta
         )
 
-    def small_array(self, step: str, value: Lazy, shape: Sequence[float], dtype: DTypeLike) -> da.Array:
+    def small_array(self, step: str, value: Lazy | None, shape: Sequence[Size], dtype: DTypeLike) -> da.Array:
         """A one-chunk array, rounded to `dtype`. Overflow is an error."""
-        key: Any = (self.name(step),) if not shape else self._key(step, (0,) * len(shape))
+        key = (self.name(step),) if not shape else self._key(step, (0,) * len(shape))
         self.tasks[key] = ReducedTask(key, narrow, value, dtype, step)
         self.small.add(key)
         return self.array(step, [(size,) for size in shape], dtype)

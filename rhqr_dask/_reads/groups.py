@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+
+from .._types import Size
 
 # Small chunks are taken together, up to this much per task: a task and its partial result can outweigh them.
 GROUP_BYTES = 2**25
 
 # A group grows beyond that, up to this, to reach the rows that were asked for.
 TALL_GROUP_BYTES = 2**27
-
 
 # Partial results from this size on are added up where they arise, rather than sent.
 HEAVY_BYTES = 2**21
@@ -19,17 +19,33 @@ def singles(count: int) -> list[range]:
     return [range(i, i + 1) for i in range(count)]
 
 
-def grouped(sizes: Sequence[Any], row_bytes: int, rows: int = 0) -> list[range]:
+def grouped(sizes: Sequence[Size], row_bytes: int, rows: int = 0) -> list[range]:
     """Groups of chunks with these numbers of rows, each of `rows` rows or more where it can be."""
     if math.isnan(sum(sizes)):
         return singles(len(sizes))
-    groups, first, total = [], 0, 0
+    groups = []
+    first = 0
+    total: Size = 0
     for i, size in enumerate(sizes):
         if i > first and (total + size) * row_bytes > (GROUP_BYTES if total >= rows else TALL_GROUP_BYTES):
             groups.append(range(first, i))
-            first, total = i, 0
+            first = i
+            total = 0
         total += size
     return [*groups, range(first, len(sizes))]
+
+
+def runs_within(widths: Sequence[int], most: int) -> list[range]:
+    """Runs of column chunks with at most this many columns together. A wider chunk is a run of its own."""
+    runs = []
+    first = total = 0
+    for j, width in enumerate(widths):
+        if total and width and total + width > most:
+            runs.append(range(first, j))
+            first = j
+            total = 0
+        total += width
+    return [*runs, range(first, len(widths))]
 
 
 def _even_parts(count: int, parts: int) -> list[range]:
@@ -58,5 +74,5 @@ def pieces(groups: Sequence[range], threads: int) -> list[list[range]]:
     return [[group[part.start : part.stop] for part in _even_parts(len(group), parts)] for group in groups]
 
 
-def heights(sizes: Sequence[Any], groups: Sequence[range]) -> list[Any]:
+def heights(sizes: Sequence[Size], groups: Sequence[range]) -> list[Size]:
     return [sum(sizes[group.start : group.stop]) for group in groups]

@@ -1,7 +1,7 @@
 """What one read of a matrix leaves for the next: the rows and fingerprints of each chunk."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -29,7 +29,7 @@ class Ledger:
 
     @classmethod
     def of(cls, entries: Iterable[Entry]) -> Self:
-        return cls(np.array([astuple(entry) for entry in entries], np.uint64).reshape(-1, 3))
+        return cls(np.array([(e.rows, e.fingerprint, e.derived) for e in entries], np.uint64).reshape(-1, 3))
 
     @classmethod
     def of_columns(cls, sizes: Array, fingerprints: Array | int = 0) -> Self:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import zarr
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
@@ -21,7 +22,7 @@ from .._inputs.scan import Scan
 from .._inputs.zarr.chunks import require_present
 from .annotations import Annotations
 from .batching import Batches
-from .blocks import Fresh, in_memory
+from .blocks import Delivered, Fresh, in_memory
 from .graph import Graph, Lazy, run
 
 # The keys of the blocks of each chunk that one consumer takes.
@@ -40,18 +41,19 @@ class Program:
     request: Request
     inputs: Sequence[Key]
 
-    def chunks(self, given: list[Any]) -> Iterator[list[Any]]:
+    def chunks(self, given: list) -> Iterator[list[Delivered]]:
         """The blocks of each chunk, which may be Fresh or RawRows. A value is dropped once nothing else needs it."""
         values = dict(zip(self.inputs, given, strict=True))
         uses = Counter(key for _, node in self.steps for key in node.dependencies)
         uses.update(key for keys in self.request for key in keys)
 
-        def take(key: Key) -> Any:
+        def take(key: Key) -> Delivered:
             uses[key] -= 1
             return values[key] if uses[key] else values.pop(key)
 
         slices = dict(self._slices(values))
-        steps, batches = iter(self.steps), Batches(slices)
+        steps = iter(self.steps)
+        batches = Batches(slices)
         behind = self._arrays_behind(values, batches)
         for count, keys in enumerate(self.request, 1):
             while not all(key in values for key in keys):
@@ -68,13 +70,13 @@ class Program:
                 require_present(array)
             yield [take(key) for key in keys]
 
-    def _arrays_behind(self, given: dict[Key, Any], batches: Batches) -> list[Any]:
+    def _arrays_behind(self, given: dict[Key, object], batches: Batches) -> list[zarr.Array]:
         """The Zarr arrays that other libraries' steps read, which would not notice if one were gone."""
         foreign = [node for key, node in self.steps if key not in batches and getattr(node, "func", None) is not run]
         inputs = [given[key] for node in foreign for key in node.dependencies if key in given]
         return list(Scan([foreign, *inputs]).arrays.values()) if foreign else []
 
-    def _slices(self, given: dict[Key, Any]) -> Iterator[tuple[Key, Any]]:
+    def _slices(self, given: dict[Key, object]) -> Iterator[tuple[Key, list]]:
         """The steps that only slice one of the inputs, with what they slice and the index."""
         for key, node in self.steps:
             if node.dependencies <= given.keys() and (sliced := internals.slice_arguments(node, given, read_slice)):
@@ -87,7 +89,7 @@ class Loader(NamedTuple):
     annotations: Annotations | None = None  # of the tasks that it runs
 
 
-def _evaluate(program: Program, given: list[Any], *gate: Any) -> Any:
+def _evaluate(program: Program, given: list, *gate: object) -> object:
     return in_memory(next(program.chunks(given))[0])
 
 
@@ -98,7 +100,8 @@ def loaders(graph: Graph, requests: Sequence[Request], tag: str = "", gate: Sequ
 
 class _Read:
     def __init__(self, graph: Graph, requests: Sequence[Request]) -> None:
-        self.graph, self.requests = graph, requests
+        self.graph = graph
+        self.requests = requests
         self.outputs = [[key for keys in request for key in keys] for request in requests]
         self.nodes: dict[Key, GraphNode] = {}
         self._collect([key for keys in self.outputs for key in keys])
@@ -130,9 +133,8 @@ class _Read:
         while stack:
             key = stack.pop()
             node = self.graph.tasks.get(key)
-            runnable = isinstance(node, GraphNode) and not isinstance(node, DataNode)
-            if runnable and key not in self.nodes and key not in self.graph.small:
-                assert isinstance(node, GraphNode)
+            is_new = key not in self.nodes and key not in self.graph.small
+            if is_new and isinstance(node, GraphNode) and not isinstance(node, DataNode):
                 self.nodes[key] = node
                 stack.extend(node.dependencies)
 
@@ -202,7 +204,7 @@ class _Read:
             if name := internals.shuffle_id(node):
                 task = internals.copy_barrier(node, renamed[key], shuffles[name], copies)
             else:
-                if internals.names_shuffle(node, shuffles):
+                if isinstance(node, Task) and internals.names_shuffle(node, shuffles):
                     node = internals.rename_shuffle(node, shuffles)
                 waits = () if any(name in renamed for name in inputs) else gate
                 program = Program([(key, node)], [[key]], inputs)

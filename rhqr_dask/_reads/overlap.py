@@ -11,7 +11,7 @@ import weakref
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import distributed
 
@@ -36,8 +36,8 @@ _own = threading.local()
 
 
 @functools.cache
-def _turns(address: str, threads: int) -> tuple[threading.Semaphore, threading.Semaphore]:
-    return threading.Semaphore(threads), threading.Semaphore(2 * threads)
+def _turns(address: str, count: int) -> threading.Semaphore:
+    return threading.Semaphore(count)
 
 
 def overlapped(chunks: Iterator[T], storage: str, nbytes: int) -> Iterator[T]:
@@ -48,7 +48,8 @@ def overlapped(chunks: Iterator[T], storage: str, nbytes: int) -> Iterator[T]:
     if (patience := _patience.get(storage)) is None:
         return _timed(chunks, storage, worker.threads)
     with _lock:
-        fetching, holding = _turns(worker.address, worker.threads)
+        fetching = _turns(worker.address, worker.threads)
+        holding = _turns(worker.address, 2 * worker.threads)
     if patience and holding.acquire(timeout=patience):
         if fetching.acquire(timeout=patience):
             # A thread that has left the pool ends with its task, which may have more steps than ours.
@@ -73,11 +74,12 @@ def _note(storage: str, patience: float) -> None:
             del _patience[next(iter(_patience))]
 
 
-def _timed(chunks: Iterator[Any], storage: str, threads: int) -> Iterator[Any]:
+def _timed(chunks: Iterator[T], storage: str, threads: int) -> Iterator[T]:
     elapsed = busy = 0.0
     with suppress(StopIteration):
         while True:
-            start, start_busy = time.perf_counter(), time.process_time()
+            start = time.perf_counter()
+            start_busy = time.process_time()
             waiting = [next(chunks)]
             elapsed += time.perf_counter() - start
             busy += (time.process_time() - start_busy) / threads

@@ -7,8 +7,10 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import distributed
 from dask.callbacks import Callback
 from dask.typing import Key
 from dask.utils import format_bytes
@@ -36,19 +38,25 @@ def wants_progress(progress: bool | None) -> bool:
     return in_jupyter() if progress is None else progress
 
 
-def _step(key: Key) -> Any:
+def step_of(key: Key) -> Key:
     return key[0] if isinstance(key, tuple) else key
 
 
+@dataclass
 class _Lines:
-    def __init__(self, title: str, total: float, unit: str) -> None:
-        self._title, self._total, self._unit, self._start = title, total, unit, time.monotonic()
-        self._last, self._quarter = -math.inf, -1
+    _title: str
+    _total: float
+    _unit: str
+    _start: float = field(default_factory=time.monotonic)
+    _last: float = -math.inf
+    _quarter: int = -1
 
     def show(self, done: float) -> None:
-        now, quarter = time.monotonic(), int(4 * done / self._total)
+        now = time.monotonic()
+        quarter = int(4 * done / self._total)
         if quarter > self._quarter and (quarter == 4 or now - self._last > _LOG_SECONDS):
-            self._last, self._quarter = now, quarter
+            self._last = now
+            self._quarter = quarter
             rate = f", {self._amount(done / (now - self._start))}/s" if done else ""
             text = f"{self._title}: {done / self._total:.0%} of {self._amount(self._total)}{rate}"
             print(text, file=sys.stdout if in_jupyter() else sys.stderr, flush=True)
@@ -64,9 +72,7 @@ class _Display:
     """A file whose last line is one output of a notebook's cell. A saved notebook then holds only its end."""
 
     encoding = "utf-8"
-
-    def __init__(self) -> None:
-        self._handle: Any = None
+    _handle: Any = None
 
     def write(self, text: str) -> None:
         if line := text.strip():
@@ -81,7 +87,7 @@ class _Display:
 
 class _Bar:
     def __init__(self, title: str, total: float, unit: str) -> None:
-        place: Any = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
+        place = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
         options = {"unit_scale": True, "unit": unit, "smoothing": 0, "miniters": 0, "position": 0}
         self._bar = importlib.import_module("tqdm").tqdm(desc=title, total=total, **options, **place)
 
@@ -97,9 +103,11 @@ class Progress(Callback):
 
     def __init__(self, keys: Iterable[Key], meters: Mapping[str, Meter], reads_before: int) -> None:
         super().__init__()
-        self._totals, self._done = Counter(map(_step, keys)), Counter[Any]()
+        self._totals = Counter(map(step_of, keys))
+        self._done = Counter[Key]()
         self._waiting = [(step, meter) for step, meter in meters.items() if step in self._totals]
-        self._number, self._shown = reads_before, list[Any]()
+        self._number = reads_before
+        self._shown: _Bar | _Lines | None = None
         self._update()
 
     def _update(self) -> None:
@@ -110,19 +118,20 @@ class Progress(Callback):
             if not self._shown:
                 self._number += "{}" in title
                 redraws = (in_jupyter() or sys.stderr.isatty()) and importlib.util.find_spec("tqdm")
-                self._shown.append((_Bar if redraws else _Lines)(title.format(self._number), total, unit))
-                self._shown[0].show(0)
-            self._shown[0].show(total * min(self._done[step] / count, 1))
+                self._shown = (_Bar if redraws else _Lines)(title.format(self._number), total, unit)
+                self._shown.show(0)
+            self._shown.show(total * min(self._done[step] / count, 1))
             if self._done[step] < count:
                 return
-            self._shown.pop().close()
+            self._shown.close()
+            self._shown = None
             del self._waiting[0]
 
-    def _posttask(self, key: Key, *args: Any) -> None:
-        self._done[_step(key)] += 1
+    def _posttask(self, key: Key, *args: object) -> None:
+        self._done[step_of(key)] += 1
         self._update()
 
-    def follow(self, futures: Sequence[Any]) -> None:
+    def follow(self, futures: Sequence[distributed.Future]) -> None:
         """Until these futures have ended."""
         pause = 0.01
         while not all(future.done() for future in futures) and all(
@@ -138,11 +147,11 @@ class Progress(Callback):
         if finished:
             self._done = self._totals
             self._update()
-        while self._shown:
-            self._shown.pop().close()
+        if self._shown:
+            self._shown.close()
 
 
-def _unfinished(steps: list[str], dask_scheduler: Any) -> dict[str, int]:
+def _unfinished(steps: list[str], dask_scheduler: distributed.Scheduler) -> dict[str, int]:
     groups = {step: dask_scheduler.task_groups[step].states for step in steps if step in dask_scheduler.task_groups}
     busy = ("waiting", "queued", "no-worker", "processing", "erred")
-    return {step: sum(states[state] for state in busy) for step, states in groups.items()}
+    return {step: sum(count for state, count in states.items() if state in busy) for step, states in groups.items()}

@@ -1,185 +1,228 @@
 """Reads of a row-chunked matrix: reductions and maps, each checked against the reads before it."""
 
-from __future__ import annotations
-
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
-from typing import Any
+from itertools import accumulate, islice
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from .._dask_internals import as_loading
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
+from .._types import Size, is_known
 from . import tasks
-from .chunk import ROWS, Columns
+from .chunk import Span, names_of
 from .graph import Graph, Lazy, field, item, lazily
-from .groups import chains, heights, singles
+from .groups import chains, grouped, heights, pieces, singles
+from .ledger import Ledger
+from .loading import Loader
 from .shapes import adjoint_of
-from .wiring import Wiring, block_keys
+from .sources import HeldSource, ProductSource, StoredSource, block_keys
+from .tasks import Assignment, Function
 
 
-@dataclass(frozen=True)
-class Reader(Wiring):
-    """A read returns the Reader for the next one, which knows what this one found."""
+@dataclass
+class Reader:
+    """Adds reads of one matrix to a graph. The matrix may consist of several arrays, side by side.
+
+    Each reduction updates the `ledger`, so the reads that are added after it wait for it and check their chunks.
+    """
+
+    graph: Graph
+    source: StoredSource | HeldSource | ProductSource
+    sizes: tuple[Size, ...]
+    """The rows of each chunk."""
+    spans: Sequence[Span]
+    """The columns of each block of a chunk."""
+    dtype: np.dtype
+    """That of the arithmetic."""
+    data_dtype: np.dtype
+    """That of the data, to which a matrix that is formed from it is rounded."""
+    ledger: TaskRef | None = None
+    hold: bool = False
+    """Whether the first read leaves the chunks with the scheduler, for the later ones."""
+    sparse: bool = True
+    """Whether sparse blocks may stay sparse."""
+    given_groups: Sequence[range] | None = None
 
     @classmethod
-    def of(cls, graph: Graph, arrays: dict[str, da.Array], *, dtype: Any = None, keep: bool = False) -> Reader:
-        """`arrays` are keyed by the names that errors give them. The graph must include them."""
+    def of(
+        cls,
+        graph: Graph,
+        arrays: Mapping[str, da.Array],
+        *,
+        dtype: np.dtype | None = None,
+        in_double: bool = False,
+        transposed: bool = False,
+        ledger: Ledger | None = None,
+    ) -> "Reader":
+        """`arrays` are keyed by the names that errors give them, and the graph must include them.
+
+        With `transposed` it reads the adjoint of the one array. A `ledger` is that of a read that has already run.
+        Arithmetic `in_double` keeps its errors under the rounding of single-precision data, where they hide no rank.
+        """
+        if transposed:
+            arrays = {label: adjoint_of(array) for label, array in arrays.items()}
+            graph.include(next(iter(arrays.values())).__dask_graph__())
         if dtype is None:
             dtype = np.result_type(*(working_dtype(array.dtype, label) for label, array in arrays.items()))
-        columns = [
-            Columns(label, end - count, count)
+        spans = [
+            Span(label, end - width, width, transposed)
             for label, array in arrays.items()
-            for count, end in zip(array.chunks[1], accumulate(array.chunks[1]), strict=True)
+            for width, end in zip(array.chunks[1], accumulate(array.chunks[1]), strict=True)
         ]
         listed = list(arrays.values())
-        return cls(graph, dtype, listed[0].chunks[0], block_keys(listed), columns, keep)
+        sizes = ledger.sizes if ledger else listed[0].chunks[0]
+        earlier = graph.constant("earlier", ledger) if ledger else None
+        source = StoredSource(block_keys(listed))
+        return cls(graph, source, sizes, spans, double(dtype) if in_double else dtype, dtype, earlier)
 
-    @classmethod
-    def of_adjoint(cls, graph: Graph, A: da.Array, label: str, *, dtype: Any = None, keep: bool = False) -> Reader:
-        """A^H, for a wide A. Bad entries are reported where they stand in A."""
-        flipped = adjoint_of(A)
-        graph.include(flipped.__dask_graph__())
-        reader = cls.of(graph, {label: flipped}, dtype=dtype, keep=keep)
-        return replace(reader, columns=[part._replace(transposed=True) for part in reader.columns])
+    @functools.cached_property
+    def _starts(self) -> list[Size]:
+        return [0, *accumulate(self.sizes)]
+
+    @property
+    def n(self) -> Size:
+        return self._starts[-1]
+
+    @property
+    def width(self) -> int:
+        return sum(span.width for span in self.spans)
 
     @property
     def k(self) -> int:
         """The number of columns of Q."""
-        return min(self.n, self.width) if self.known else self.width
+        return min(self.n, self.width) if is_known(self.n) else self.width
+
+    @functools.cached_property
+    def groups(self) -> Sequence[range]:
+        """The runs of chunks that share a task."""
+        return self.given_groups or grouped(self.sizes, self.width * self.dtype.itemsize)
+
+    @property
+    def is_held(self) -> bool:
+        return isinstance(self.source, HeldSource)
 
     def record(self) -> da.Array:
-        """The ledger as an array."""
+        """The table of the ledger, as an array."""
         return self.graph.small_array("record", self.ledger, (len(self.sizes), 3), np.uint64)
 
-    def in_double(self) -> Reader:
-        """Single precision would leave errors above the rounding of the data, where they hide its rank."""
-        return self if self.dtype == double(self.dtype) else replace(self, dtype=double(self.dtype), rounded=self.dtype)
+    # Readers of related matrices
 
-    def choose(self, graph: Graph, blocks: Sequence[int]) -> Reader:
-        """Any of the column chunks, for a first read."""
-        keys = [[keys[j] for j in blocks] for keys in self.keys]
-        return replace(self, graph=graph, columns=[self.columns[j] for j in blocks], keys=keys)
-
-    def strip(self, graph: Graph, blocks: slice) -> Reader:
+    def strip(self, graph: Graph, blocks: Sequence[int]) -> "Reader":
         """Some of the column chunks."""
-        held = self.held and [item(chunk, blocks) for chunk in self.held]
-        keys = [keys[blocks] for keys in self.keys]
-        return replace(self, graph=graph, columns=self.columns[blocks], keys=keys, held=held)
+        assert not isinstance(self.source, ProductSource)
+        return replace(self, graph=graph, source=self.source.only(blocks), spans=[self.spans[j] for j in blocks])
 
-    def times(self, graph: Graph, M: Lazy, width: int, *, keep: bool) -> Reader:
-        """This matrix times a small one. Each read forms it anew, unless it is kept."""
-        columns = [self.columns[0]._replace(first=0, width=width)]
-        reader = replace(
-            self, graph=graph, columns=columns, ledger=None, keep=keep, product=(replace(self, graph=graph), M)
-        )
-        return reader if self.known else reader.counted_by(self.ledger)
+    def beside(self, array: da.Array) -> "Reader":
+        """The same matrix. Each Chunk also gets the blocks of this array, unchecked, as its `beside`."""
+        assert isinstance(self.source, StoredSource)
+        keys = [own + other for own, other in zip(self.source.keys, block_keys([array]), strict=True)]
+        return replace(self, source=StoredSource(keys))
 
-    def intermediate(self, graph: Graph, chunks: Sequence[TaskRef], width: int, unpack: Lazy) -> Reader:
-        """Another matrix with the same row chunks, whose chunks are computed once for all its reads."""
-        keys, held = [[chunk.key] for chunk in chunks], [List(chunk) for chunk in chunks]
-        reader = Reader(graph, self.dtype, self.sizes, keys, [Columns(None, 0, width)], held=held, unpack=unpack)
-        return reader if self.known else reader.counted_by(self.ledger)
+    def times(self, graph: Graph, M: Lazy, width: int) -> "Reader":
+        """This matrix times a small one of this `width`."""
+        source = ProductSource(replace(self, graph=graph), M)
+        spans = [self.spans[0]._replace(first=0, width=width)]
+        product = replace(self, graph=graph, source=source, spans=spans, ledger=None, given_groups=self.groups)
+        product.take_sizes(self.ledger)
+        return product
 
-    def after(self, ledger: TaskRef) -> Reader:
-        return replace(self, ledger=ledger)
+    def intermediate(self, graph: Graph, chunks: Sequence[TaskRef], width: int, unpack: Lazy) -> "Reader":
+        """Another matrix with the same row chunks, which are computed once for all its reads."""
+        source = HeldSource([List(chunk) for chunk in chunks], unpack)
+        other = Reader(graph, source, self.sizes, [Span(None, 0, width)], self.dtype, self.dtype)
+        other.take_sizes(self.ledger)
+        return other
 
-    def with_ledger(self, ledger: Array) -> Reader:
-        """Go on from a read that has already run."""
-        return replace(self, sizes=tuple(map(int, ledger[:, ROWS])), ledger=self.graph.constant("earlier", ledger))
+    # Chunks of unknown size
 
-    def counted_by(self, ledger: Lazy) -> Reader:
-        """Take unknown chunk sizes from the ledger of another matrix with the same rows."""
-        return self.after(self.graph.add("sizes", tasks.sizes_only, ledger, small=True))
+    def take_sizes(self, ledger: Lazy | None) -> None:
+        """If the sizes of the chunks are unknown, take them from the ledger of a matrix with the same rows."""
+        if not is_known(self.n):
+            self.ledger = self.graph.add("sizes", tasks.sizes_only, ledger, small=True)
 
-    def counted(self) -> Reader:
-        """A Reader that knows where each chunk starts. Unknown chunk sizes cost a read."""
-        if self.known or self.ledger is not None:
-            return self
-        return self.reduce("count", tasks.count, join=sum, nbytes=0)[1]
+    def count_rows(self) -> None:
+        """If it is unknown where each chunk starts, find out. That costs a read."""
+        if not is_known(self.n) and self.ledger is None:
+            self.reduce("count", tasks.count, join=sum)
 
-    def psi(self, spec: SketchSpec) -> Lazy:
+    # Reductions
+
+    def psi(self, spec: SketchSpec) -> Psi | Lazy:
         """Psi for all rows, which must have been counted."""
-        assert self.known or self.ledger is not None
-        return spec.psi(self.n) if self.known else lazily(tasks.psi_for, spec, self.ledger)
-
-    def sketch(self, spec: SketchSpec) -> tuple[Lazy, Reader]:
-        """Psi X, in one read."""
-        reader = self.counted()
-        psi, nbytes = reader.psi(spec), self.sketch_bytes(spec)
-        part, reader = reader.reduce(
-            "sketch", tasks.sketch, psi, self.width, self.dtype, join=join_parts, nbytes=nbytes
-        )
-        return lazily(Psi.finish, psi, part), reader
+        return spec.psi(self.n) if is_known(self.n) else lazily(tasks.psi_for, spec, self.ledger)
 
     def sketch_bytes(self, spec: SketchSpec) -> int:
         return spec.size * self.width * double(self.dtype).itemsize
 
+    def sketch(self, spec: SketchSpec) -> Lazy:
+        """Psi X, in one read."""
+        self.count_rows()
+        psi = self.psi(spec)
+        nbytes = self.sketch_bytes(spec)
+        part = self.reduce("sketch", tasks.sketch, psi, self.width, self.dtype, join=join_parts, nbytes=nbytes)
+        return lazily(Psi.finish, psi, part)
+
     def reduce(
-        self,
-        step: str,
-        leaf: Callable[..., Any],
-        *args: Lazy,
-        join: Callable[[list[Any]], Any],
-        nbytes: int,
-        beside: Sequence[da.Array] = (),
-        unless: Lazy = None,
-    ) -> tuple[Lazy, Reader]:
+        self, step: str, leaf: Function, *args: object, join: Function, nbytes: int = 0, unless: Lazy | None = None
+    ) -> Lazy:
         """join([leaf(chunks, *args), ...]) up a tree, for values of about `nbytes`.
 
         If `unless` turns out true, nothing is read and the result is None.
         """
-        groups = self.groups()
-        runs, reader = chains(len(groups), self.n * self._row_bytes, nbytes), self._loaded(groups)
-        call, args = ((tasks.reduce, leaf), args) if unless is None else ((tasks.reduce_unless, leaf), (unless, *args))
+        runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
         joins = {i: join for run in runs for i in run[1:]}
-        leaves = reader._read(step, call, groups, args, beside=beside, joins=joins, counts=unless is None)
-        name = f"{step}-total" if joins else f"{step}-sum"
-        root = self.graph.tree(name, functools.partial(tasks.join, join), [leaves[run[-1]] for run in runs], nbytes)
-        return field(root, "value"), reader.after(self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True))
-
-    def leaves(
-        self,
-        step: str,
-        leaf: Callable[..., Any],
-        groups: Sequence[range],
-        args: Sequence[Lazy],
-    ) -> tuple[list[TaskRef], Reader]:
-        """A Subtotal of leaf(chunks, *args) for each group. The Reader has yet to be given their ledger."""
-        reader = self._loaded(groups)
-        return reader._read(step, (tasks.reduce, leaf), groups, args), reader
-
-    def _loaded(self, groups: Sequence[range]) -> Reader:
-        if not self.keep or self.held:
-            return self
-        parts = [part for own in self._pieces(groups) for part in own]
-        loaded = self._read("load", (tasks.load,), parts, (), whole=True)
-        return replace(
-            self, held=[item(chunks, j) for chunks, part in zip(loaded, parts, strict=True) for j in range(len(part))]
+        self._hold(self.groups)
+        if unless is None:
+            leaves = self._read(step, (tasks.reduce, leaf), self.groups, args, joins=joins)
+        else:
+            leaves = self._read(
+                step, (tasks.reduce_unless, leaf), self.groups, (unless, *args), joins=joins, sure=False
+            )
+        root = self.graph.tree(
+            f"{step}-total" if joins else f"{step}-sum",
+            functools.partial(tasks.join, join),
+            [leaves[run[-1]] for run in runs],
+            nbytes,
+            last_join=functools.partial(tasks.join_all, join, names_of(self.spans)),
         )
+        self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
+        return field(root, "value")
+
+    def leaves(self, step: str, leaf: Function, groups: Sequence[range], args: Sequence[object]) -> list[TaskRef]:
+        """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""
+        self._hold(groups)
+        return self._read(step, (tasks.reduce, leaf), groups, args)
+
+    def _hold(self, groups: Sequence[range]) -> None:
+        if self.hold and not self.is_held:
+            parts = [part for own in pieces(groups, self.graph.threads) for part in own]
+            loaded = zip(self._read("load", (tasks.load,), parts, (), spread=False), parts, strict=True)
+            self.source = HeldSource([item(chunks, j) for chunks, part in loaded for j in range(len(part))])
+
+    # Maps
 
     def map(
         self,
         step: str,
-        function: Callable[..., Any],
-        *args: Lazy,
+        function: Function,
+        *args: object,
         groups: Sequence[range] | None = None,
-        each: Sequence[Lazy] | None = None,
-        beside: Sequence[da.Array] = (),
+        each: Sequence[object] | None = None,
     ) -> list[TaskRef]:
-        """function(chunk, *args) for each chunk: the blocks (i, 0) of `step`.
+        """function(chunk, *args) for each chunk, as the blocks (i, 0) of `step`.
 
         `each` has one more argument for each of the `groups`, or without them for each chunk.
         """
         if groups is None:
-            groups = self.groups() if each is None else singles(len(self.sizes))
+            groups = self.groups if each is None else singles(len(self.sizes))
         if len(groups) == len(self.sizes):
-            return self._read(step, (tasks.map_chunk, function), groups, args, each, beside)
-        results = self._read(f"{step}-group", (tasks.map_group, function), groups, args, each, beside)
+            return self._read(step, (tasks.map_chunk, function), groups, args, each=each)
+        results = self._read(f"{step}-group", (tasks.map_group, function), groups, args, each=each)
         return [
             self.graph.pick(step, result, j, at=(i, 0))
             for result, group in zip(results, groups, strict=True)
@@ -190,22 +233,83 @@ class Reader(Wiring):
         self,
         step: str,
         columns: int,
-        function: Callable[..., Any],
-        *args: Lazy,
+        function: Callable[..., Array],
+        *args: object,
         groups: Sequence[range] | None = None,
-        each: Sequence[Lazy] | None = None,
+        each: Sequence[object] | None = None,
     ) -> da.Array:
         """The results of `map` as an array.
 
-        Where the chunks are kept, the whole result is about to be computed. It then has one block for each
+        Where the chunks are held, the whole result is about to be computed. It then has one block for each
         group, since a task for each small chunk would take as long as the read.
         """
-        groups, sizes, dtype = groups or self.groups(), self.sizes, self.dtype if self.rounded is None else self.rounded
-        if dtype != self.dtype:
-            function = functools.partial(tasks.rounding, function, dtype, step)
-        if self.keep and len(groups) < len(sizes) and not self.columns[0].transposed:
-            self._read(step, (tasks.map_joined, function), groups, (columns, dtype, *args), each)
+        groups = groups or self.groups
+        sizes = self.sizes
+        if self.data_dtype != self.dtype:
+            function = functools.partial(tasks.rounding, function, self.data_dtype, step)
+        if self.hold and len(groups) < len(sizes) and not self.spans[0].transposed:
+            self._read(step, (tasks.map_joined, function), groups, (columns, self.data_dtype, *args), each=each)
             sizes = tuple(heights(sizes, groups))
         else:
             self.map(step, function, *args, groups=groups, each=each)
-        return self.graph.array(step, (sizes, (columns,)), dtype)
+        return self.graph.array(step, (sizes, (columns,)), self.data_dtype)
+
+    # The tasks of one read
+
+    def assignment(self, group: range, loads: bool = False) -> Assignment:
+        start = self._starts[group.start]
+        sizes = self.sizes[group.start : group.stop]
+        storage = self.graph.token if loads else None
+        known_start = int(start) if is_known(self.n) else None
+        return Assignment(group.start, known_start, sizes, self.spans, self.dtype, storage, self.sparse)
+
+    def _read(
+        self,
+        step: str,
+        call: tuple[Function, ...],
+        groups: Sequence[range],
+        args: Sequence[object],
+        *,
+        each: Sequence[object] | None = None,
+        joins: Mapping[int, Function] | None = None,
+        sure: bool = True,
+        spread: bool = True,
+    ) -> list[TaskRef]:
+        """A task for each group. A group in `joins` joins its result to that of the group before it.
+
+        A read that is not `sure` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
+        """
+        needed = [arg for arg in args if isinstance(arg, TaskRef)]
+        loaders = self._spread(step, groups, needed) if sure and spread and not self.is_held else None
+        refs: list[TaskRef] = []
+        for i, loader in enumerate(loaders or self.source.loaders(self, step, groups, needed)):
+            own = () if each is None else (each[i],)
+            onto = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
+            chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
+            refs.append(self.graph.add(step, *onto, *call, *chunks, *args, *own, at=(i, 0)))
+            self.graph.annotate(refs[-1].key, loader.annotations)
+            # A task that takes another large value as well belongs on the worker that holds that value.
+            if loader.loads and not onto and not any(isinstance(arg, TaskRef) for arg in own):
+                as_loading(self.graph.tasks[refs[-1].key])
+        if sure and not self.is_held:
+            read = self.source.left if isinstance(self.source, ProductSource) else self
+            label = self.spans[0].label
+            self.graph.meter(step, f"read {{}} of {label}", read.n * read.width * read.data_dtype.itemsize)
+            if not self.spans[0].first:
+                self.graph.reads[refs[0].key] = label
+        return refs
+
+    def _spread(self, step: str, groups: Sequence[range], needed: Sequence[TaskRef]) -> list[Loader] | None:
+        """On a cluster with more threads than groups, other tasks fetch the pieces of each group. Otherwise None."""
+        parts = pieces(groups, self.graph.threads)
+        flat = [part for own in parts for part in own]
+        if len(flat) == len(groups) or not (loaders := self.source.loaders(self, step, flat, needed))[0].loads:
+            return None
+        refs = []
+        for i, (part, loader) in enumerate(zip(flat, loaders, strict=True)):
+            chunks = self.assignment(part, loads=True), loader.chunks, self.ledger
+            refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needed, at=(i,)))
+            as_loading(self.graph.tasks[refs[-1].key])
+            self.graph.annotate(refs[-1].key, loader.annotations)
+        fetched = iter(refs)
+        return [Loader(lazily(tasks.chained, List(*islice(fetched, len(own)))), loads=False) for own in parts]

@@ -11,8 +11,9 @@ import socket
 import tempfile
 import threading
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import dask
 import distributed
@@ -24,7 +25,7 @@ from distributed.comm import get_address_host
 from .._inputs.zarr.codecs import DamagedError, crc32c
 from .._kernels.arrays import Array
 from .blocks import Fresh
-from .graph import Graph, ReducedTask
+from .graph import Graph, ReducedTask, itself
 
 # Under this, the whole matrix may as well stay in memory.
 LEAST_BYTES = 2**27
@@ -41,7 +42,7 @@ class Lot(Protocol):
 
 class Parked(NamedTuple):
     name: str
-    shape: Any
+    shape: Sequence[int]
     dtype: str
     checksum: int
 
@@ -69,7 +70,7 @@ def unpark(lot: Lot | None, value: Parked | Array) -> Array:
     return data.view(value.dtype).reshape(value.shape)
 
 
-def unpark_block(lot: Lot | None, value: Parked | Array) -> Any:
+def unpark_block(lot: Lot | None, value: Parked | Array) -> Fresh | Array:
     return Fresh(unpark(lot, value)) if isinstance(value, Parked) else value
 
 
@@ -79,13 +80,10 @@ def read_file(path: Path) -> Array:
         with path.open("rb") as file:
             if not os.fstat(file.fileno()).st_size:
                 return np.empty(0, np.uint8)
-            populate = getattr(mmap, "MAP_POPULATE", 0)
-            options: Any = (
-                {"flags": mmap.MAP_SHARED | populate, "prot": mmap.PROT_READ}
-                if populate
-                else {"access": mmap.ACCESS_READ}
-            )
-            return np.frombuffer(mmap.mmap(file.fileno(), 0, **options), np.uint8)
+            if not hasattr(mmap, "MAP_POPULATE"):
+                return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+            flags = mmap.MAP_SHARED | mmap.MAP_POPULATE
+            return np.frombuffer(mmap.mmap(file.fileno(), 0, flags, mmap.PROT_READ), np.uint8)
     except FileNotFoundError:
         raise FileNotFoundError(
             f"The scratch file {path} is not there on {socket.gethostname()}. If it was deleted, start again, "
@@ -111,13 +109,15 @@ class Sweeper(distributed.SchedulerPlugin):
     """Deletes a folder once no task needs the key that stands for it, whether they have succeeded or failed."""
 
     def __init__(self, key: Key, folder: str) -> None:
-        self.name, self._key, self._folder = os.path.basename(folder), key, folder
+        self.name = os.path.basename(folder)
+        self._key = key
+        self._folder = folder
 
-    def start(self, scheduler: Any) -> None:  # type: ignore[override]
+    def start(self, scheduler: distributed.Scheduler) -> None:  # type: ignore[override]
         self._scheduler = scheduler
-        self.transition(self._key, "waiting", "waiting")
+        self.transition(self._key)
 
-    def transition(self, key: Key, start: Any, finish: Any, *args: Any, **kwargs: Any) -> None:
+    def transition(self, key: Key, *args: object, **kwargs: object) -> None:
         if key != self._key:
             return
         task = self._scheduler.tasks.get(key)
@@ -161,8 +161,4 @@ def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> Sc
 def use_scratch(graph: Graph, lot: Lot) -> None:
     """In place of a temporary folder, if the graph has asked for one."""
     if (key := graph.name(_STEP)) in graph.tasks:
-        graph.tasks[key] = Task(key, _given, lot)
-
-
-def _given(lot: Lot) -> Lot:
-    return lot
+        graph.tasks[key] = Task(key, itself, lot)

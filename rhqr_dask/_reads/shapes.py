@@ -1,9 +1,10 @@
 """Lining arrays up with each other, for dense, masked and sparse blocks alike."""
 
 import math
+import operator
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,20 +15,34 @@ from dask.tokenize import tokenize
 
 from .._inputs import is_sparse
 from .._inputs.formats.pydata_sparse import Filled
-from .blocks import as_block
+from .._types import Block, Size
+from .blocks import Delivered, as_block
 
 
 def as_columns(X: da.Array) -> da.Array:
-    """A vector as a matrix of one column."""
-    return X[:, None] if X.ndim == 1 else X
+    """A vector as a matrix of one column. Unlike X[:, None], this makes no task for each chunk yet."""
+    if X.ndim != 1:
+        return X
+    return da.blockwise(
+        operator.itemgetter(np.s_[:, None]), "ij", X, "i", new_axes={"j": 1}, meta=np.empty((0, 0), X.dtype)
+    )
 
 
-def check_rows(X: da.Array, n: float, label: str, other: str) -> None:
+def is_wide(A: da.Array) -> bool:
+    """Whether it has more columns than rows. A matrix whose number of rows is unknown counts as tall."""
+    return A.shape[0] < A.shape[1]
+
+
+def short_side(A: da.Array) -> int:
+    return int(A.shape[0 if is_wide(A) else 1])
+
+
+def check_rows(X: da.Array, n: Size, label: str, other: str) -> None:
     if not math.isnan(n + X.shape[0]) and X.shape[0] != n:
         raise ValueError(f"{label} has {X.shape[0]} rows, but {other} has {n}. They must be equal.")
 
 
-def aligned(X: da.Array, sizes: tuple[Any, ...], label: str, other: str) -> da.Array:
+def aligned(X: da.Array, sizes: tuple[Size, ...], label: str, other: str) -> da.Array:
     """X with the row chunks `sizes`. Unknown sizes are paired in order, and compared when they are read."""
     check_rows(X, sum(sizes), label, other)
     if not math.isnan(sum(sizes) + X.shape[0]):
@@ -40,7 +55,7 @@ def aligned(X: da.Array, sizes: tuple[Any, ...], label: str, other: str) -> da.A
     return X
 
 
-def splice(blocks: list[Any], cuts: list[slice]) -> Any:
+def splice(blocks: list[Delivered], cuts: list[slice]) -> Block:
     """These rows of these blocks, one below the other."""
     pieces = [as_block(block)[cut] for block, cut in zip(blocks, cuts, strict=True)]
     if len(pieces) == 1:
@@ -51,20 +66,27 @@ def splice(blocks: list[Any], cuts: list[slice]) -> Any:
     return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
 
 
-def overlaps(old: Sequence[int], new: Sequence[int]) -> list[tuple[range, list[slice]]]:
-    """For each new chunk, the old chunks that it overlaps and its rows in each."""
-    edges, result = np.cumsum([0, *old]), []
+class Overlap(NamedTuple):
+    """The old chunks that a new chunk overlaps, and its rows in each of them."""
+
+    chunks: range
+    cuts: list[slice]
+
+
+def overlaps(old: Sequence[Size], new: Sequence[Size]) -> list[Overlap]:
+    edges = np.cumsum([0, *old])
+    result = []
     for a, b in pairwise(np.cumsum([0, *new])):
         first = min(int(np.searchsorted(edges, a, "right")) - 1, len(old) - 1)
         used = range(first, max(int(np.searchsorted(edges, b, "left")), first + 1))
-        result.append((used, [slice(int(max(a - edges[c], 0)), int(b - edges[c])) for c in used]))
+        result.append(Overlap(used, [slice(int(max(a - edges[c], 0)), int(b - edges[c])) for c in used]))
     return result
 
 
-def with_rows(X: da.Array, sizes: tuple[int, ...]) -> da.Array:
+def with_rows(X: da.Array, sizes: tuple[Size, ...]) -> da.Array:
     """X with other row chunks. Dask's own rechunk may shuffle through disk, and fails on some sparse blocks."""
     name = f"rhqr-rechunk-{tokenize(X.name, sizes)}"
-    tasks: dict[Any, Task] = {}
+    tasks: dict = {}
     for i, (used, cuts) in enumerate(overlaps(X.chunks[0], sizes)):
         for rest in np.ndindex(*X.numblocks[1:]):
             key = (name, i, *rest)
@@ -73,37 +95,34 @@ def with_rows(X: da.Array, sizes: tuple[int, ...]) -> da.Array:
     return da.Array(graph, name, (sizes, *X.chunks[1:]), meta=np.empty((0,) * X.ndim, X.dtype))
 
 
-def _cut_columns(block: Any, columns: slice) -> Any:
+def _cut_columns(block: Delivered, columns: slice) -> Block:
     part = as_block(block)[:, columns]
     return part.copy() if isinstance(part, np.ndarray) else part
 
 
 def with_columns(X: da.Array, most: int) -> da.Array:
     """X with its column chunks cut to at most this width."""
-    name, tasks = f"rhqr-columns-{tokenize(X.name, most)}", {}
+    name = f"rhqr-columns-{tokenize(X.name, most)}"
+    tasks: dict = {}
     cuts = [(j, slice(c, min(c + most, w))) for j, w in enumerate(X.chunks[1]) for c in range(0, w, most)]
     for i in range(X.numblocks[0]):
         for k, (j, columns) in enumerate(cuts):
             tasks[name, i, k] = Task((name, i, k), _cut_columns, TaskRef((X.name, i, j)), columns)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[arg-type,list-item]
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[list-item]
     widths = tuple(columns.stop - columns.start for _, columns in cuts)
     return da.Array(graph, name, (X.chunks[0], widths), meta=np.empty((0, 0), X.dtype))
 
 
 def chunked_like(X: da.Array, model: da.Array) -> da.Array:
     """X with the row chunks of `model`, whose chunks it has joined. Its blocks are views."""
-    return X if X.numblocks == model.numblocks else with_rows(X, model.chunks[0])
+    return X if not isinstance(X, da.Array) or X.numblocks == model.numblocks else with_rows(X, model.chunks[0])
 
 
-def _conjugate_transpose(block: Any) -> Any:
+def _conjugate_transpose(block: Block) -> Block:
     return block.T.conj() if block.dtype.kind == "c" else block.T
 
 
 def adjoint_of(A: da.Array) -> da.Array:
     """A^H, for dense, masked or sparse blocks."""
-    meta = (
-        scipy.sparse.csr_array((0, 0), dtype=A.dtype)
-        if is_sparse(A) and A.dtype != np.float16
-        else np.empty((0, 0), A.dtype)
-    )
-    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=meta)
+    kind = scipy.sparse.csr_array if is_sparse(A) and A.dtype != np.float16 else np.empty
+    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=kind((0, 0), dtype=A.dtype))

@@ -1,4 +1,4 @@
-"""What the tasks of a read do around the function that they were given. `wiring` wires them together."""
+"""What the tasks of a read do around the function that they were given. `Reader` wires them together."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -7,80 +7,119 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._dask_internals import first_value
 from .._kernels.arrays import Array, aligned_empty, narrow
 from .._sketch import Part, Psi, SketchSpec
-from .chunk import ROWS, Chunk, Columns
-from .keeping import lasting
+from .._types import Size, is_known
+from .blocks import Delivered, lasting
+from .chunk import BadEntry, BadEntryError, Chunk, Span, changed
+from .ledger import Entry, Ledger
 from .overlap import overlapped
 
-Loaded = Iterator[list[Any]]
+Function = Callable[..., object]
+
+# The blocks of each chunk of a task. They are loaded as the iterator advances.
+Loaded = Iterator[list[Delivered]]
 
 
 class Subtotal(NamedTuple):
-    """What a reduction found in consecutive chunks, and their rows of the ledger."""
+    """What a reduction found in consecutive chunks, and their part of the ledger."""
 
     value: Any
-    ledger: Array
+    ledger: Ledger
 
 
 @dataclass(frozen=True)
-class Place:
+class Assignment:
     """Which chunks a task takes, and what is known of them when the graph is built."""
 
     first: int
+    """The number of the first chunk."""
     start: int | None
-    sizes: Sequence[int | None]
-    columns: Sequence[Columns]
+    """The row at which that chunk starts."""
+    sizes: Sequence[Size]
+    spans: Sequence[Span]
     dtype: np.dtype
     storage: str | None
     """The same for tasks that bring in chunks from the same place; None for data that a worker holds."""
-    sparse: bool = True
+    sparse: bool
 
     def fetch(self, loaded: Loaded) -> Loaded:
-        if self.storage is None or None in self.sizes:
-            return loaded
-        nbytes = sum(filter(None, self.sizes)) * sum(part.width for part in self.columns) * self.dtype.itemsize
-        return overlapped(loaded, self.storage, nbytes)
+        nbytes = sum(self.sizes) * sum(span.width for span in self.spans) * self.dtype.itemsize
+        return overlapped(loaded, self.storage, nbytes) if self.storage and is_known(nbytes) else loaded
 
-    def open(self, loaded: Loaded, ledger: Array | None, records: list[Any]) -> Iterator[Chunk]:
-        """The chunks. Their records are filled in as they are used."""
-        start = self.start
-        if start is None and ledger is not None:
-            start = int(ledger[: self.first, ROWS].sum())
+    def open(self, loaded: Loaded, ledger: Ledger | None, entries: list[Entry]) -> Iterator[Chunk]:
+        """The chunks. Each adds its entry for the new ledger to `entries`, and fills it in as it is used."""
+        start = ledger.rows_before(self.first) if self.start is None and ledger else self.start
         offset = 0
         for index, rows in enumerate(self.sizes, self.first):
-            first = None if start is None else start + offset
-            chunk = Chunk(next(loaded), self.columns, self.dtype, index, first, self.sparse)
-            chunk.expect(rows, None if ledger is None else ledger[index])
-            chunk.offset, offset = offset, offset + chunk.rows
-            records.append(chunk.record)
+            own_start = None if start is None else start + offset
+            chunk = Chunk(next(loaded), self.spans, self.dtype, index, own_start, self.sparse)
+            chunk.expect(None if self.start is None else int(rows), ledger[index] if ledger else None)
+            chunk.offset = offset
+            offset += chunk.rows
+            entries.append(chunk.entry)
             yield chunk
 
 
-def reduce(leaf: Callable[..., Any], place: Place, loaded: Loaded, ledger: Array | None, *args: Any) -> Subtotal:
-    records: list[Any] = []
-    value = leaf(place.open(place.fetch(loaded), ledger, records), *args)
-    return Subtotal(value, np.array(records, np.uint64).reshape(len(place.sizes), 3))
+def reduce(leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> Subtotal:
+    entries: list[Entry] = []
+    try:
+        value = leaf(own.open(own.fetch(loaded), ledger, entries), *args)
+    except BadEntryError as error:
+        value = error.entry
+        if error.entry.chunk is None:
+            raise
+        # Its row in the matrix is known only at the root, once the chunks before it have been counted.
+    return Subtotal(value, Ledger.of(entries))
 
 
 def reduce_unless(
-    leaf: Callable[..., Any], place: Place, loaded: Loaded, ledger: Array, done: bool, *args: Any
+    leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger, done: bool, *args: object
 ) -> Subtotal:
     """Loading is lazy, so nothing is read if the work is `done`."""
     if done:
-        return Subtotal(None, ledger[place.first :][: len(place.sizes)])
-    return reduce(leaf, place, loaded, ledger, *args)
+        return Subtotal(None, Ledger(ledger.table[own.first :][: len(own.sizes)]))
+    return reduce(leaf, own, loaded, ledger, *args)
 
 
-def onto(
-    join_values: Callable[[list[Any]], Any], before: Subtotal, function: Callable[..., Subtotal], *args: Any
-) -> Subtotal:
+def join(join_values: Function, parts: list[Subtotal]) -> Subtotal:
+    """A bad entry, or the None of a read that was skipped, goes up in place of a value."""
+    values = [part.value for part in parts]
+    instead = [value for value in values if value is None or isinstance(value, BadEntry)]
+    return Subtotal(instead[0] if instead else join_values(values), Ledger.joined([part.ledger for part in parts]))
+
+
+def onto(join_values: Function, before: Subtotal, function: Callable[..., Subtotal], *args: object) -> Subtotal:
     return join(join_values, [before, function(*args)])
 
 
-def multiplied(place: Place, loaded: Loaded, ledger: Array | None, M: Array) -> Loaded:
+def join_all(join_values: Function, label: str | None, parts: list[Subtotal]) -> Subtotal:
+    return finish(join(join_values, parts), label)
+
+
+def finish(total: Subtotal, label: str | None) -> Subtotal:
+    """The checks at the root of a reduction over the matrix called `label`."""
+    if isinstance(entry := total.value, BadEntry):
+        raise BadEntryError(entry._replace(row=total.ledger.rows_before(entry.chunk) + entry.row, chunk=None))
+    require_as_before(total.ledger, label)
+    return total
+
+
+def require_as_before(ledger: Ledger, label: str | None, first: int = 0) -> None:
+    """Dask repeats the tasks of a lost worker. They must find the same data, or old and new results would mix.
+
+    The ledger starts at the chunk `first`.
+    """
+    if label is not None:
+        before = first_value((label, first, len(ledger.table)), ledger)
+        if (chunk := ledger.first_change(before)) is not None:
+            raise changed(label, first + chunk)
+
+
+def multiplied(own: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array) -> Loaded:
     """Each chunk times M."""
-    for chunk in place.open(loaded, ledger, []):
+    for chunk in own.open(loaded, ledger, []):
         result = np.empty((chunk.rows, M.shape[1]), chunk.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             for row, piece in chunk.pieces(0):
@@ -88,56 +127,43 @@ def multiplied(place: Place, loaded: Loaded, ledger: Array | None, M: Array) -> 
         yield [narrow(result, result.dtype, "A product with the matrix")]
 
 
-def chained(pieces: list[list[list[Any]]]) -> Loaded:
+def chained(pieces: list[list[list[Delivered]]]) -> Loaded:
     return (blocks for piece in pieces for blocks in piece)
 
 
-def unpacked(chunks: list[list[Any]], unpack: Callable[[Any], Any] | None) -> Loaded:
+def unpacked(chunks: list[list[Delivered]], unpack: Callable[[object], Delivered] | None) -> Loaded:
     return (blocks if unpack is None else list(map(unpack, blocks)) for blocks in chunks)
 
 
-def load(place: Place, loaded: Loaded, ledger: Array | None, *gate: Any) -> list[list[Any]]:
-    return lasting(place.fetch(loaded))
+def load(own: Assignment, loaded: Loaded, ledger: Ledger | None, *gate: object) -> list[list[Delivered]]:
+    return lasting(own.fetch(loaded))
 
 
-def map_group(
-    function: Callable[..., Any], place: Place, loaded: Loaded, ledger: Array | None, *args: Any
-) -> list[Any]:
-    return [function(chunk, *args) for chunk in place.open(place.fetch(loaded), ledger, [])]
+def map_group(function: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> list:
+    return [function(chunk, *args) for chunk in own.open(own.fetch(loaded), ledger, [])]
+
+
+def map_chunk(function: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> object:
+    return map_group(function, own, loaded, ledger, *args)[0]
 
 
 def map_joined(
-    function: Callable[..., Array],
-    place: Place,
-    loaded: Loaded,
-    ledger: Array | None,
-    columns: int,
-    dtype: np.dtype,
-    *args: Any,
+    function: Function, own: Assignment, loaded: Loaded, ledger: Ledger, columns: int, dtype: np.dtype, *args: object
 ) -> Array:
     """The results for all chunks in one array."""
-    result = aligned_empty((sum(filter(None, place.sizes)), columns), dtype)
-    for chunk in place.open(place.fetch(loaded), ledger, []):
+    result = aligned_empty((int(sum(own.sizes)), columns), dtype)
+    for chunk in own.open(own.fetch(loaded), ledger, []):
         chunk.room = result[chunk.offset : chunk.offset + chunk.rows]
         if (rows := function(chunk, *args)) is not chunk.room:
             chunk.room[...] = rows
     return result
 
 
-def rounding(function: Callable[..., Array], dtype: np.dtype, label: str, *args: Any) -> Array:
+def rounding(function: Callable[..., Array], dtype: np.dtype, label: str, *args: object) -> Array:
     return narrow(function(*args), dtype, label)
 
 
-def map_chunk(*args: Any) -> Any:
-    return map_group(*args)[0]
-
-
-def join(join_values: Callable[[list[Any]], Any], parts: list[Subtotal]) -> Subtotal:
-    value = None if parts[0].value is None else join_values([part.value for part in parts])
-    return Subtotal(value, np.concatenate([part.ledger for part in parts]))
-
-
-def add_up(values: list[Any]) -> Any:
+def add_up(values: Sequence[Array]) -> Array:
     return functools.reduce(np.add, values)
 
 
@@ -145,12 +171,8 @@ def count(chunks: Iterator[Chunk]) -> int:
     return sum(chunk.rows for chunk in chunks)
 
 
-def sizes_only(ledger: Array) -> Array:
-    return ledger * np.array([1, 0, 0], np.uint64)
-
-
-def total_rows(ledger: Array) -> int:
-    return int(ledger[:, ROWS].sum())
+def sizes_only(ledger: Ledger) -> Ledger:
+    return Ledger.of_columns(np.array(ledger.sizes))
 
 
 def require_tall(n: int, m: int) -> int:
@@ -163,8 +185,8 @@ def require_tall(n: int, m: int) -> int:
     return n
 
 
-def psi_for(spec: SketchSpec, ledger: Array) -> Psi:
-    return spec.psi(require_tall(total_rows(ledger), spec.m))
+def psi_for(spec: SketchSpec, ledger: Ledger) -> Psi:
+    return spec.psi(require_tall(ledger.rows_before(), spec.m))
 
 
 def sketch(chunks: Iterator[Chunk], psi: Psi, width: int, dtype: np.dtype) -> Part:

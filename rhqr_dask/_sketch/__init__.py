@@ -2,6 +2,4 @@
 
 from .omega import Omega
 from .psi import Part, Psi, join_parts
-from .spec import SketchSpec, check_choice, check_integer
-
-__all__ = ["Omega", "Part", "Psi", "SketchSpec", "check_choice", "check_integer", "join_parts"]
+from .spec import Sketching, SketchSpec, check_choice, check_integer

@@ -1,7 +1,5 @@
 """The Gaussian sketch: independent normal entries of variance 1 / size."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -18,7 +16,7 @@ _REMEMBERED_BYTES = 2**30
 class Gaussian(Omega):
     _columns = np.empty((0, 0))
 
-    def accumulator(self, columns: int, dtype: np.dtype) -> _Sum:
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _Sum(self, columns)
 
     def remember(self, count: int) -> None:

@@ -1,11 +1,11 @@
 """What all distributions of Omega share."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from .._kernels.arrays import Array, tile_rows
+from .._types import SparseMatrix
 
 
 class Accumulator(ABC):
@@ -14,7 +14,7 @@ class Accumulator(ABC):
     @abstractmethod
     def add(self, X: Array, first: int) -> None: ...
 
-    def add_sparse(self, X: Any, first: int) -> None:
+    def add_sparse(self, X: SparseMatrix, first: int) -> None:
         """For a CSR matrix, which by default is made dense a tile at a time."""
         step = tile_rows(X.shape[1], X.dtype)
         for row in range(0, X.shape[0], step):
@@ -28,7 +28,8 @@ class Omega(ABC):
     """A real random matrix with `size` rows and as many columns as needed; E|Omega x|^2 = |x|^2."""
 
     def __init__(self, size: int, key: int) -> None:
-        self.size, self.key = size, np.uint64(key)
+        self.size = size
+        self.key = np.uint64(key)
 
     @abstractmethod
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:

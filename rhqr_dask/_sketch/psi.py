@@ -1,7 +1,5 @@
 """Psi = diag(I, Omega): copy the top rows and sketch the others (the paper's RHSketch)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -32,7 +30,7 @@ class Psi:
     def size(self) -> int:
         return self.top + (self.omega.size if self.omega else 0)
 
-    def remember(self, n: int) -> Psi:
+    def remember(self, n: int) -> "Psi":
         """Prepare to be applied many times to n rows."""
         if self.omega:
             self.omega.remember(n - self.top)
@@ -40,11 +38,13 @@ class Psi:
 
     def part(self, tiles: Iterable[tuple[int, Array]], columns: int, dtype: DTypeLike) -> Part:
         """Sketch C-ordered or CSR tiles, given in order with their first rows. A tile's memory may be reused."""
-        tops, bottom = [np.empty((0, columns), double(dtype))], None
+        tops = [np.empty((0, columns), double(dtype))]
+        bottom = None
         # Overflow leaves a sketch that is not finite, which the factorization reports.
         with np.errstate(over="ignore", invalid="ignore"):
             for row, tile in tiles:
-                copied, sparse = min(max(self.top - row, 0), tile.shape[0]), scipy.sparse.issparse(tile)
+                copied = min(max(self.top - row, 0), tile.shape[0])
+                sparse = scipy.sparse.issparse(tile)
                 if copied:
                     top: Any = tile[:copied]
                     tops.append((top.toarray() if sparse else top).astype(double(dtype)))
@@ -65,7 +65,8 @@ class Psi:
         """Psi X in double precision. With `first`, X stands for the rows from there on and the rest is 0."""
         if X.ndim == 1:
             return self(X[:, None], first)[:, 0]
-        dtype, columns = working_dtype(X.dtype), X.shape[1]
+        dtype = working_dtype(X.dtype)
+        columns = X.shape[1]
         step = tile_rows(columns, dtype)
         tiles = ((first + i, np.ascontiguousarray(X[i : i + step], dtype)) for i in range(0, len(X), step))
         top, bottom = self.part(tiles, columns, dtype)

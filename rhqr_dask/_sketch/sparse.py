@@ -1,9 +1,6 @@
 """The sparse sign sketch: eight entries of +-1/sqrt(8) per column."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +8,7 @@ from .._kernels.arrays import Array, aligned_empty, read_only
 from .._kernels.draws import NONZEROS, sparse_codes
 from .._kernels.scatter import scatter_rows, scatter_sparse, scatter_vector
 from .._kernels.sums import PairwiseSum
+from .._types import SparseMatrix
 from .omega import Accumulator, Omega
 
 # Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
@@ -22,7 +20,7 @@ _MOST_ROWS = 2**13
 class SparseSign(Omega):
     _codes = np.empty((0, NONZEROS), np.uint32)
 
-    def accumulator(self, columns: int, dtype: np.dtype) -> _Sum:
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _Sum(self, columns, dtype)
 
     def remember(self, count: int) -> None:
@@ -45,7 +43,8 @@ class _Sum(Accumulator):
         self._room = self._period
 
     def add(self, X: Array, first: int) -> None:
-        X, codes = read_only(X), self._omega.codes(first, len(X))
+        X = read_only(X)
+        codes = self._omega.codes(first, len(X))
         while len(X):
             self._make_room()
             count = min(self._room, len(X))
@@ -53,18 +52,22 @@ class _Sum(Accumulator):
                 scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
             else:
                 scatter_rows(self._recent, X[:count], codes[:count])
-            X, codes, self._room = X[count:], codes[count:], self._room - count
+            X = X[count:]
+            codes = codes[count:]
+            self._room = self._room - count
 
-    def add_sparse(self, X: Any, first: int) -> None:
+    def add_sparse(self, X: SparseMatrix, first: int) -> None:
         """Only rows with an entry count toward a flush, so the time follows the nonzeros."""
-        row, (n, m) = 0, X.shape
+        row = 0
+        n, m = X.shape
         fullest = int(np.bincount(X.indices, minlength=m).max(initial=1)) / max(n, 1)
         while row < n:
             self._make_room()
             count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
             arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
             scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
-            row, self._room = row + count, max(self._room - math.ceil(count * fullest), 0)
+            row = row + count
+            self._room = max(self._room - math.ceil(count * fullest), 0)
 
     def _make_room(self) -> None:
         if not self._room:

@@ -1,14 +1,12 @@
 """The options `sketch`, `sketch_size` and `seed`: checked once, then turned into Psi."""
 
-from __future__ import annotations
-
 import hashlib
 import math
-import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from .._warnings import warn
 from .gaussian import Gaussian
 from .omega import Omega
 from .psi import Psi
@@ -18,13 +16,13 @@ from .srht import SRHT
 _DISTRIBUTIONS: dict[str, type[Omega]] = {"sparse": SparseSign, "srht": SRHT, "gaussian": Gaussian}
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name}={value!r}. Use one of {', '.join(map(repr, choices))}.")
     return value
 
 
-def check_integer(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < least:
@@ -41,26 +39,38 @@ class SketchSpec(NamedTuple):
     m: int
 
     @classmethod
-    def checked(cls, kind: str, size: int | None, seed: int, m: int, *, least: int) -> SketchSpec:
+    def checked(cls, kind: str, size: int | None, seed: int, m: int, *, least: int) -> "SketchSpec":
         size = max(4 * m, 256) if size is None else check_integer("sketch_size", size, max(least, 8))
         return cls(check_choice("sketch", kind, _DISTRIBUTIONS), size, check_integer("seed", seed, 0), m)
 
     @classmethod
-    def promising(cls, kind: str, size: int | None, seed: int, m: int) -> SketchSpec:
+    def promising(cls, kind: str, size: int | None, seed: int, m: int) -> "SketchSpec":
         """For the solvers that promise cond(Q) <= 4."""
         spec = cls.checked(kind, size, seed, m, least=max(2 * m, m + 16))
         # The singular values of a sketched basis lie within 1 +- (sqrt(m) + 1) / sqrt(size).
         enough = math.ceil((5 / 3 * (math.sqrt(m) + 1)) ** 2)
         if spec.size < enough:
-            warnings.warn(
+            warn(
                 f"With sketch_size={size} for {m} columns, cond(Q) may exceed 4. "
-                f"Use {enough} or more, or leave it unset.",
-                stacklevel=3,
+                f"Use {enough} or more, or leave it unset."
             )
         return spec
 
+    @classmethod
+    def default(cls, m: int, seed: int = 0) -> "SketchSpec":
+        return cls.promising("sparse", None, seed, m)
+
+    @classmethod
+    def stored(cls, options: Mapping[str, Any], m: int) -> "SketchSpec":
+        """The inverse of `options`."""
+        return cls(options["sketch"], options["sketch_size"], options["seed"], m)
+
     @property
-    def options(self) -> dict[str, Any]:
+    def is_oversized(self) -> bool:
+        return self.size > self.default(self.m).size
+
+    @property
+    def options(self) -> dict[str, object]:
         return {"sketch": self.kind, "sketch_size": self.size, "seed": self.seed}
 
     def omega(self, block: int | None = None) -> Omega:
@@ -75,3 +85,14 @@ class SketchSpec(NamedTuple):
     def plain(self, n: int) -> Psi:
         """Omega alone, with no rows copied; again the identity where it would not be smaller."""
         return Psi(n, None) if n <= self.size else Psi(0, self.omega())
+
+
+class Sketching(NamedTuple):
+    """The three options as the user gave them, before the number of columns is known."""
+
+    kind: str
+    size: int | None
+    seed: int
+
+    def spec(self, m: int) -> SketchSpec:
+        return SketchSpec.promising(*self, m)

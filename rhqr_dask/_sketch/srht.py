@@ -6,8 +6,6 @@ E_i. The textbook SRHT has no Pi. Without it m adjacent rows meet only m distinc
 misses some of them, and the sketch of an identity block loses rank.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 
@@ -27,7 +25,7 @@ class SRHT(Omega):
         super().__init__(size, key)
         self.block = 1 << (max(block, 2 * size) - 1).bit_length()
 
-    def accumulator(self, columns: int, dtype: np.dtype) -> _Sum:
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _Sum(self, columns)
 
     def remember(self, count: int) -> None:
@@ -68,9 +66,11 @@ class _Sum(Accumulator):
                 self._close_block()
                 self._open = block
             count = min(omega.block - offset, len(X))
-            places, signs = omega.places[offset : offset + count], omega.row_signs(first, count)
+            places = omega.places[offset : offset + count]
+            signs = omega.row_signs(first, count)
             place_rows(self._buffer, read_only(X[:count]), places, signs)
-            X, first = X[count:], first + count
+            X = X[count:]
+            first = first + count
 
     def _close_block(self) -> None:
         if self._open is not None:

@@ -1,6 +1,7 @@
 """Saving the result of each finished reduction, and loading it in place of its task.
 
 A checkpoint is a .npz file: the arrays, and a JSON outline of the tuples around them. Nothing is unpickled.
+An array of uint64 is the table of a Ledger. A tuple whose type has no name here comes back as a list.
 """
 
 import io
@@ -19,7 +20,7 @@ from .._methods.leading import Leading
 from .._methods.reconstruct import Factored, Reflected
 from .._methods.tree import Merged
 from .._methods.tsqr import Share, Triangle
-from .._reads.chunk import BadEntry
+from .._reads import BadEntry, Ledger
 from .._reads.scratch import Parked
 from .._reads.tasks import Subtotal
 from .._sketch import Part
@@ -29,7 +30,7 @@ from .checksums import DamagedError
 VERSION = 2
 
 # The names that checkpoints use. They stay as they are when a class is renamed.
-_TYPES: dict[str, Any] = {
+_TYPES: dict[str, type] = {
     "BadEntry": BadEntry,
     "Basis": RowMap,
     "Compact": Compact,
@@ -54,28 +55,30 @@ _TYPES: dict[str, Any] = {
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 
 
-def encode(value: Any) -> memoryview:
+def encode(value: object) -> memoryview:
     arrays: dict[str, Any] = {}
 
-    def outline(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name := f"a{len(arrays)}"] = value
+    def outline(value: object) -> object:
+        if isinstance(value, np.ndarray | Ledger):
+            arrays[name := f"a{len(arrays)}"] = np.asarray(value)
             return {"array": name}
         if isinstance(value, tuple | list):
             return {"type": _NAMES.get(type(value), "list"), "items": [outline(part) for part in value]}
         return value.item() if isinstance(value, np.generic) else value
 
-    text, file = json.dumps(outline(value)), io.BytesIO()
+    text = json.dumps(outline(value))
+    file = io.BytesIO()
     np.savez(file, outline=np.array(text), **arrays)
     return file.getbuffer()
 
 
 def decode(data: bytes) -> Any:
-    def build(node: Any) -> Any:
+    def build(node: object) -> object:
         if not isinstance(node, dict):
             return node
         if "array" in node:
-            return arrays[node["array"]]
+            array = arrays[node["array"]]
+            return Ledger(array) if array.dtype == np.uint64 else array
         items = [build(part) for part in node["items"]]
         return items if node["type"] in ("list", "tuple") else _TYPES[node["type"]](*items)
 

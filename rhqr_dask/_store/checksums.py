@@ -4,29 +4,24 @@ A chunk ends in a CRC-32C, which plain Zarr checks too. The table of each array 
 run, so that a sound chunk of another run does not pass.
 """
 
-from __future__ import annotations
-
 import zlib
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
-from zarr.storage import LocalStore, WrapperStore
+from zarr.storage import LocalStore
 
 from .._inputs.base import Index
 from .._inputs.retry import retried
-from .._inputs.zarr.chunks import cells
 from .._inputs.zarr.codecs import Codec, DamagedError, codecs_of, crc32c
+from .._inputs.zarr.grid import cell_counts, cells
 from .._kernels.arrays import Array
-from .._zarr_internals import in_store
+from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
 from .keys import StoreKeys, replace_file
-
-if TYPE_CHECKING:
-    from zarr.abc.buffer import Buffer, BufferPrototype
 
 REPAIR = "To write it again, delete it and repeat the call with resume=True (--resume)."
 
@@ -47,7 +42,7 @@ def missing(key: str, store: str) -> DamagedError:
 
 
 def grid(array: zarr.Array) -> tuple[int, ...]:
-    return tuple(-(-size // step) for size, step in zip(array.shape, array.shards or array.chunks, strict=True))
+    return tuple(cell_counts(array.shape, array.shards or array.chunks))
 
 
 def chunk_names(array: zarr.Array) -> list[str]:
@@ -59,10 +54,8 @@ def ends_in_crc(array: zarr.Array) -> bool:
     return not array.shards and any(isinstance(codec, Crc32cCodec) for codec in array.compressors[-1:])
 
 
-class _Watching(WrapperStore):
+class _Watching(ReadsThroughGet):
     """A store that takes the entries of the chunks of one array."""
-
-    _supports_sync_io = False  # or Zarr's synchronous pipeline would pass by `get` and `set`
 
     def __init__(self, store: Store, array: zarr.Array) -> None:
         super().__init__(store)
@@ -111,16 +104,6 @@ class Checked(_Watching):
             if self._seen is not None:
                 self._seen[name] = entry
         return value
-
-    async def get_ranges(
-        self, key: str, byte_ranges: Sequence[ByteRequest | None], *, prototype: BufferPrototype, **limits: int | None
-    ) -> AsyncIterator[Sequence[tuple[int, Buffer | None]]]:
-        """Newer releases of Zarr read parts of a shard here, and would fill in NaN for a shard that has just gone."""
-        try:
-            async for group in super().get_ranges(key, byte_ranges, prototype=prototype, **limits):
-                yield group
-        except* FileNotFoundError:
-            raise missing(key, self._name) from None
 
 
 def write_block(keys: StoreKeys, array: zarr.Array, corner: tuple[int, ...], block: Array) -> Entries:

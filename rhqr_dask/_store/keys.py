@@ -1,7 +1,5 @@
 """A Zarr store as plain keys and bytes. Requests are retried, and keys are never taken for patterns."""
 
-from __future__ import annotations
-
 import json
 import os
 import shutil
@@ -49,7 +47,7 @@ class StoreKeys:
     name: str
 
     @classmethod
-    def open(cls, store: StoreLike, storage_options: StorageOptions) -> StoreKeys:
+    def open(cls, store: StoreLike, storage_options: StorageOptions) -> "StoreKeys":
         """Nothing is created yet."""
         if isinstance(store, LocalStore) and not store.root.is_absolute():
             return cls(type(store)(store.root.absolute(), read_only=store.read_only), str(store.root))

@@ -1,7 +1,5 @@
 """How the long array of a result is cut into stored chunks, and into the pieces that one task writes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -11,15 +9,15 @@ from typing import NamedTuple, TypeVar
 import dask.array as da
 import numpy as np
 from dask.utils import format_bytes
-from distributed.system import memory_limit
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from .._inputs import split
 from .._inputs.chunking import CHUNK_BYTES, MOST_CHUNKS
+from .._inputs.zarr.grid import cell_counts
 from .._kernels.arrays import Array, adjoint
-from .._reads.cluster import workers
+from .._reads.cluster import local_memory, workers
 from .._reads.ledger import Ledger
 from .._reads.shapes import adjoint_of, as_columns
 from .._sketch import check_choice, check_integer
@@ -55,12 +53,12 @@ def _is_regular(sizes: Sequence[int]) -> bool:
 class Layout(NamedTuple):
     """The chunks, shards and compressor that the user asked for. A missing number of columns means all of them."""
 
-    chunks: tuple[int, ...] | None
-    shards: tuple[int, ...] | None
-    compressor: BytesBytesCodec | None
+    chunks: tuple[int, ...] | None = None
+    shards: tuple[int, ...] | None = None
+    compressor: BytesBytesCodec | None = None
 
     @classmethod
-    def checked(cls, chunks: object, shards: object, compressor: object) -> Layout:
+    def checked(cls, chunks: object, shards: object, compressor: object) -> "Layout":
         if compressor is not None and not isinstance(compressor, BytesBytesCodec):
             compressor = COMPRESSORS[check_choice("compressor", compressor, COMPRESSORS)]()
         return cls(_checked_shape("chunks", chunks), _checked_shape("shards", shards), compressor)
@@ -93,7 +91,7 @@ class Layout(NamedTuple):
             raise ValueError(f"{problem} Pass chunks={min(advised, sum(rows) or advised)}, for example, and no shards.")
         order = partial(stored_order, member.dimensions)
         shapes = Shapes(order(shapes.array), order(chunk), order(shard) if shard else None)
-        if self != Layout(None, None, None):
+        if self != Layout():
             self._rehearse(member, shapes)
         return shapes
 
@@ -103,7 +101,7 @@ class Layout(NamedTuple):
         nbytes = math.prod(unit) * itemsize
         if self.chunks or self.shards:
             # A task holds the values and their encoded copy. Any worker may be given that task.
-            room = min((worker["memory_limit"] or memory_limit() for worker in workers()), default=memory_limit()) // 2
+            room = min((worker["memory_limit"] or local_memory() for worker in workers()), default=local_memory()) // 2
             if nbytes > room:
                 return f"A {word} of {unit} takes {format_bytes(nbytes)}, but a task has room for {format_bytes(room)}."
         if (count := math.prod(unit) // math.prod(shapes.chunk)) > _MOST_CHUNKS_IN_SHARD:
@@ -113,7 +111,7 @@ class Layout(NamedTuple):
             return (
                 f"A chunk of {shapes.chunk} is more than the {format_bytes(_CODEC_LIMITS[codec])} that {codec} takes."
             )
-        if (count := math.prod(-(-size // step) for size, step in zip(shapes.array, unit, strict=True))) > MOST_CHUNKS:
+        if (count := math.prod(cell_counts(shapes.array, unit))) > MOST_CHUNKS:
             return f"The output would have {count:,} {word}s, and the limit is {MOST_CHUNKS:,}."
         return None
 

@@ -102,6 +102,6 @@ def _recorded_ledger(folder: RunFolder, earlier: Header) -> Ledger:
     try:
         if earlier.complete:
             return format.read_ledger(folder.keys, earlier)
-        return Ledger(np.asarray(checkpoints.decode(folder.get(f"checkpoints/{_LEDGER}"))))
+        return checkpoints.decode(folder.get(f"checkpoints/{_LEDGER}"))
     except DamagedError:
         raise _OtherRun("its record of its source is damaged") from None

@@ -1,7 +1,5 @@
 """The folder in which an unfinished run keeps its description, checkpoints, scratch and list of finished chunks."""
 
-from __future__ import annotations
-
 import json
 import re
 import uuid
@@ -42,7 +40,7 @@ class RunFolder:
         return not keys.is_link(WORK) and all(re.fullmatch(pattern, name) for name in keys.children(WORK))
 
     @classmethod
-    def begin(cls, keys: StoreKeys, header: Header, run: str | None = None) -> RunFolder:
+    def begin(cls, keys: StoreKeys, header: Header, run: str | None = None) -> "RunFolder":
         """`run` is that of a finished result that is to be mended."""
         cls.remove(keys)
         run = run or uuid.uuid4().hex

@@ -1,27 +1,27 @@
 """The computation behind a store: the small arrays first, with checkpoints, then what is missing of the long one."""
 
-import uuid
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+import zarr
 from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
 from .._dask_internals import as_loading
-from .._inputs.zarr.chunks import cells
+from .._inputs.zarr.grid import cells
 from .._kernels.arrays import Array
+from .._reads import Graph, Ledger, whole
 from .._reads.annotations import by_key
 from .._reads.blocks import join_blocks
 from .._reads.execute import fetch, persist
-from .._reads.graph import Graph, ancestors, whole
-from .._reads.ledger import Ledger
+from .._reads.graph import ancestors
 from .._reads.loading import loaders
 from .._reads.progress import Meter
 from .._reads.scratch import use_scratch
 from .._reads.shapes import with_rows
-from .._reads.wiring import block_keys
+from .._reads.sources import block_keys
+from .._reads.tasks import Loaded
 from . import checkpoints, format
 from .checksums import Entries, write_block
 from .format import Contents, Dimensions
@@ -30,17 +30,17 @@ from .run_folder import RunFolder
 from .survey import joined
 
 
-def _saving(folder: RunFolder, label: str, value: Any) -> Any:
+def _saving(folder: RunFolder, label: str, value: object) -> object:
     folder.check_current()
     folder.put(f"checkpoints/{label}", checkpoints.encode(value))
     return value
 
 
-def _loading(folder: RunFolder, label: str) -> Any:
+def _loading(folder: RunFolder, label: str) -> object:
     return checkpoints.decode(folder.get(f"checkpoints/{label}"))
 
 
-def _write_pieces(folder: RunFolder, array: Any, dimensions: Dimensions, run: Run, loaded: Iterator[Any]) -> Entries:
+def _write_pieces(folder: RunFolder, array: zarr.Array, dimensions: Dimensions, run: Run, loaded: Loaded) -> Entries:
     pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
     block = stored_block(dimensions, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
     del pieces
@@ -53,16 +53,23 @@ def _write_pieces(folder: RunFolder, array: Any, dimensions: Dimensions, run: Ru
     return entries
 
 
+class Reduced(NamedTuple):
+    small: dict[str, Array]
+    ledger: Ledger
+
+
 class Stages:
     def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
-        self._folder, self._progress = folder, progress
+        self._folder = folder
+        self._progress = progress
         self._long = contents.members[contents.long] if contents.long else None
         self._tall = tall_form(self._long) if self._long else None
         small = {name: member.array for name, member in contents.members.items() if name != contents.long}
         ledger = da.zeros((0, 3), dtype=np.uint64) if contents.ledger is None else contents.ledger
         arrays = [array if array.npartitions == 1 else array.rechunk(-1) for array in [*small.values(), ledger]]
-        self._names, self._small = list(small), [whole(array).key for array in arrays]
-        self._graph = graph = contents.graph or Graph(uuid.uuid4().hex)
+        self._names = list(small)
+        self._small = [whole(array).key for array in arrays]
+        self._graph = graph = contents.graph or Graph()
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
             graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
             graph.annotations = by_key(array.dask) | graph.annotations
@@ -74,9 +81,10 @@ class Stages:
             else:
                 graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
 
-    def reduce(self) -> tuple[dict[str, Array], Array]:
+    def reduce(self) -> Reduced:
         """The small arrays and the ledger. What the long array needs of their work stays with the scheduler."""
-        tasks, small = self._graph.tasks, self._small
+        tasks = self._graph.tasks
+        small = self._small
         before = ancestors(tasks, small)
         after = ancestors(tasks, [] if self._tall is None else flatten(self._tall.__dask_keys__()))
         used = {name for key in after.keys() - before.keys() for name in getattr(after[key], "dependencies", ())}
@@ -84,13 +92,16 @@ class Stages:
         results = persist(self._graph, [*small, *kept], progress=self._progress)
         *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
-        return dict(zip(self._names, values, strict=True)), ledger
+        return Reduced(dict(zip(self._names, values, strict=True)), Ledger(ledger))
 
-    def write_long(self, array: Any, ledger: Ledger, done: Entries) -> Entries:
+    def write_long(self, array: zarr.Array, ledger: Ledger, done: Entries) -> Entries:
         """Write the chunks that are not `done`."""
         assert self._long is not None and self._tall is not None
-        dimensions, tall, folder = self._long.dimensions, self._tall, self._folder
-        graph, unit = self._graph.scoped(len(self._graph.tasks)), array.shards or array.chunks
+        dimensions = self._long.dimensions
+        tall = self._tall
+        folder = self._folder
+        graph = self._graph.scoped(len(self._graph.tasks))
+        unit = array.shards or array.chunks
         tall = da.Array({tall.name: None}, tall.name, (row_chunks(tall, ledger), tall.chunks[1]), dtype=tall.dtype)
         sizes, spans = pieces((*stored_order(dimensions, unit), 1)[:2], *tall.chunks)
         if sizes != tall.chunks[0]:
@@ -98,7 +109,7 @@ class Stages:
             graph.include(tall.dask.layers[tall.name])
 
         def is_done(*index: slice) -> bool:
-            positions = (position for position, _, _ in cells(stored_order(dimensions, index), unit))
+            positions = (cell.position for cell in cells(stored_order(dimensions, index), unit))
             return all(array.metadata.encode_chunk_key(position) in done for position in positions)
 
         keys = block_keys([tall])
@@ -115,7 +126,7 @@ class Stages:
         nbytes = sum(sizes[i] * sum(tall.chunks[1][spans[run.span]]) for run in runs for i in run.pieces)
         graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes * array.dtype.itemsize)}
         # One result to wait for, so that the first failure stops the other writes.
-        root = graph.tree("written", joined, writes, 0).key
+        root = graph.tree("written", joined, writes).key
         (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
         if not {run.label for run in runs} <= folder.names("pieces"):
             raise format.replaced(folder.keys)

@@ -1,7 +1,6 @@
 """Reading stored chunks back, to find those that are sound."""
 
 import math
-import uuid
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,7 +22,7 @@ def joined(parts: list[Entries]) -> Entries:
 def survey(keys: StoreKeys, array: zarr.Array, names: Sequence[str], *, progress: bool = False) -> Entries:
     """The entries of the named chunks, without any that is absent or fails to decode. The workers read them."""
     nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
-    graph = Graph(uuid.uuid4().hex)
+    graph = Graph()
     step = max(groups.GROUP_BYTES // nbytes, 1)
     leaves = [
         graph.add("survey", _sound, keys, array, names[i : i + step], at=(i,)) for i in range(0, len(names), step)
@@ -31,7 +30,7 @@ def survey(keys: StoreKeys, array: zarr.Array, names: Sequence[str], *, progress
     if not leaves:
         return {}
     graph.meter("survey", f"check {array.path}", nbytes * len(names))
-    return now(graph, graph.tree("surveyed", joined, leaves, 0), progress=progress)[0]
+    return now(graph, graph.tree("surveyed", joined, leaves), progress=progress)[0]
 
 
 def _sound(keys: StoreKeys, array: zarr.Array, names: Sequence[str]) -> Entries:

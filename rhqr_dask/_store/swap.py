@@ -14,10 +14,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from .._kernels.arrays import Array
 from .._types import Json, StorageOptions, StoreLike
 from . import format, replacing
-from .format import Dimensions, Small
+from .format import Small
 from .header import VERSION, Header, nodes_under, read_header, write_header
 from .keys import StoreKeys
 from .replacing import SWITCHED
@@ -45,7 +44,7 @@ def check_target(keys: StoreKeys, kind: str, overwrite: bool) -> Sequence[str]:
 
 def swap_in(
     kind: str,
-    arrays: Mapping[str, tuple[Array, Dimensions]],
+    arrays: Mapping[str, Small],
     options: Mapping[str, Json],
     store: StoreLike,
     *,
@@ -55,7 +54,7 @@ def swap_in(
     keys = StoreKeys.open(store, storage_options)
     check_target(keys, kind, overwrite)
     run = uuid.uuid4().hex
-    new = {f"{name}_{run}": Small(*array) for name, array in arrays.items()}
+    new = {f"{name}_{run}": array for name, array in arrays.items()}
     try:
         seals = {name: format.write_small(keys, name, member) for name, member in new.items()}
         if folder := keys.folder:

@@ -6,13 +6,13 @@ import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import zarr
 
 from .._inputs.listing import stamp, warn_of_absent_chunks
-from .._reads.ledger import Ledger
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
@@ -28,20 +28,20 @@ from .stages import Stages
 from .survey import survey
 
 
+class Writing(NamedTuple):
+    """The options of `to_zarr` that every kind of result has."""
+
+    overwrite: bool
+    resume: bool
+    storage_options: StorageOptions
+    progress: bool
+
+
 def write(
-    contents: Contents,
-    build: Build | None,
-    sources: Sequence[da.Array],
-    store: StoreLike,
-    layout: Layout,
-    *,
-    overwrite: bool,
-    resume: bool,
-    storage_options: StorageOptions,
-    progress: bool,
+    contents: Contents, build: Build | None, sources: Sequence[da.Array], store: StoreLike, layout: Layout, how: Writing
 ) -> None:
     """`contents` are computed anew from the `sources` if there is a `build`, and otherwise taken as they are."""
-    keys = StoreKeys.open(store, storage_options)
+    keys = StoreKeys.open(store, how.storage_options)
     keys.require_writable()
     if contents.long:
         layout.shapes(contents.members[contents.long], None)
@@ -52,14 +52,14 @@ def write(
     # A persisted result gets no stamp, since it may be older than the files are now.
     header = _describe(contents, layout, stamp(sources) if build else None)
     try:
-        earlier = earlier_run(keys, header, contents, build, overwrite) if resume else None
+        earlier = earlier_run(keys, header, contents, build, how.overwrite) if how.resume else None
         if earlier and _is_finished_and_sound(keys, earlier.header):
             return RunFolder.remove(keys)
         if build:
             contents = build(earlier.header.route if earlier and earlier.usable else None)
         header = header._replace(route=contents.route)
-        folder = _take_over(keys, guard, header, earlier, overwrite)
-        _Writer(contents, layout, folder, header._replace(run=folder.run), progress).write()
+        folder = _take_over(keys, guard, header, earlier, how.overwrite)
+        _Writer(contents, layout, folder, header._replace(run=folder.run), how.progress).write()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -139,8 +139,7 @@ class _Writer:
         long = self.contents.long
         stages = Stages(self.contents, folder, self.progress)
         try:
-            values, table = stages.reduce()
-            ledger = Ledger(np.asarray(table))
+            values, ledger = stages.reduce()
             shapes = self.layout.shapes(members[long], ledger) if long else None
         except ValueError:
             # The input or the layout is bad. The next run will have another, so nothing here could be resumed.

@@ -26,7 +26,8 @@ def scaled_copy(W: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     step = max(tile_rows(W.shape[1], W.dtype) // 4, 16)
     tiles = [slice(row, row + step) for row in range(0, len(W), step)]
     largest = [np.zeros(W.shape[1]), *(np.abs(W[rows]).max(axis=0) for rows in tiles)]
-    scale, copy = column_scale(np.array(largest), W.dtype), np.empty(W.shape, dtype, order="F")
+    scale = column_scale(np.array(largest), W.dtype)
+    copy = np.empty(W.shape, dtype, order="F")
     for rows in tiles:
         copy[rows] = W[rows] * scale
     return copy, scale

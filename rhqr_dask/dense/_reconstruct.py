@@ -1,9 +1,8 @@
 """Reflectors found from a factorization of the sketch: recRHQR, and recovery from a given Q by LU."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from .._core.factorizations import householder_compact
 from .._core.finite import as_finite
@@ -17,12 +16,14 @@ from ._reflectors import Reflectors
 
 
 def rec_rhqr(
-    W: Any, *, floor: bool = True, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    W: ArrayLike, *, floor: bool = True, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> Reflectors:
     """recRHQR: Householder QR of Psi W, and a triangular solve for the rest of U.
 
     Parameters
     ----------
+    sketch, sketch_size, seed
+        As for `rhqr_dask.qr`.
     floor : bool
         By default W is first made well conditioned and sketched again, which is right for any W. False gives
         the paper's algorithm with one sketch, where S = Psi U holds only to about eps * cond(W).
@@ -52,7 +53,7 @@ def _solve(basis: RowMap, W: Array) -> Array:
 
 
 def reflectors_from_q(
-    Q: Any, *, R: Any = None, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    Q: ArrayLike, *, R: ArrayLike | None = None, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> Reflectors:
     """The reflectors of any Q whose sketch is orthonormal, from the LU factorization of [D; 0] - Q.
 
@@ -67,14 +68,16 @@ def reflectors_from_q(
         The result factors Q R. Without R it factors Q, and its R is D.
     """
     Q = as_finite(Q, "Q")
-    k, psi = Q.shape[1], psi_for(Q, sketch, sketch_size, seed)
+    k = Q.shape[1]
+    psi = psi_for(Q, sketch, sketch_size, seed)
     R = np.eye(k, dtype=Q.dtype) if R is None else as_finite(R, "R")
     if len(R) != k:
         raise ValueError(f"R has {len(R)} rows, but Q has {k} columns. They must be equal.")
     Z = _orthonormal_sketch(Q, psi)
     lower, upper, signs = _signed_lu(Z[:k])
     # [D; 0] - Q = U (T U_1^H D), and its sketch is S times the same triangle.
-    U, S = np.negative(Q, order="C"), -Z
+    U = np.negative(Q, order="C")
+    S = -Z
     for X in (U, S):
         blas.trsm(X, np.ascontiguousarray(upper, X.dtype))
         X[:k] = lower
@@ -95,7 +98,8 @@ def _orthonormal_sketch(Q: Array, psi: Psi) -> Array:
 
 def _signed_lu(Q1: Array) -> tuple[Array, Array, Array]:
     """L U = diag(signs) - Q1, without pivoting."""
-    A, signs = -Q1, np.empty(len(Q1))
+    A = -Q1
+    signs = np.empty(len(Q1))
     for j in range(len(A)):
         A[j, j:] -= A[j, :j] @ A[:j, j:]
         signs[j] = 1.0 if A[j, j].real > 0 else -1.0

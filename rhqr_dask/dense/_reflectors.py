@@ -1,9 +1,9 @@
 """A product of randomized reflectors in compact form."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._core.finite import as_finite
 from .._core.reflector import extend_t, long_vector, sketched_vector
@@ -20,7 +20,8 @@ def product(U: Array, C: Array) -> Array:
     C = C.astype(np.promote_types(dtype, np.complex64) if C.dtype.kind == "c" else dtype, copy=False)
     if U.dtype == dtype:
         return (C.T @ U.T).T
-    result, step = np.empty((len(U), *C.shape[1:]), C.dtype), 4 * tile_rows(U.shape[1], dtype)
+    result = np.empty((len(U), *C.shape[1:]), C.dtype)
+    step = 4 * tile_rows(U.shape[1], dtype)
     for row in range(0, len(U), step):
         result[row : row + step] = U[row : row + step].astype(dtype) @ C
     return result
@@ -41,25 +42,30 @@ class Reflectors:
     """
 
     def __init__(self, U: Array, S: Array, T: Array, R: Array, psi: Psi) -> None:
-        self.U, self.S, self.T, self.R, self._psi = U, S, T, R, psi
+        self.U = U
+        self.S = S
+        self.T = T
+        self.R = R
+        self._psi = psi
 
-    def sketch(self, X: Any) -> Array:
+    def sketch(self, X: ArrayLike) -> Array:
         """Psi X, in double precision. X is (n,) or (n, p)."""
         return self._sketch(self._operand(X))
 
-    def apply(self, X: Any) -> Array:
+    def apply(self, X: ArrayLike) -> Array:
         """P_1 ... P_k X."""
         X = self._operand(X)
         return X - self._combine(self.T @ self._inner(X, self._sketch(X), ALL), X)
 
-    def apply_inverse(self, X: Any) -> Array:
-        """The inverse of `apply`. It takes W to [R; 0]."""
+    def apply_inverse(self, X: ArrayLike) -> Array:
+        """The inverse of `apply`, applied to X. It takes W to [R; 0]."""
         X = self._operand(X)
         return X - self._combine(self._undoing(X, self._sketch(X), ALL), X)
 
     def thin_q(self) -> Array:
         """The first k columns of P_1 ... P_k, so that W = Q R. At least single precision."""
-        k, dtype = len(self.T), working_dtype(self.U.dtype)
+        k = len(self.T)
+        dtype = working_dtype(self.U.dtype)
         M = -(self.T @ self._inner_with_identity())
         Q = np.array(self.U, dtype, order="K")
         blas.trmm(Q, np.ascontiguousarray(M, dtype))
@@ -69,7 +75,7 @@ class Reflectors:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} U {self.U.shape} {self.U.dtype}, S {self.S.shape}, R {self.R.shape}>"
 
-    def _operand(self, X: Any) -> Array:
+    def _operand(self, X: ArrayLike) -> Array:
         X = as_finite(X, "X", (1, 2))
         if len(X) != len(self.U):
             raise ValueError(f"X has {len(X)} rows, but U has {len(self.U)}. They must be equal.")
@@ -85,7 +91,8 @@ class Reflectors:
     @classmethod
     def _blank(cls, W: Array, psi: Psi) -> Self:
         """U starts as the working copy W: each vector replaces the column that it clears."""
-        (n, m), dtype = W.shape, double(W.dtype)
+        n, m = W.shape
+        dtype = double(W.dtype)
         k = min(n, m)
         S = np.zeros((psi.size, k), dtype, order="F")
         return cls(W[:, :k], S, np.zeros((k, k), dtype), np.zeros((k, m), dtype), psi)
@@ -105,7 +112,8 @@ class Reflectors:
 
     def _update(self, X: Array, Y: Array, span: slice) -> None:
         """Apply the inverse of the reflectors in `span` to X, in place."""
-        U, C = self.U[:, span], self._undoing(X, Y, span)
+        U = self.U[:, span]
+        C = self._undoing(X, Y, span)
         # Not SciPy's in-place gemm: it may run on a second BLAS, whose threads fight NumPy's when they take turns.
         step = max(len(X), 1) if X.ndim == 1 else tile_rows(X.shape[1], X.dtype)
         for row in range(0, len(X), step):
@@ -114,19 +122,22 @@ class Reflectors:
     def _append(self, j: int, scaling: str) -> None:
         """Turn column j, which all earlier reflectors have updated, into reflector j and column j of R."""
         w = self.U[:, j].astype(working_dtype(self.U.dtype), copy=False)
-        self.R[:j, j], w[:j] = w[:j], 0
+        self.R[:j, j] = w[:j]
+        w[:j] = 0
         info = np.finfo(w.dtype)
         # Columns start near norm 1. What is left in the subnormal range has too few digits to reflect.
         self._reflect(w, self._sketch(w), j, scaling, float(info.tiny / info.eps))
 
     def _reflect(self, w: Array, y: Array, j: int, scaling: str, negligible: float) -> None:
         pivot = sketched_vector(y, j, scaling, negligible)
-        self.U[:, j], self.S[:, j] = long_vector(w, j, pivot), pivot.s
+        self.U[:, j] = long_vector(w, j, pivot)
+        self.S[:, j] = pivot.s
         self.R[j, j] = -pivot.sigma * pivot.rho
         extend_t(self.T, self.S, j, pivot.beta)
 
     def _finish(self, scale: Array | float, dtype: DTypeLike) -> Self:
         with np.errstate(over="ignore"):
             self.R = narrow(self.R / scale, dtype)
-        self.S, self.T = self.S.astype(dtype, copy=False), self.T.astype(dtype, copy=False)
+        self.S = self.S.astype(dtype, copy=False)
+        self.T = self.T.astype(dtype, copy=False)
         return self

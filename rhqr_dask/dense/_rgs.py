@@ -1,10 +1,10 @@
 """BLAS2-RGS: the Gram-Schmidt process that RHQR performs on W under a block of zeros."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from .._core.finite import as_finite
 from .._core.reflector import extend_t
@@ -23,7 +23,7 @@ class GramSchmidt:
     T: Array
     _omega: Psi = field(repr=False)
 
-    def sketch(self, X: Any) -> Array:
+    def sketch(self, X: ArrayLike) -> Array:
         """Omega X, in double precision. X is (n,) or (n, p)."""
         X = as_finite(X, "X", (1, 2))
         if len(X) != len(self.Q):
@@ -32,12 +32,14 @@ class GramSchmidt:
 
 
 def blas2_rgs(
-    W: Any, *, correct: bool = False, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    W: ArrayLike, *, correct: bool = False, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> GramSchmidt:
     """BLAS2-RGS of a tall W. Like any Gram-Schmidt process it degrades once W is numerically singular.
 
     Parameters
     ----------
+    sketch, sketch_size, seed
+        As for `rhqr_dask.qr`.
     correct : bool
         Return Q T in place of Q. The sketch of [I - T; Q T] is orthonormal to rounding.
     """
@@ -60,7 +62,8 @@ def blas2_rgs(
             raise np.linalg.LinAlgError(
                 f"Column {j} of W depends exactly on those before it, so Gram-Schmidt breaks down. Use rhqr_left."
             )
-        Q[:, j], S[:, j] = Q[:, j] / rho, z / rho
+        Q[:, j] = Q[:, j] / rho
+        S[:, j] = z / rho
         extend_t(T, S, j, 1.0)
     with np.errstate(over="ignore"):
         R = narrow(R / scale, W.dtype)

@@ -3,13 +3,12 @@
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any
 
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._core.finite import as_finite
 from .._kernels.arrays import double
-from .._sketch import check_choice, check_integer
+from .._sketch import Sketching, check_choice, check_integer
 from ._input import psi_for, scaled_copy, storage_dtype
 from ._reflectors import Reflectors
 from ._sweeps import by_blocks, right_looking
@@ -17,7 +16,7 @@ from ._vector import SCALINGS
 
 
 def rhqr_right(
-    W: Any,
+    W: ArrayLike,
     *,
     scaling: str = "unit",
     storage: DTypeLike | None = None,
@@ -25,12 +24,15 @@ def rhqr_right(
     sketch_size: int | None = None,
     seed: int = 0,
 ) -> Reflectors:
-    """Right-looking RHQR: the simplest variant, and the slowest. The arguments are those of `rhqr_left`."""
-    return _factor(W, right_looking, scaling, storage, (sketch, sketch_size, seed))
+    """Right-looking RHQR: the simplest variant, and the slowest.
+
+    `W`, `scaling`, `storage`, `sketch`, `sketch_size` and `seed` are as for `rhqr_left`.
+    """
+    return _factor(W, right_looking, scaling, storage, Sketching(sketch, sketch_size, seed))
 
 
 def rhqr_left(
-    W: Any,
+    W: ArrayLike,
     *,
     scaling: str = "unit",
     storage: DTypeLike | None = None,
@@ -47,6 +49,8 @@ def rhqr_left(
         See `rh_vector`.
     storage : {float16, float32}, optional
         Mixed precision: U is kept, and long vectors are rounded, in this dtype. S, T and R are then double.
+    sketch, sketch_size, seed
+        As for `rhqr_dask.qr`.
 
     Examples
     --------
@@ -58,11 +62,11 @@ def rhqr_left(
     True
     """
     one_panel = functools.partial(by_blocks, block_size=sys.maxsize)
-    return _factor(W, one_panel, scaling, storage, (sketch, sketch_size, seed))
+    return _factor(W, one_panel, scaling, storage, Sketching(sketch, sketch_size, seed))
 
 
 def rhqr_block(
-    W: Any,
+    W: ArrayLike,
     *,
     block_size: int = 32,
     scaling: str = "unit",
@@ -71,17 +75,20 @@ def rhqr_block(
     sketch_size: int | None = None,
     seed: int = 0,
 ) -> Reflectors:
-    """Block RHQR on panels of `block_size` columns. The other arguments are those of `rhqr_left`."""
+    """Block RHQR on panels of `block_size` columns.
+
+    `W`, `scaling`, `storage`, `sketch`, `sketch_size` and `seed` are as for `rhqr_left`.
+    """
     sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
-    return _factor(W, sweep, scaling, storage, (sketch, sketch_size, seed))
+    return _factor(W, sweep, scaling, storage, Sketching(sketch, sketch_size, seed))
 
 
 def _factor(
-    W: Any, sweep: Callable[..., None], scaling: str, storage: DTypeLike | None, options: tuple[Any, ...]
+    W: ArrayLike, sweep: Callable[..., None], scaling: str, storage: DTypeLike | None, sketching: Sketching
 ) -> Reflectors:
     check_choice("scaling", scaling, SCALINGS)
     W = as_finite(W)
-    psi = psi_for(W, *options)
+    psi = psi_for(W, *sketching)
     work, scale = scaled_copy(W, storage_dtype(storage, W.dtype))
     H = Reflectors._blank(work, psi)
     sweep(H, work, scaling=scaling)

@@ -7,17 +7,17 @@ of W can ruin the factorization, so each result is checked.
 import functools
 import math
 import sys
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from .._core.finite import as_finite
 from .._core.reflector import extend_t
 from .._kernels.arrays import Array, adjoint, eps
 from .._sketch import Psi, SketchSpec, check_integer
+from .._warnings import warn
 from ._input import scaled_copy
 from ._reflectors import Reflectors
 from ._sweeps import by_blocks, right_looking
@@ -54,7 +54,8 @@ class TrimReflectors(Reflectors):
 
     def _reflect(self, w: Array, y: Array, j: int, scaling: str, negligible: float) -> None:
         """trimRHVector, scaled to |s| = sqrt(2)."""
-        rho, along = scipy.linalg.norm(y), self._head[:, j] @ y
+        rho = scipy.linalg.norm(y)
+        along = self._head[:, j] @ y
         if rho <= negligible:
             self.U[:, j] = 0
             return
@@ -63,32 +64,44 @@ class TrimReflectors(Reflectors):
         s = y + sigma * rho * self._head[:, j]
         gamma = scipy.linalg.norm(s) / math.sqrt(2)
         w[j] += sigma * rho
-        self.U[:, j], self.S[:, j], self.R[j, j] = w / gamma, s / gamma, -sigma * rho
+        self.U[:, j] = w / gamma
+        self.S[:, j] = s / gamma
+        self.R[j, j] = -sigma * rho
         self._trimmed[j, :j] = self.S[:, j].conj() @ self._head[:, :j]
         extend_t(self.T, self.S, j, 1.0)
         overlap = self._inner(self.U[:, :j], self.S[:, :j], slice(j, j + 1))[0]
-        self.T_tilde[:j, j], self.T_tilde[j, j] = -self.T_tilde[:j, :j] @ overlap.conj(), 1
+        self.T_tilde[:j, j] = -self.T_tilde[:j, :j] @ overlap.conj()
+        self.T_tilde[j, j] = 1
 
 
-def trim_rhqr_right(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
-    """Right-looking trimRHQR. `sketch_size` may be under m, but should exceed the rank."""
+def trim_rhqr_right(
+    W: ArrayLike, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+) -> TrimReflectors:
+    """Right-looking trimRHQR of W. `sketch`, `sketch_size` and `seed` are as for `trim_rhqr_block`."""
     return _factor(W, right_looking, sketch, sketch_size, seed)
 
 
-def trim_rhqr_left(W: Any, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0) -> TrimReflectors:
-    """Left-looking trimRHQR. `sketch_size` may be under m, but should exceed the rank."""
+def trim_rhqr_left(
+    W: ArrayLike, *, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+) -> TrimReflectors:
+    """Left-looking trimRHQR of W. `sketch`, `sketch_size` and `seed` are as for `trim_rhqr_block`."""
     return _factor(W, functools.partial(by_blocks, block_size=sys.maxsize), sketch, sketch_size, seed)
 
 
 def trim_rhqr_block(
-    W: Any, *, block_size: int = 32, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
+    W: ArrayLike, *, block_size: int = 32, sketch: str = "sparse", sketch_size: int | None = None, seed: int = 0
 ) -> TrimReflectors:
-    """Block trimRHQR on panels of `block_size` columns. `sketch_size` may be under m, but should exceed the rank."""
+    """Block trimRHQR of W, on panels of `block_size` columns.
+
+    `sketch` and `seed` are as for `rhqr_dask.qr`. `sketch_size` may be under m, but should exceed the rank.
+    """
     sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
     return _factor(W, sweep, sketch, sketch_size, seed)
 
 
-def _factor(W: Any, sweep: Callable[..., None], sketch: str, sketch_size: int | None, seed: int) -> TrimReflectors:
+def _factor(
+    W: ArrayLike, sweep: Callable[..., None], sketch: str, sketch_size: int | None, seed: int
+) -> TrimReflectors:
     W = as_finite(W)
     spec = SketchSpec.checked(sketch, sketch_size, seed, W.shape[1], least=1)
     work, scale = scaled_copy(W, W.dtype)
@@ -105,9 +118,8 @@ def _warn_if_inaccurate(H: TrimReflectors, W: Array, scale: Array, size: float) 
     x = scale * np.random.default_rng(0).choice(np.array([-1, 1], scale.dtype), len(scale))
     error = scipy.linalg.norm(W @ x - H.apply(np.pad(H.R @ x, (0, len(W) - len(H.R)))))
     if error > 300 * eps(W.dtype) * size:
-        warnings.warn(
+        warn(
             f"trimRHQR lost accuracy: W - Q R is about {error / size:.0e} of W. The sketch is too small for this "
             "matrix. Use a sketch_size above its numerical rank.",
             RuntimeWarning,
-            stacklevel=4,
         )

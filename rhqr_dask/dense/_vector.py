@@ -1,8 +1,9 @@
 """RHVector: the randomized reflector that clears a vector below one of its entries."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.finite import as_finite
 from .._core.reflector import long_vector, sketched_vector
@@ -19,10 +20,10 @@ class RHVector(NamedTuple):
     s: Array
     sigma: float
     rho: float
-    beta: Any
+    beta: complex
 
 
-def rh_vector(w: Any, y: Any, j: int, *, scaling: str = "unit") -> RHVector:
+def rh_vector(w: ArrayLike, y: ArrayLike, j: int, *, scaling: str = "unit") -> RHVector:
     """The randomized Householder vector that clears w below entry j (counted from 0), given y = Psi w.
 
     Parameters
@@ -31,7 +32,8 @@ def rh_vector(w: Any, y: Any, j: int, *, scaling: str = "unit") -> RHVector:
         u[j] = 1, or |s| = sqrt(2), which makes beta 1 for real data. If nothing is left to clear, beta is 0.
     """
     check_choice("scaling", scaling, SCALINGS)
-    w, y = as_finite(w, "w", (1,)), as_finite(y, "y", (1,))
+    w = as_finite(w, "w", (1,))
+    y = as_finite(y, "y", (1,))
     if check_integer("j", j, 0) >= min(len(w), len(y)) or not np.allclose(w[: j + 1], y[: j + 1], atol=0):
         raise ValueError(f"Psi must copy entries 0 to j={j} of w into y. Pass y = Psi w and a j under m.")
     pivot = sketched_vector(y.astype(double(y.dtype)), j, scaling)

@@ -111,7 +111,7 @@ def test_persisted_input_is_used_as_it_is(on_cluster, request, tmp_path):
         request.getfixturevalue("client")
     X, log = _from_zarr(tmp_path)
     f = rq.qr(2 * X.persist(), basis="orthonormal")
-    f._source = None  # the graph alone must keep the data alive
+    f._job = f._finished()._replace(sources=())  # the graph alone must keep the data alive
     gc.collect()
     assert_promises(2 * W, f)
     assert log.reads() == 1

@@ -19,6 +19,7 @@ import scipy.sparse
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
+from rhqr_dask._core import least_squares
 from rhqr_dask._reads import groups
 from tests.probes import Log
 
@@ -141,7 +142,7 @@ class _Source:
         self._log.clear()
         digest = hashlib.sha256()
         for value in map(np.asarray, compute()):
-            digest.update(repr((value.shape, value.dtype)).encode() + value.tobytes())
+            digest.update(repr((value.shape, value.dtype)).encode() + (value + 0).tobytes())  # -0.0 counts as 0.0
         return {"bits": digest.hexdigest()[:16], "reads": self._log.counts()["read"]}
 
 
@@ -193,4 +194,5 @@ def record(case):
 
 if __name__ == "__main__":
     groups.GROUP_BYTES = GROUP_BYTES
+    least_squares._ORTHOGONAL_TO = np.inf  # the release left inaccurate eigenvectors of singular groups as they were
     Path(sys.argv[1]).write_text(json.dumps({case: record(case) for case in CASES}, indent=1))

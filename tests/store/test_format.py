@@ -13,9 +13,9 @@ import rhqr_dask as rq
 from rhqr_dask._core.block_krylov import Convergence
 from rhqr_dask._store import Contents, Layout, Member, read, write
 from tests.checks import assert_promises
+from tests.linalg.test_qr import LAYOUTS, METHODS, qr
 from tests.matrices import DTYPES, normal
 from tests.probes import stored
-from tests.solvers.test_qr import LAYOUTS, METHODS, qr
 
 W = normal(1500, 10)
 FIXTURES = Path(__file__).parent / "version1"

@@ -19,7 +19,7 @@ from zarr.storage import LocalStore
 import rhqr_dask as rq
 from rhqr_dask._inputs.zarr.array import ZarrArray
 from rhqr_dask._inputs.zarr.chunks import name_of
-from rhqr_dask._methods import routes
+from rhqr_dask._jobs import routes
 from rhqr_dask._reads import groups
 from tests.checks import assert_promises
 from tests.matrices import hard

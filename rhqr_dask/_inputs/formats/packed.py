@@ -1,7 +1,6 @@
 """Arrays that xarray and NetCDF have packed by the CF conventions: scaled, shifted, and with a mark for gaps."""
 
 import base64
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import zarr
 
 from ..._kernels.arrays import Array
+from ..._warnings import warn
 from ..base import Files, Index, Input
 from ..zarr.chunks import name_of
 
@@ -33,10 +33,9 @@ def zarr_packing(array: zarr.Array) -> Mapping[str, object]:
         if array.metadata.fill_value != 0 or "scale_factor" in attributes:
             attributes.setdefault("_FillValue", array.metadata.fill_value)
         elif "_FillValue" not in attributes:
-            warnings.warn(
+            warn(
                 f"{name_of(array)} has the fill value 0, which is Zarr's default, so its zeros count as numbers. If "
-                "they mark gaps, open it with xarray.open_zarr, which masks them.",
-                stacklevel=2,
+                "they mark gaps, open it with xarray.open_zarr, which masks them."
             )
     elif isinstance(mark := attributes.get("_FillValue"), str) and array.dtype.kind in "iuf":
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8") if mark.endswith("=") else float(mark)

@@ -1,0 +1,145 @@
+"""A Job: the checked arguments of a lazy call, from which its graph is built anew for each use."""
+
+import enum
+import uuid
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+
+from .._core.block_krylov import Convergence
+from .._methods import reconstruct, tsqr
+from .._reads import Graph, Reader
+from .._reads.annotations import Annotations
+from .._sketch import SketchSpec
+from .._types import Size
+from .memory import refuse_if_too_large
+from .request import Request
+from .routes import Route, choose_route, earlier_route
+
+# The mark of a field that follows from the others and the data, and so is no option.
+DERIVED = {"derived": True}
+
+
+class Purpose(enum.Enum):
+    LAZY = enum.auto()
+    """Any part of the result may be computed, in flat memory."""
+    HELD = enum.auto()
+    """The whole result is about to be computed. Its long factor takes the room of the matrix, or of a product with
+    it. So that is held until the factor replaces it, which saves reads."""
+    STORED = enum.auto()
+    """For a run to a store. Its keys are new, since the scheduler may remember those of an earlier run as failed."""
+
+
+class Built(NamedTuple):
+    graph: Graph
+    arrays: Sequence[da.Array]
+    """The fields of the result, in their order."""
+    record: da.Array | None = None
+    """The table of the ledger, for a result that can be stored."""
+
+    @property
+    def whole(self) -> list[da.Array]:
+        return [*self.arrays] if self.record is None else [*self.arrays, self.record]
+
+
+class Finished(NamedTuple):
+    """What a result keeps of its Job once its arrays are computed or stored."""
+
+    options: Mapping[str, Any] = {}
+    sources: Sequence[da.Array] = ()
+    convergence: Convergence | None = None
+    row_chunks: tuple[Size, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(ABC):
+    """A subclass has a field for each argument that changes its result.
+
+    All fields go into the keys of its tasks. All but the arrays, and those marked as DERIVED, are stored with the
+    result as its options, which resuming compares.
+    """
+
+    matrix: da.Array
+    spec: SketchSpec
+    route: Route = field(init=False, metadata=DERIVED)
+    annotations: Annotations = field(init=False, default_factory=lambda: dict(dask.get_annotations()), compare=False)
+    """Those of Dask that were in force at the call. They apply whenever a graph is built, and change no result."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "route", choose_route(self.request))
+
+    @property
+    @abstractmethod
+    def request(self) -> Request: ...
+
+    @abstractmethod
+    def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built: ...
+
+    @property
+    def holds(self) -> bool:
+        """Whether Purpose.HELD saves reads. Otherwise the lazy graph serves for that too."""
+        return False
+
+    @property
+    def sources(self) -> list[da.Array]:
+        return [value for value in self._values().values() if isinstance(value, da.Array)]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        left_out = {"spec", *(own.name for own in fields(self) if own.metadata == DERIVED)}
+        values = self._values().items()
+        own = {name: value for name, value in values if name not in left_out and not isinstance(value, da.Array)}
+        return own | self.spec.options
+
+    @property
+    def scratch(self) -> int | None:
+        """The bytes that it writes to disk beside its result; None if chunk sizes are unknown."""
+        return 0
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return None
+
+    @property
+    def row_chunks(self) -> tuple[Size, ...]:
+        return self.request.tall.chunks[0]
+
+    def finished(self) -> Finished:
+        return Finished(self.options, self.sources, self.convergence, self.row_chunks)
+
+    def refuse_if_too_large(self) -> None:
+        refuse_if_too_large(self.request, self.route.name)
+
+    def build(self, purpose: Purpose, earlier: str | None = None) -> Built:
+        """`earlier` names the route of a run that is resumed."""
+        route = earlier_route(self.request, self.route, earlier)
+        values = [(v.name, v.chunks) if isinstance(v, da.Array) else v for v in self._values().values()]
+        salt = uuid.uuid4().hex if purpose is Purpose.STORED else None
+        with dask.annotate(**self.annotations):
+            graph = Graph(type(self).__name__, values, earlier, purpose.name, salt, inputs=self.sources)
+            return self._add_tasks(graph, route, purpose)
+
+    def _values(self) -> dict[str, object]:
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.compare}
+
+    def _reader(self, graph: Graph, route: Route, purpose: Purpose, in_double: bool = False) -> Reader:
+        """For the tall form of the matrix."""
+        reader = Reader.of(
+            graph, {self.request.label: self.matrix}, in_double=in_double, transposed=self.request.transposed
+        )
+        return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
+
+    def _factor(self, reader: Reader, route: Route) -> reconstruct.Factors | tsqr.Factors:
+        if route.groups:
+            return tsqr.factor(reader, self.spec, self.request.basis, route.groups)
+        return reconstruct.factor(reader, self.spec, self.request.basis)
+
+
+def chunking_option(sources: Sequence[da.Array]) -> dict[str, object]:
+    """For a result whose own chunks do not show those of its sources."""
+    return {"input chunking": zlib.crc32(repr([(source.chunks, source.dtype.str) for source in sources]).encode())}

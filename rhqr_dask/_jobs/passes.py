@@ -1,0 +1,65 @@
+"""Reads of one matrix that run at once, for the calls that are not lazy."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import dask.array as da
+
+from .._core.block_krylov import MOST_BLOCKS, block_width
+from .._inputs.listing import warn_of_absent_chunks
+from .._kernels.arrays import double
+from .._methods.tree import merge_up
+from .._reads import Graph, Lazy, Ledger, Reader, aligned, now
+from .memory import refuse_if_too_large, require_room
+from .request import Request
+from .routes import choose_route
+
+T = TypeVar("T")
+
+
+class Passes:
+    """Each pass is one read in double precision, which is checked against those before it and waited for."""
+
+    def __init__(self, request: Request, progress: bool, beside: Mapping[str, da.Array] | None = None) -> None:
+        """`beside` has further columns to read, by their names."""
+        self.request = request
+        self.width: int = request.tall.shape[1]
+        self.dtype = double(request.matrix.dtype)
+        self.ledger: Ledger | None = None
+        self.count = 0
+        self._progress = progress
+        iterative = request.method == "iterative"
+        if iterative:
+            vectors = 2 * min(MOST_BLOCKS * block_width(request.k or 0, self.width), self.width)
+            nbytes = vectors * (self.width + 2 * vectors) * self.dtype.itemsize
+            what = f"{vectors:,} Krylov vectors of length {self.width:,} take"
+            require_room(nbytes, what, "Use a smaller k, such as {}.", request.k or 0)
+        refuse_if_too_large(request, "krylov" if iterative else "tree")
+        self.arrays = {request.label: request.matrix}
+        for name, array in (beside or {}).items():
+            self.arrays[name] = aligned(array, request.matrix.chunks[0], name, request.label)
+        warn_of_absent_chunks(list(self.arrays.values()))
+
+    def reduce(
+        self, step: str, leaf: Callable[..., T], *args: object, join: Callable[[list[T]], T], nbytes: int = 0
+    ) -> T:
+        """The join of leaf(chunks, *args) over all groups of chunks, for values of about `nbytes`."""
+        return self._run(args, lambda reader, args: reader.reduce(step, leaf, *args, join=join, nbytes=nbytes))
+
+    def merge(self, leaf: Callable[..., T], *args: object, merge: Callable[[list[T]], T]) -> T:
+        """The merge of leaf(Group, *args) over the groups of the tree route. Each value holds a triangle."""
+        groups = choose_route(self.request).groups or ()
+        columns = self.request.spec.m
+        return self._run(
+            args,
+            lambda reader, args: merge_up(reader, groups, leaf, *args, merge=merge, columns=columns, tall=False).root,
+        )
+
+    def _run(self, args: tuple[object, ...], add_read: Callable[[Reader, list[Lazy]], Lazy]) -> Any:
+        graph = Graph(inputs=self.arrays.values())
+        graph.reads_before = self.count
+        reader = Reader.of(graph, self.arrays, in_double=True, transposed=self.request.transposed, ledger=self.ledger)
+        lazy = add_read(reader, [graph.constant(f"argument-{i}", arg) for i, arg in enumerate(args)])
+        value, self.ledger = now(graph, lazy, reader.ledger, progress=self._progress)
+        self.count += 1
+        return value

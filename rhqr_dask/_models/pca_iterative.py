@@ -1,0 +1,205 @@
+"""A few principal components by the iterative method. It never forms the centred matrix, so sparse data stay sparse."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import Problem
+from .._jobs import Passes, Request
+from .._kernels.arrays import Array, column_norms, column_scale
+from .._linalg.iterative import Stopping, iterate, normal_product
+from .._methods import products
+from .._methods.products import Scaled, moments, shifted
+from .._reads import Chunk
+from .._sketch import SketchSpec
+from . import affine, components
+from .components import Components
+from .pca_result import Analysis, Scores
+from .pca_wide import keeping
+from .preparation import (
+    Preparation,
+    Scaling,
+    columns_beside,
+    complete_parts,
+    incomplete,
+    present_in_any,
+    weights_in_memory,
+)
+
+
+class _Statistics(NamedTuple):
+    """Of each feature, over some weighted samples."""
+
+    rows: int
+    weight: float
+    mean: Array
+    deviation: Array
+    present: Array
+
+
+class _Norms(NamedTuple):
+    total: float
+    """The Frobenius norm of the prepared matrix."""
+    unit: float
+    """A power of two that brings the total near 1, so that its square stays in range."""
+    cancelling: float
+    """How much may cancel in a product, in those units."""
+
+
+def _scaling(statistics: _Statistics, preparation: Preparation) -> Scaling:
+    return preparation.scaling(statistics.mean[statistics.present], statistics.deviation[statistics.present])
+
+
+def _norms(statistics: _Statistics, preparation: Preparation) -> _Norms:
+    divisor = _scaling(statistics, preparation).divisor
+    spread = np.sqrt(statistics.weight) * components.norm(statistics.deviation[statistics.present] / divisor)
+    level = np.sqrt(statistics.weight) * components.norm(statistics.mean[statistics.present] / divisor)
+    total = spread if preparation.center else float(np.hypot(spread, level))
+    unit = float(column_scale(np.array([[total]]), np.float64)[0])
+    return _Norms(total, unit, min(level, 10 * total) * unit if preparation.center else 0)
+
+
+def _components(V: Array, s: Array, statistics: _Statistics, preparation: Preparation) -> Components:
+    norms = _norms(statistics, preparation)
+    vectors = components.orthonormal_rows(V[statistics.present])
+    scaling = _scaling(statistics, preparation)
+    return Components.of(vectors, s / norms.unit, norms.total, scaling, statistics.present, statistics.rows)
+
+
+# Samples in rows
+
+
+def analyze_tall(problem: Problem, k: int, preparation: Preparation, stopping: Stopping, progress: bool) -> Analysis:
+    m = problem.A.shape[1]
+    request = Request("X", problem.A, SketchSpec.default(m), method="iterative", k=k)
+    passes = Passes(request, progress, columns_beside(problem))
+    preparation = preparation._replace(weighted=problem.weights is not None)
+    statistics = passes.reduce("means", _of_columns, preparation, m, join=_join)
+    present = statistics.present
+    components.count(k, statistics.rows if statistics.weight else 0, int(present.sum()))
+    norms = _norms(statistics, preparation)
+    factor = np.nan_to_num(components.spread(norms.unit / _scaling(statistics, preparation).divisor, present))[:, None]
+    shift = statistics.mean if preparation.center else None
+
+    def product(X: Array) -> Array:
+        return factor * normal_product(passes, _product_of_samples, factor * X, preparation, present, shift)
+
+    s, V, convergence = iterate(passes, product, k, stopping, norms.cancelling)
+    found = _components(V, s, statistics, preparation)
+    return Analysis(found, Scores.after(passes, found), convergence)
+
+
+def _of_columns(chunks: Iterator[Chunk], preparation: Preparation, m: int) -> _Statistics:
+    total = _nothing(np.zeros(m, bool))
+    for piece in preparation.pieces(chunks):
+        if rows := piece.values.shape[0]:
+            present = np.ones(m, bool) if piece.gaps is None else ~piece.gaps[:, :m].all(axis=0)
+            kept = np.ones(rows, bool) if piece.gaps is None else ~incomplete(piece.gaps, present)
+            # The products apply the root of each weight twice.
+            weights = kept * (1.0 if piece.weights is None else np.square(np.sqrt(piece.weights)))
+            mean, deviation = moments(piece.values, weights / (weights.sum() or 1), axis=0)
+            total = _join([total, _Statistics(int(kept.sum()), weights.sum(), mean, deviation, present)])
+    return total
+
+
+def _nothing(present: Array) -> _Statistics:
+    return _Statistics(0, 0.0, np.zeros(len(present)), np.zeros(len(present)), present)
+
+
+def _join(parts: list[_Statistics]) -> _Statistics:
+    present = present_in_any(parts)
+    parts = complete_parts(parts) or [_nothing(present)]
+    weight = sum(part.weight for part in parts)
+    shares = np.array([part.weight / (weight or 1) for part in parts])
+    base = max(parts, key=lambda part: part.weight).mean
+    offsets = np.array([part.mean - base for part in parts])
+    within_and_between = np.concatenate([[part.deviation for part in parts], offsets - shares @ offsets])
+    deviation = column_norms(within_and_between * np.sqrt(np.tile(shares, 2))[:, None])
+    return _Statistics(sum(part.rows for part in parts), weight, base + shares @ offsets, deviation, present)
+
+
+def _product_of_samples(
+    chunks: Iterator[Chunk], X: Array, preparation: Preparation, present: Array, shift: Array | None
+) -> Array:
+    def weighted() -> Iterator[Scaled]:
+        for piece in preparation.pieces(chunks):
+            weights = piece.weights_without(None if piece.gaps is None else incomplete(piece.gaps, present))
+            yield Scaled(piece.values, None if weights is None else np.sqrt(weights))
+
+    return products.normal_product(weighted(), X, shift)
+
+
+# Samples in columns
+
+
+def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: Stopping, progress: bool) -> Analysis:
+    """It iterates on the samples. With T = X^H, the prepared matrix is diag(f) T P sqrt(w), where P centres."""
+    X = problem.A
+    n, m = X.shape
+    weights = weights_in_memory(problem, preparation)
+    passes = Passes(Request("X", X, SketchSpec.default(n), transposed=True, method="iterative", k=k), progress)
+    kept = ~np.isnan(weights)
+    if preparation.drop:
+        kept &= ~passes.reduce("gaps", _lacking, preparation, n, join=np.logical_or.reduce)
+    preparation = keeping(preparation, weights, kept, k, m)
+    weights = np.where(kept, weights, 0)
+    shares = weights / weights.sum()
+    features = passes.reduce("means", _of_rows, preparation, join=_stacked)
+    statistics = features._replace(rows=int(kept.sum()), weight=weights.sum())
+    components.count(k, n, int(statistics.present.sum()))
+    norms = _norms(statistics, preparation)
+    roots = norms.unit * np.sqrt(weights)[:, None]
+
+    def centred(V: Array) -> Array:
+        return roots * V - np.outer(shares, (roots * V).sum(axis=0)) if preparation.center else roots * V
+
+    def product(V: Array) -> Array:
+        Z = normal_product(passes, _product_of_features, centred(V), preparation)
+        return roots * (Z - shares @ Z if preparation.center else Z)
+
+    s, V, convergence = iterate(passes, product, k, stopping, norms.cancelling)
+    V = np.ascontiguousarray(centred(V), passes.dtype)
+    vectors = passes.reduce("components", _features_times, V, preparation._replace(scale=False), join=np.concatenate)
+    vectors[statistics.present] /= _scaling(statistics, preparation).divisor[:, None]
+    found = _components(vectors, s, statistics, preparation)
+    return Analysis(found, Scores(affine.apply({"X": X}, found.projection()), [X]), convergence)
+
+
+def _lacking(chunks: Iterator[Chunk], preparation: Preparation, n: int) -> Array:
+    """The samples that lack a feature which others have."""
+    lacking = [incomplete(piece.gaps.T) for piece in preparation.pieces(chunks) if piece.gaps is not None]
+    return np.logical_or.reduce([np.zeros(n, bool), *lacking])
+
+
+def _of_rows(chunks: Iterator[Chunk], preparation: Preparation) -> _Statistics:
+    assert preparation.shares is not None
+    parts = [_nothing(np.empty(0, bool))]
+    for piece in preparation.pieces(chunks):
+        mean, deviation = moments(piece.values, preparation.shares, axis=1)
+        parts.append(_Statistics(0, 0.0, mean.conj(), deviation, piece.rows_with_values()))
+    return _stacked(parts)
+
+
+def _stacked(parts: list[_Statistics]) -> _Statistics:
+    """Those of several runs of features. The caller knows the number and the weight of the samples."""
+    _, _, *arrays = zip(*parts, strict=True)
+    return _Statistics(0, 0.0, *map(np.concatenate, arrays))
+
+
+def _features(chunks: Iterator[Chunk], preparation: Preparation) -> Iterator[Scaled]:
+    """P takes out the means. Taking them from the rows too, where that keeps them sparse, spares cancellation."""
+    shares = preparation.shares
+    assert shares is not None
+    for piece in preparation.pieces(chunks):
+        T = piece.values
+        factors = 1 / preparation.scaling(*moments(T, shares, axis=1)).divisor if preparation.scale else None
+        yield Scaled(shifted(T, T @ shares, axis=1).values if preparation.center else T, factors)
+
+
+def _product_of_features(chunks: Iterator[Chunk], V: Array, preparation: Preparation) -> Array:
+    return products.normal_product(_features(chunks, preparation), V)
+
+
+def _features_times(chunks: Iterator[Chunk], V: Array, preparation: Preparation) -> Array:
+    return np.concatenate([V[:0], *(products.times(piece.values, V) for piece in _features(chunks, preparation))])

@@ -1,0 +1,194 @@
+"""The result of a principal component analysis, and its way to and from a Zarr store."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+
+from .._core.block_krylov import Convergence
+from .._inputs import as_array, chunking, labelled
+from .._inputs.labelled import MODE, Axes
+from .._jobs import Finished, Passes, Storable
+from .._jobs.display import Grid
+from .._kernels.arrays import Array
+from .._reads import Ledger
+from .._store import Contents, Member, Stored, load
+from .._store.labels import stored_axes, storing_axes
+from .._types import MatrixLike, StorageOptions
+from . import affine
+from .affine import Affine
+from .components import Components
+from .features import Features
+
+_NO_LEDGER = Ledger.of([])
+_MOST_ROWS = 20
+
+
+class Scores(NamedTuple):
+    matrix: da.Array
+    sources: Sequence[da.Array] = ()
+    ledger: Ledger = _NO_LEDGER
+
+    @classmethod
+    def after(cls, passes: Passes, found: Components) -> Self:
+        """Of samples in rows, by one more read, which is lazy. It is an error if they have changed by then."""
+        assert passes.ledger
+        return cls(
+            affine.apply(passes.arrays, found.projection(), passes.ledger), [*passes.arrays.values()], passes.ledger
+        )
+
+
+class Analysis(NamedTuple):
+    """What any method finds."""
+
+    components: Components
+    scores: Scores | None = None
+    convergence: Convergence | None = None
+
+
+class PCAResult(Storable):
+    """(X - mean) / scale is close to scores @ components. For an xarray, all of these are labelled.
+
+    Attributes
+    ----------
+    components : (k, m) ndarray
+        Orthonormal rows, each with its largest entry positive. NaN for a feature that was dropped.
+    singular_values, explained_variance, explained_variance_ratio : (k,) ndarray
+        A variance is a squared singular value over `rows` - 1. The ratio is to `total_variance`.
+    total_variance : float
+    mean, scale : (m,) ndarray
+        Zeros without `center`, and ones without `scale`.
+    rows : int
+    columns : list or None
+        The names of the features, if X was a table.
+    convergence : Convergence or None
+        The reads, residuals and errors of the iterative method.
+    """
+
+    def __init__(self, analysis: Analysis, features: Features, samples: Axes | None = None) -> None:
+        found, self._scores, self.convergence = analysis
+        self._found = found
+        self._features = features
+        self._samples = samples
+        self._job = Finished(sources=self._scores.sources if self._scores else ())
+        self.rows = found.rows
+        self.columns = features.names and list(features.names)
+        s = found.singular_values
+        freedom = np.float64(found.rows - 1 or np.nan)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            self.singular_values = self._labelled(s.copy(), None)
+            self.explained_variance = self._labelled(s * s / freedom, None)
+            self.explained_variance_ratio = self._labelled(np.square(s / found.total), None)
+            self.total_variance = float(np.square(found.total) / freedom)
+        self.components = self._labelled(found.vectors, None, features.axes)
+        self.mean = self._labelled(found.mean, features.axes)
+        self.scale = self._labelled(found.scale, features.axes)
+
+    def _leading(self, k: int) -> Self:
+        """The first k, without the scores and so without their source."""
+        found = self._found._replace(vectors=self._found.vectors[:k], singular_values=self._found.singular_values[:k])
+        return type(self)(Analysis(found), self._features)
+
+    def _labelled(self, data: Array | da.Array, *axes: Axes | None) -> Any:
+        return labelled.label(data, *axes) if self._features.axes else data
+
+    @property
+    def scores(self) -> Any:
+        """(n, k), lazily: the samples in terms of the components. A sample that was dropped has NaN."""
+        if self._scores is None:
+            raise AttributeError("A summary does not keep its rows, so this has no scores. Call transform(X).")
+        return self._labelled(self._scores.matrix, self._samples, None)
+
+    def transform(self, X: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
+        """The scores of the samples in X, lazily. Features are matched by name if both have names. A gap gives NaN.
+
+        `storage_options` are for a URL.
+        """
+        onto = self._found.projection()
+        X, columns, samples = self._features.find(X, list(onto.columns), storage_options)
+        scores = affine.apply({"X": X}, onto._replace(columns=columns))
+        return labelled.label(scores, samples, None) if samples else scores
+
+    def inverse_transform(self, Y: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
+        """The samples that have the scores Y, lazily. `storage_options` are for a URL."""
+        found = self._found
+        samples = None
+        if self._features.axes and labelled.is_data_array(Y):
+            if MODE not in Y.dims:
+                raise ValueError(f"Y has the dimensions {Y.dims}. Rename that of the components to {MODE!r}.")
+            samples = Axes.of(Y, [dim for dim in Y.dims if dim != MODE])
+            Y = labelled.as_matrix(Y, samples.dims, [MODE])
+        scores = as_array(Y, "Y", storage_options=storage_options)
+        k, m = found.vectors.shape
+        if scores.shape[1] != k:
+            raise ValueError(f"Y has {scores.shape[1]} columns, but there are {k} components. They must be equal.")
+        rows = max(chunking.CHUNK_BYTES // (m * found.vectors.itemsize), 1)
+        scores = scores.rechunk({0: rows if max(scores.chunks[0]) > rows else None, 1: -1})
+        X = affine.apply({"Y": scores}, Affine(np.arange(k), np.zeros(k), found.vectors * found.scale, found.mean))
+        return labelled.label(X, samples, self._features.axes) if samples else X
+
+    def _contents(self) -> Contents:
+        found = self._found
+        axes = self._features.axes
+        dims = tuple(map(str, axes.dims)) if axes else ("column",)
+        shape = axes.shape if axes else (-1,)
+        members = {
+            "components": _member(found.vectors.reshape(len(found.vectors), *shape), MODE, *dims),
+            "mean": _member(found.mean.reshape(shape), *dims),
+            "scale": _member(found.scale.reshape(shape), *dims),
+            "singular_values": _member(found.singular_values, MODE),
+            "explained_variance": _member(self.explained_variance, MODE),
+            "explained_variance_ratio": _member(self.explained_variance_ratio, MODE),
+        }
+        if self._scores:
+            along = str(self._samples.dims[0]) if self._samples and len(self._samples.dims) == 1 else "row"
+            members["scores"] = Member(self._scores.matrix, (along, MODE))
+        options = {
+            "rows": found.rows,
+            "total": found.total,
+            "columns": self._features.names,
+            "checksum": zlib.crc32(found.vectors.tobytes() + found.mean.tobytes() + found.scale.tobytes()),
+            "features": axes and storing_axes(axes, members),
+            "samples": self._samples and storing_axes(self._samples, members),
+        }
+        record = _member((self._scores.ledger if self._scores else _NO_LEDGER).table).array
+        return Contents(
+            "pca", members, "scores" if self._scores else None, record, options, convergence=self.convergence
+        )
+
+    @classmethod
+    def _from_store(cls, stored: Stored) -> Self:
+        vectors, mean, scale, s = (
+            load(stored.arrays[name]) for name in ("components", "mean", "scale", "singular_values")
+        )
+        options = stored.options
+        axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
+        found = Components(
+            vectors.reshape(len(s), -1), s, options["total"], mean.ravel(), scale.ravel(), options["rows"]
+        )
+        scores = Scores(stored.arrays["scores"], (), stored.ledger) if "scores" in stored.arrays else None
+        return cls(Analysis(found, scores, stored.convergence), Features(mean.size, options["columns"], axes), samples)
+
+    def _grid(self) -> Grid:
+        ratio = np.asarray(self.explained_variance_ratio)
+        modes = zip(
+            self._found.singular_values, np.asarray(self.explained_variance), ratio, ratio.cumsum(), strict=True
+        )
+        rows = [[str(i), *map(format, figures, (".9g", ".6g", ".2%", ".2%"))] for i, figures in enumerate(modes)]
+        title = f"Principal components of {self.rows:,} samples and {(~np.isnan(self._found.scale)).sum():,} features"
+        return Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])
+
+    def __str__(self) -> str:
+        return self._grid().text()
+
+    def __repr__(self) -> str:
+        return self._grid().shortened(_MOST_ROWS).text()
+
+    def _repr_html_(self) -> str:
+        return self._grid().shortened(_MOST_ROWS).html()
+
+
+def _member(values: Array, *dimensions: str) -> Member:
+    return Member(da.from_array(np.asarray(values), chunks=-1, name=False), dimensions)

@@ -1,0 +1,140 @@
+"""Exact principal components of a matrix with more features than samples, in two reads of its adjoint.
+
+There a feature is a row, so centring and scaling it need nothing from other chunks. With the prepared X^H = Q R
+and R sqrt(w) = U S V^H, the components are (Q U)^H and the scores R^H U.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from .._core import least_squares
+from .._core.factorizations import svd
+from .._core.least_squares import Projection
+from .._inputs import Problem
+from .._jobs import Passes, Request, require_room
+from .._kernels.arrays import Array, adjoint, column_norms, working_dtype
+from .._kernels.threads import one_blas_thread
+from .._methods.tree import Group
+from .._reads import Chunk
+from .._sketch import SketchSpec
+from . import components
+from .components import Components
+from .pca_result import Analysis, Scores
+from .preparation import Piece, Preparation, Scaling, incomplete, weights_in_memory
+
+
+def analyze(problem: Problem, k: int | None, preparation: Preparation, progress: bool) -> Analysis:
+    X = problem.A
+    n, m = X.shape
+    weights = weights_in_memory(problem, preparation)
+    require_room(
+        32 * (k or n) * m, f"{k or n:,} components of {m:,} features take", "Ask for fewer, such as k={}.", k or n
+    )
+    passes = Passes(Request("X", X, SketchSpec.default(n), transposed=True, method="tree"), progress)
+
+    kept = ~np.isnan(weights)
+    preparation = keeping(preparation, weights, kept, k, m)
+    triangle, lacking = passes.merge(_of_group, preparation, merge=_merge)
+    R = triangle.R
+    if (kept & lacking).any():  # the means, and any deviations, must be those of the samples that stay
+        kept &= ~lacking
+        preparation = keeping(preparation, weights, kept, k, m)
+        if preparation.scale:
+            R = passes.merge(_of_group, preparation, merge=_merge).triangle.R
+        elif preparation.center:
+            R = R - (R @ preparation.shares)[:, None]
+
+    rows = int(kept.sum())
+    roots = np.sqrt(np.where(kept, weights, 0))
+    with one_blas_thread():
+        U, s, Vh = svd(R * roots)
+    M = roots[:, None] * adjoint(Vh[: components.count(k, rows, m)])
+    features = passes.reduce("components", _of_features, preparation, M, join=_stacked)
+    present = features.present
+    k = components.count(k, rows, int(present.sum()))
+    vectors = components.orthonormal_rows(features.products[present, :k])
+    scaling = Scaling(features.shift[present].conj(), features.divisor[present])
+    found = Components.of(vectors, s[:k], components.norm(s), scaling, present, rows)
+    scores = np.where(lacking[:, None], np.nan, adjoint(R) @ U[:, :k] * components.phases(vectors))
+    return Analysis(found, Scores(da.from_array(scores.astype(working_dtype(X.dtype)), name=False), [X]))
+
+
+def keeping(preparation: Preparation, weights: Array, kept: Array, k: int | None, m: int) -> Preparation:
+    """For these samples alone. It is an error if they are too few."""
+    weights = np.where(kept, weights, 0)
+    components.count(k, int(kept.sum()) if weights.any() else 0, m)
+    return preparation.with_samples(weights)
+
+
+class _Prepared(NamedTuple):
+    values: Array
+    scaling: Scaling
+
+
+def _prepared(piece: Piece, preparation: Preparation) -> _Prepared:
+    """Each row centred and scaled by the samples that it has."""
+    shares = preparation.shares
+    assert shares is not None
+    mean = np.zeros(len(piece.values), piece.values.dtype)
+    rest = piece.values
+    weight = 1 if piece.gaps is None else np.maximum(~piece.gaps @ shares, np.finfo(float).tiny)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(2):  # the second round takes out the rounding error of the first
+            step = rest @ shares / weight
+            mean = mean + step
+            rest = rest - step[:, None]
+            if piece.gaps is not None:
+                rest[piece.gaps] = 0
+    deviation = column_norms((rest * np.sqrt(shares)).T) if preparation.scale else np.ones(len(mean))
+    scaling = preparation.scaling(mean, deviation)
+    return _Prepared((rest if preparation.center else piece.values) / scaling.divisor[:, None], scaling)
+
+
+class _Factored(NamedTuple):
+    triangle: Projection
+    lacking: Array
+    """The samples that lack a feature which others have."""
+
+
+def _of_group(group: Group, preparation: Preparation) -> _Factored:
+    lacking = np.zeros(group.width, bool)
+
+    def tiles() -> Iterator[tuple[int, Array]]:
+        for piece in preparation.pieces(group.chunks, dense=True):
+            if piece.gaps is not None:
+                lacking[incomplete(piece.gaps.T)] = True
+            yield piece.row, _prepared(piece, preparation).values
+
+    psi = group.psi(SketchSpec.default(group.width))
+    Z = psi.finish(psi.part(tiles(), group.width, group.dtype))
+    return _Factored(least_squares.project_rows(Z, tiles(), group.width, group.dtype), lacking)
+
+
+def _merge(parts: list[_Factored]) -> _Factored:
+    lacking = np.logical_or.reduce([part.lacking for part in parts])
+    return _Factored(least_squares.merge([part.triangle for part in parts]), lacking)
+
+
+class _Features(NamedTuple):
+    """With a row for each feature."""
+
+    products: Array
+    shift: Array
+    divisor: Array
+    present: Array
+
+
+def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _Features:
+    """The products are those of the prepared rows with M."""
+    parts = [_Features(M[:0], np.empty(0), np.empty(0), np.empty(0, bool))]
+    for piece in preparation.pieces(chunks, dense=True):
+        values, scaling = _prepared(piece, preparation)
+        parts.append(_Features(values @ M, *scaling, piece.rows_with_values()))
+    return _stacked(parts)
+
+
+def _stacked(parts: list[_Features]) -> _Features:
+    return _Features(*map(np.concatenate, zip(*parts, strict=True)))

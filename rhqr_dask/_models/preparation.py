@@ -1,0 +1,161 @@
+"""What is done to the data before a model is fitted: gaps, weights, centring and scaling.
+
+The samples are the rows of what is read, or its columns if the matrix is wide and its adjoint is read. The policy
+here is the same for both. The arithmetic that applies it differs between dense and sparse data, and lies with each
+method.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+import dask.array as da
+import numpy as np
+
+from .._inputs import Problem
+from .._kernels.arrays import Array, eps
+from .._reads import BadEntry, BadEntryError, Chunk, as_columns, check_rows
+from .._sketch import check_choice
+from .._types import Block
+
+
+class Piece(NamedTuple):
+    """Consecutive rows of a chunk, with zeros in their gaps."""
+
+    row: int
+    """The first of them, counted within the chunks of the task."""
+    values: Block
+    weights: Array | None
+    """Of the rows, if those are weighted samples."""
+    gaps: Array | None
+    """Where the values, and then the weight, are missing. None if nothing can be."""
+
+    def rows_with_values(self) -> Array:
+        return np.ones(self.values.shape[0], bool) if self.gaps is None else ~self.gaps.all(axis=1)
+
+    def weights_without(self, dropped: Array | None) -> Array | None:
+        """A sample that is dropped stays in its place, with the weight 0. None stands for weights of 1."""
+        return self.weights if dropped is None else np.where(dropped, 0, 1.0 if self.weights is None else self.weights)
+
+
+class Scaling(NamedTuple):
+    """A feature becomes (feature - shift) / divisor."""
+
+    shift: Array
+    divisor: Array
+
+
+class Preparation(NamedTuple):
+    center: bool = True
+    scale: bool = False
+    drop: bool = False
+    """Whether a sample with a gap is left out. Otherwise a gap is an error."""
+    drop_features: bool = False
+    """Whether a feature that is missing in every sample goes first, and costs no sample."""
+    weighted: bool = False
+    """For samples in rows: whether the weight of each is read with it, as the last column."""
+    shares: Array | None = None
+    """For samples in columns: their weights, which add up to 1. A sample that is dropped has 0."""
+
+    @classmethod
+    def of(cls, missing: str, *, center: bool = True, scale: bool = False, drop_features: bool = False) -> Self:
+        drop = check_choice("missing", missing, ("raise", "drop")) == "drop"
+        return cls(bool(center), bool(scale), drop, drop and drop_features)
+
+    def pieces(self, chunks: Iterable[Chunk], *, dense: bool = False) -> Iterator[Piece]:
+        """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps is one CSR piece."""
+        for chunk in chunks:
+            for row, values in (chunk.tiles if dense else chunk.pieces)(0, gaps=self.drop):
+                gaps = np.isnan(values) if self.drop and isinstance(values, np.ndarray) else None
+                if gaps is not None and gaps.any():
+                    values = np.where(gaps, 0, values)
+                weights = None
+                if self.weighted:
+                    weights = (values[:, -1] if isinstance(values, np.ndarray) else values[:, -1:].toarray()[:, 0]).real
+                    values = values[:, :-1]
+                    if (weights < 0).any():
+                        raise chunk.bad_entry(row + int(np.argmax(weights < 0)), chunk.width - 1, "a negative number")
+                yield Piece(chunk.offset + row, values, weights, gaps)
+
+    def scaling(self, mean: Array, deviation: Array) -> Scaling:
+        """A feature that varies by no more than the rounding of its mean is constant, and is not divided."""
+        divisor = np.where(self.scale & (deviation > 2 * eps(float) * np.abs(mean)), deviation, 1.0)
+        return Scaling(mean if self.center else np.zeros_like(mean), divisor)
+
+    def with_samples(self, weights: Array) -> Self:
+        """For samples in columns that have these weights."""
+        return self._replace(shares=weights / weights.sum())
+
+
+def incomplete(gaps: Array, present: Array | None = None) -> Array:
+    """The samples, one in each row of `gaps`, that lack a feature which is `present`, or their weight or response.
+
+    By default a feature is present if any of these samples has it.
+    """
+    present = ~gaps.all(axis=0) if present is None else present
+    return gaps[:, np.pad(present, (0, gaps.shape[1] - len(present)), constant_values=True)].any(axis=1)
+
+
+class _Partial(Protocol):
+    @property
+    def present(self) -> Array: ...
+
+
+Partial = TypeVar("Partial", bound=_Partial)
+
+
+def complete_parts(parts: Sequence[Partial]) -> list[Partial]:
+    """Every sample of a part lacks the features that the part lacks. If another part has one of them, they all go."""
+    present = present_in_any(parts)
+    return [part for part in parts if np.array_equal(part.present, present)]
+
+
+def present_in_any(parts: Sequence[_Partial]) -> Array:
+    return np.logical_or.reduce([part.present for part in parts])
+
+
+def _checked_weights(weights: da.Array) -> da.Array:
+    if weights.shape[1:] not in ((), (1,)) or weights.dtype.kind == "c":
+        raise ValueError(
+            f"weights must be one real number for each row, but has shape {weights.shape} and dtype {weights.dtype}."
+        )
+    return weights
+
+
+def columns_beside(problem: Problem) -> dict[str, da.Array]:
+    """For samples in rows: b and the weights, as matrices, by those names."""
+    others = {"b": problem.b, "weights": None if problem.weights is None else _checked_weights(problem.weights)}
+    return {name: as_columns(other) for name, other in others.items() if other is not None}
+
+
+def weights_in_memory(problem: Problem, preparation: Preparation) -> Array:
+    """For samples in columns. A weight that is missing is NaN."""
+    if problem.weights is None:
+        return np.ones(len(problem.A))
+    weights: Array = np.ma.filled(np.ma.asarray(_checked_weights(problem.weights).compute(), float), np.nan).ravel()
+    check_rows(da.from_array(weights), len(problem.A), "weights", "X")
+    gaps = np.isnan(weights) & (not preparation.drop)
+    for value, rows in {"a negative number": weights < 0, "an infinity": np.isinf(weights), "a NaN": gaps}.items():
+        if rows.any():
+            raise BadEntryError(BadEntry("weights", int(np.argmax(rows)), 0, value))
+    return weights
+
+
+@contextmanager
+def naming_columns(names: Mapping[str, Sequence[Hashable]]) -> Iterator[None]:
+    """Reports a bad entry with the name of its column, and with the fixes that these calls have."""
+    try:
+        yield
+    except BadEntryError as error:
+        entry = error.entry
+        own = names.get(entry.label or "")
+        place = entry.where
+        if own or not entry.alone:
+            place += f", column {own[entry.column] if own else entry.column!r}"
+        fix = "Replace it, or leave that row out."
+        if entry.value in ("a NaN", "a masked entry"):
+            fix = "Fill such entries, or pass missing='drop' (--missing drop) to leave their rows out."
+        if entry.label == "b" and not entry.alone:
+            rest = "leave its name out of b" if own else f"pass numpy.delete(b, {entry.column}, axis=1)"
+            fix += f" To go on without that column, {rest}."
+        raise ValueError(f"{entry.label} has {entry.value} at {place}. {fix}") from None
