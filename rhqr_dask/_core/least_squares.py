@@ -27,6 +27,9 @@ _LARGEST_SQUARE = 900
 # The norm of the inverse of the sketch's R, with columns of norm 1, is near 2 if those of A are orthogonal.
 _MILD_INVERSE = 3
 
+# In eps. Eigenvectors that are less orthogonal would move singular values by more than a third of their promise.
+_ORTHOGONAL_TO = 64
+
 
 class Projection(NamedTuple):
     """A = Q R and b = Q y + r, with Q orthonormal and Q^H r = 0. `norms` is |r| for each column.
@@ -64,9 +67,13 @@ class Sums(NamedTuple):
 
 def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
     """The second pass, over tiles of [A b]."""
-    (m, count), dtype = guess.y.shape, guess.y.dtype
-    gram, inner, squares = Gram(m, dtype), PairwiseSum((m, count), dtype), PairwiseSum((count,), np.float64)
-    solver, M = Solver(guess.basis), guess.basis.as_matrix()
+    m, count = guess.y.shape
+    dtype = guess.y.dtype
+    gram = Gram(m, dtype)
+    inner = PairwiseSum((m, count), dtype)
+    squares = PairwiseSum((count,), np.float64)
+    solver = Solver(guess.basis)
+    M = guess.basis.as_matrix()
     # Where A is well conditioned, its own sums are as good as those of Q0 = A M, which is then never formed.
     if M is not None and norm_estimate(column_norms(guess.R)[:, None] * M) > _MILD_INVERSE:
         M = None
@@ -142,7 +149,8 @@ def _signed_root(squares: Array) -> Array:
 def _householder(A: Array, b: Array) -> tuple[Array, Array]:
     """R with a diagonal >= 0, and the top of Q^H b."""
     m = A.shape[1]
-    packed, b = fortran_copy(A, A.dtype), fortran_copy(b, A.dtype)
+    packed = fortran_copy(A, A.dtype)
+    b = fortran_copy(b, A.dtype)
     blas.apply_q_adjoint(packed, blas.geqrt(packed, max(min(32, m), 1)), b)
     signs = diagonal_signs(packed[:m])[:, None]
     return signs * np.triu(packed[:m]), signs * b[:m]
@@ -155,4 +163,7 @@ def _root(G: Array, dtype: np.dtype) -> Array:
     with suppress(np.linalg.LinAlgError):
         return cholesky(G)
     values, V = scipy.linalg.eigh(G)
+    # LAPACK's vectors of clustered eigenvalues can be hundreds of eps from orthogonal. One Newton step mends that.
+    if np.abs(loss := adjoint(V) @ V - np.eye(len(V))).max() > _ORTHOGONAL_TO * eps(float):
+        V = V - V @ loss / 2
     return householder_r(np.sqrt(np.maximum(values, eps(dtype)))[:, None] * adjoint(V))

@@ -121,6 +121,17 @@ def test_any_rank(shape, rank, dtype):
     assert_like_numpy(A if shape[0] >= shape[1] else A.T, normal(shape[0], 2, dtype, 5), (300, 300))
 
 
+@pytest.mark.parametrize("rank", [3, 5])
+def test_the_singular_values_of_a_singular_matrix_are_right_to_100_eps(rank):
+    """The Gram matrix of its basis has clustered eigenvalues, on which one of LAPACK's drivers loses digits."""
+    s = np.r_[np.linspace(2, 1, rank), np.zeros(9 - rank)]
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        U, V = np.linalg.qr(rng.normal(size=(12, 9)))[0], np.linalg.qr(rng.normal(size=(9, 9)))[0]
+        found = rq.lstsq(U * s @ V, np.ones(12)).s.compute(scheduler="synchronous")
+        assert abs(found - s).max() <= 100 * np.finfo(float).eps * s[0]
+
+
 @pytest.mark.parametrize("name", ["duplicates", "zero columns", "constant columns", "all equal", "one-hot", "rank 5"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_rank_deficient_matrices(name, dtype):
