@@ -183,3 +183,41 @@ def test_a_lost_scheduler_prints_one_message(args, tmp_path):
     assert process.wait(90) == 1
     _, message = _messages(tmp_path)
     assert message.startswith("rhqr-dask: error: The scheduler went away.")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--solver svd -k 2 --method iterative", "block Krylov"),
+        ("--solver svd --method exact", "for s alone"),
+        ("--solver lstsq -b b.npy --method sketched", "method='sketched' was given"),
+        ("--solver lstsq -b b.npy --method exact", "for rank and s alone"),
+        ("--method tsqr", "method='tsqr' was given"),
+    ],
+)
+def test_plan_takes_the_methods_of_every_solver(run, options, words):
+    code, out, _ = run(f"plan W.zarr {options}")
+    assert code == 0 and words in out
+
+
+def test_plan_refuses_the_method_of_another_solver(run):
+    code, _, err = run("plan W.zarr --method iterative")
+    assert code == 1 and "'reconstruct', 'tsqr', 'block'" in err
+
+
+def test_a_ctrl_c_that_arrives_in_a_finalizer_is_not_lost(run, monkeypatch):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def plan(*args, **options):
+        Interrupted()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(rq, "plan", plan)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    try:
+        assert run("plan W.zarr") == (130, "", "rhqr-dask: interrupted.\n")
+    finally:
+        signal.signal(signal.SIGINT, handler)
