@@ -1,29 +1,17 @@
 """The interface of an input."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
-from fsspec import AbstractFileSystem
 
 from .._types import Block
+from .paths import Location
 
 Index = tuple[slice, ...]
 
 # How one axis is cut into stored chunks: their common length, or on an irregular grid the length of each.
 Lengths = int | tuple[int, ...]
-
-
-class Files(NamedTuple):
-    """A file or folder on an fsspec filesystem.
-
-    `view` tells apart the arrays that the same bytes can hold. It is None if the values can change while the
-    listing of the files stays the same.
-    """
-
-    filesystem: AbstractFileSystem
-    path: str
-    view: str | None
 
 
 def replaced(path: str) -> RuntimeError:
@@ -46,6 +34,6 @@ class Input(ABC):
     @abstractmethod
     def __getitem__(self, index: Index) -> Block: ...
 
-    def files(self) -> Files | None:
+    def files(self) -> Location | None:
         """Where all of the data lies, or None if that is not known."""
         return None

@@ -15,7 +15,7 @@ from dask.typing import Key
 from distributed import Future
 
 from .._kernels.arrays import working_dtype
-from .._types import Block
+from .._types import Block, Size
 from .base import Index, Input, Lengths
 from .formats.pydata_sparse import is_pydata_sparse
 from .table import RowChunks
@@ -45,14 +45,26 @@ def split(length: int, step: int) -> tuple[int, ...]:
     return (step,) * count + (rest,) if rest or not count else (step,) * count
 
 
-def joined(pieces: Iterable[int], most: int) -> tuple[int, ...]:
-    """The lengths of runs of consecutive pieces. A run is longer than `most` only if it is a single piece."""
-    sizes = [0]
-    for piece in pieces:
-        if sizes[-1] and sizes[-1] + piece > most:
-            sizes.append(0)
-        sizes[-1] += piece
-    return tuple(sizes)
+def runs_within(sizes: Sequence[int], most: int) -> list[range]:
+    """Runs of consecutive chunks whose sizes add up to at most `most`. A larger chunk is a run of its own."""
+    runs = []
+    first = total = 0
+    for i, size in enumerate(sizes):
+        if total and size and total + size > most:
+            runs.append(range(first, i))
+            first = i
+            total = 0
+        total += size
+    return [*runs, range(first, len(sizes))]
+
+
+def run_sizes(sizes: Sequence[Size], runs: Sequence[range]) -> list:
+    return [sum(sizes[run.start : run.stop]) for run in runs]
+
+
+def joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
+    """The sizes after small neighbours have been joined, up to `most`."""
+    return tuple(run_sizes(sizes, runs_within(sizes, most)))
 
 
 def row_chunks(n: int, row_bytes: int, rows: RowChunks, stored: Lengths = 1) -> tuple[int, ...]:
@@ -64,7 +76,7 @@ def row_chunks(n: int, row_bytes: int, rows: RowChunks, stored: Lengths = 1) -> 
     most = max(CHUNK_BYTES // max(row_bytes, 1), 1)
     largest = _LARGEST_STORED_BYTES // max(row_bytes, 1)
     if isinstance(stored, tuple):
-        return joined((piece for size in stored for piece in (split(size, most) if size > largest else [size])), most)
+        return joined([piece for size in stored for piece in (split(size, most) if size > largest else [size])], most)
     return split(n, most if stored > largest else _multiple(stored, most))
 
 

@@ -18,13 +18,12 @@ from zarr.storage import LocalStore
 
 from .._warnings import warn
 from .._zarr_internals import unwrapped, wait_for
-from .base import Files
 from .chunking import input_of
-from .paths import is_bare, location
+from .paths import Location, is_bare, location
 from .retry import retried
 from .scan import Scan
 from .zarr.chunks import name_of
-from .zarr.grid import cell_counts, object_lengths
+from .zarr.grid import object_counts
 
 CHUNK_KEY = re.compile(r"c([./]\d+)*|\d+([./]\d+)*")
 
@@ -54,7 +53,7 @@ def stamp(arrays: Sequence[da.Array]) -> str | None:
     return digest.hexdigest()
 
 
-def _entries(files: Files) -> Iterator[tuple[object, ...] | None]:
+def _entries(files: Location) -> Iterator[tuple[object, ...] | None]:
     """For each file its name and whatever changes with its contents, or None if nothing does."""
     if type(files.filesystem) is LocalFileSystem:
         yield from map(_local_entry, local_paths(files.path))
@@ -142,7 +141,7 @@ def warn_of_absent_chunks(arrays: Sequence[da.Array]) -> None:
             present = _count_present(array)
         except (OSError, NotImplementedError):  # reading may be allowed where listing is not
             continue
-        total = math.prod(cell_counts(array.shape, object_lengths(array)))
+        total = math.prod(object_counts(array))
         if present is not None and array.ndim and present < total:
             sharded = [type(codec) for codec in getattr(array.metadata, "codecs", ())] == [ShardingCodec]
             warn(

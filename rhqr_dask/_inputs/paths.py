@@ -14,10 +14,15 @@ from .._zarr_internals import unwrapped
 
 
 class Location(NamedTuple):
-    """Where a store lies. A local path has no links in it."""
+    """A file or folder on an fsspec filesystem.
+
+    `view` tells apart the arrays that the same bytes can hold. It is None if the values can change while the
+    listing of the files stays the same.
+    """
 
     filesystem: fsspec.AbstractFileSystem
     path: str
+    view: str | None = None
 
 
 def locate(path: FilePath) -> str:
@@ -34,7 +39,7 @@ def plain_filesystem(filesystem: fsspec.AbstractFileSystem) -> fsspec.AbstractFi
 
 
 def location(store: Store) -> Location | None:
-    """Where the store lies, or None if that is not known."""
+    """Where the store lies, or None if that is not known. A local path has no links in it."""
     store = unwrapped(store)
     path: FilePath | None = None
     if isinstance(store, LocalStore | ZipStore):

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._inputs import is_sparse
-from .._reads.groups import grouped, heights, singles
+from .._inputs import is_sparse, run_sizes
+from .._reads.groups import grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
 from .request import Request
@@ -75,7 +75,7 @@ def choose_route(request: Request) -> Route:
     if cost.small > room and not math.isnan(sum(sizes)):
         return too_large
     tree = _tree(request, "it saves a read")
-    rows = heights(sizes, tree.groups or ())
+    rows = run_sizes(sizes, tree.groups or ())
     if sum(rows[:-1]) < _LEAST * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
     return too_large if (cost.peak(max(rows)) or 0) > room else tree
@@ -95,7 +95,7 @@ def largest_task(request: Request, route: Route) -> int | None:
     """The peak memory of any task, in bytes. None if the sizes of the chunks are unknown."""
     sizes = request.tall.chunks[0]
     cost = memory.footprint(request, route.name)
-    return cost.peak(max(heights(sizes, route.groups or grouped(sizes, cost.loaded))))
+    return cost.peak(max(run_sizes(sizes, route.groups or grouped(sizes, cost.loaded))))
 
 
 def _tree(request: Request, reason: str) -> Route:

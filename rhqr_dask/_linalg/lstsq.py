@@ -13,13 +13,12 @@ from dask.task_spec import List
 
 from .._core.least_squares import Projection, Solution, combine_norms
 from .._core.rank import Pseudoinverse, Rounding, norms_outside
-from .._inputs import is_in_memory, take_problem
+from .._inputs import is_in_memory, run_sizes, runs_within, take_problem
 from .._jobs import Built, Job, Purpose, Request, Route, StorableResult
 from .._jobs.job import chunking_option
 from .._kernels.arrays import Array, eps, narrow, working_dtype
 from .._methods.projection import project
 from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, check_rows, field, is_wide, lazily
-from .._reads.groups import heights, runs_within
 from .._reads.shapes import short_side, with_columns
 from .._sketch import Sketching, check_choice
 from .._types import MatrixLike, StorageOptions
@@ -155,7 +154,7 @@ class LstsqJob(Job):
     def request(self) -> Request:
         if is_wide(self.matrix):
             return Request("A", self.matrix, self.spec, transposed=True)
-        cases = int(max(heights(self._columns.chunks[1], self._runs)))
+        cases = int(max(run_sizes(self._columns.chunks[1], self._runs)))
         return Request(
             "A", self.matrix, self.spec, method=self.method, beside=cases, beside_in_memory=is_in_memory(self.b)
         )

@@ -12,10 +12,9 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from .._inputs import split
+from .._inputs import run_sizes, runs_within, split
 from .._kernels.arrays import double
 from .._reads import Graph, Lazy, Ledger, Reader, add_up, field, item, lazily
-from .._reads.groups import runs_within
 from .._reads.scratch import Scratch, unpark_block
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
@@ -46,12 +45,12 @@ class Strip(NamedTuple):
     """A run of column chunks that are read together, and the widths of its panels."""
 
     blocks: range
-    panels: list[int]
+    panels: tuple[int, ...]
 
 
 def strips(widths: Sequence[int], block_size: int) -> list[Strip]:
     runs = runs_within(widths, block_size)
-    return [Strip(run, list(split(sum(widths[run.start : run.stop]), block_size))) for run in runs]
+    return [Strip(run, split(width, block_size)) for run, width in zip(runs, run_sizes(widths, runs), strict=True)]
 
 
 class Factors(NamedTuple):
@@ -121,7 +120,7 @@ class _Sweep:
         for part, sketched, run in zip(parts, sketches, runs, strict=True):
             self._factor_strip(part, sketched, run.panels)
 
-    def _factor_strip(self, strip: Reader, sketched: TaskRef, widths: list[int]) -> None:
+    def _factor_strip(self, strip: Reader, sketched: TaskRef, widths: Sequence[int]) -> None:
         ends = list(accumulate(widths))
         loaded = None
         for c, (width, end) in enumerate(zip(widths, ends, strict=True)):

@@ -18,7 +18,7 @@ from .._kernels.arrays import Array, eps, working_dtype
 from .._kernels.threads import one_blas_thread
 from .._linalg.iterative import checked_k
 from .._reads import wants_progress
-from .._store import Small, Stored, load, swap_in
+from .._store import Member, Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
 from . import components, triangle
 from .features import Features, Names, plain_names
@@ -188,12 +188,12 @@ class Summary:
         """
         rows, shift, (R, y, norms) = self._data
         arrays = {
-            "triangle": Small(np.hstack([R, y]), ("basis", "term")),
-            "shift": Small(shift, ("column",)),
-            "residuals": Small(norms, ("case",)),
+            "triangle": Member(np.hstack([R, y]), ("basis", "term")),
+            "shift": Member(shift, ("column",)),
+            "residuals": Member(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
-        swap_in("summary", arrays, options, store, overwrite=overwrite, storage_options=storage_options)
+        swap_in(StoreKeys.open(store, storage_options), "summary", arrays, options, overwrite)
         return self
 
     @classmethod

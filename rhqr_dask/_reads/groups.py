@@ -35,19 +35,6 @@ def grouped(sizes: Sequence[Size], row_bytes: int, rows: int = 0) -> list[range]
     return [*groups, range(first, len(sizes))]
 
 
-def runs_within(widths: Sequence[int], most: int) -> list[range]:
-    """Runs of column chunks with at most this many columns together. A wider chunk is a run of its own."""
-    runs = []
-    first = total = 0
-    for j, width in enumerate(widths):
-        if total and width and total + width > most:
-            runs.append(range(first, j))
-            first = j
-            total = 0
-        total += width
-    return [*runs, range(first, len(widths))]
-
-
 def _even_parts(count: int, parts: int) -> list[range]:
     parts = max(min(parts, count), 1)
     return [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
@@ -72,7 +59,3 @@ def pieces(groups: Sequence[range], threads: int) -> list[list[range]]:
     """
     parts = -(-4 * threads // len(groups)) if threads > 2 and len(groups) < 2 * threads else 1
     return [[group[part.start : part.stop] for part in _even_parts(len(group), parts)] for group in groups]
-
-
-def heights(sizes: Sequence[Size], groups: Sequence[range]) -> list[Size]:
-    return [sum(sizes[group.start : group.stop]) for group in groups]

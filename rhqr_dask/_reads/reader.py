@@ -10,13 +10,14 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._dask_internals import as_loading
+from .._inputs import run_sizes
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
 from . import tasks
 from .chunk import Span, names_of
 from .graph import Graph, Lazy, field, item, lazily
-from .groups import chains, grouped, heights, pieces, singles
+from .groups import chains, grouped, pieces, singles
 from .ledger import Ledger
 from .loading import Loader
 from .shapes import adjoint_of
@@ -249,7 +250,7 @@ class Reader:
             function = functools.partial(tasks.rounding, function, self.data_dtype, step)
         if self.hold and len(groups) < len(sizes) and not self.spans[0].transposed:
             self._read(step, (tasks.map_joined, function), groups, (columns, self.data_dtype, *args), each=each)
-            sizes = tuple(heights(sizes, groups))
+            sizes = tuple(run_sizes(sizes, groups))
         else:
             self.map(step, function, *args, groups=groups, each=each)
         return self.graph.array(step, (sizes, (columns,)), self.data_dtype)

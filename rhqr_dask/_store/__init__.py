@@ -1,7 +1,8 @@
 """Results in Zarr stores: the format, writing with checkpoints, and resuming."""
 
-from .format import Build, Contents, Member, Small
+from .format import Build, Contents, Member
 from .header import FIRST_RELEASE
+from .keys import StoreKeys
 from .layout import Layout
 from .read import Stored, find_damage, load, read
 from .swap import swap_in

@@ -18,7 +18,7 @@ from zarr.storage import LocalStore
 from .._inputs.base import Index
 from .._inputs.retry import retried
 from .._inputs.zarr.codecs import Codec, DamagedError, codecs_of, crc32c
-from .._inputs.zarr.grid import cell_counts, cells
+from .._inputs.zarr.grid import cells, object_counts
 from .._kernels.arrays import Array
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
 from .keys import StoreKeys, replace_file
@@ -41,12 +41,8 @@ def missing(key: str, store: str) -> DamagedError:
     )
 
 
-def grid(array: zarr.Array) -> tuple[int, ...]:
-    return tuple(cell_counts(array.shape, array.shards or array.chunks))
-
-
 def chunk_names(array: zarr.Array) -> list[str]:
-    return [array.metadata.encode_chunk_key(position) for position in np.ndindex(*grid(array))]
+    return [array.metadata.encode_chunk_key(position) for position in np.ndindex(*object_counts(array))]
 
 
 def ends_in_crc(array: zarr.Array) -> bool:

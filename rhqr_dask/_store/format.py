@@ -12,6 +12,7 @@ from zarr.codecs import Crc32cCodec
 
 from .._core.block_krylov import Convergence
 from .._inputs.zarr.array import ZarrArray
+from .._inputs.zarr.grid import object_counts
 from .._kernels.arrays import Array
 from .._reads.graph import Graph
 from .._reads.ledger import Ledger
@@ -27,15 +28,9 @@ Dimensions = tuple[str, ...]
 
 
 class Member(NamedTuple):
-    array: da.Array
-    dimensions: Dimensions
-    attributes: Mapping[str, Any] | None = None
+    """One array of a result: a Dask array, or a NumPy array once it has been computed."""
 
-
-class Small(NamedTuple):
-    """A member that has been computed, and is stored as one chunk."""
-
-    array: Array
+    array: Any
     dimensions: Dimensions
     attributes: Mapping[str, Any] | None = None
 
@@ -66,7 +61,7 @@ class Shapes(NamedTuple):
 
 
 def create_array(
-    keys: StoreKeys, name: str, member: Member | Small, shapes: Shapes, compressor: BytesBytesCodec | None = None
+    keys: StoreKeys, name: str, member: Member, shapes: Shapes, compressor: BytesBytesCodec | None = None
 ) -> zarr.Array:
     """Every chunk is written, and a lost one reads as NaN rather than as zeros."""
     compressors = [] if compressor is None or isinstance(compressor, Crc32cCodec) else [compressor]
@@ -86,7 +81,7 @@ def create_array(
     return in_store(array, keys.store)
 
 
-def write_small(keys: StoreKeys, name: str, member: Small) -> Seal:
+def write_small(keys: StoreKeys, name: str, member: Member) -> Seal:
     values = member.array
     array = create_array(keys, name, member, Shapes(values.shape, tuple(max(size, 1) for size in values.shape)))
     return write_table(keys, array, checksums.write_block(keys, array, (0,) * values.ndim, values))
@@ -117,7 +112,7 @@ def read_table(keys: StoreKeys, array: zarr.Array, header: Header) -> Array | No
         return None
     key = f"{array.path}/{TABLE}"
     data = keys.get(key)
-    grid = checksums.grid(array)
+    grid = object_counts(array)
     if data is None or zlib.crc32(data) != header.seals[array.path]["table"] or len(data) != 16 * np.prod(grid):
         raise DamagedError(f"The table {key} of {keys.name} is missing or damaged. {REPAIR}")
     return np.frombuffer(data, "<u8").reshape(*grid, 2)
@@ -127,9 +122,8 @@ def read_entries(keys: StoreKeys, array: zarr.Array, header: Header) -> Entries:
     """The table, by the chunks' names. It is empty in format version 1."""
     if (table := read_table(keys, array, header)) is None:
         return {}
-    return dict(
-        zip(checksums.chunk_names(array), map(checksums.Entry._make, table.reshape(-1, 2).tolist()), strict=True)
-    )
+    entries = map(checksums.Entry._make, table.reshape(-1, 2).tolist())
+    return dict(zip(checksums.chunk_names(array), entries, strict=True))
 
 
 def open_checked(keys: StoreKeys, name: str, header: Header | None) -> zarr.Array:
@@ -142,9 +136,9 @@ def read_whole(array: zarr.Array) -> Array:
     return ZarrArray(array)[tuple(slice(0, size) for size in array.shape)]
 
 
-def ledger_members(ledger: Ledger) -> dict[str, Small]:
+def ledger_members(ledger: Ledger) -> dict[str, Member]:
     columns = [np.array(ledger.sizes, np.int64), ledger.fingerprints]
-    return {name: Small(values, ("chunk",)) for name, values in zip(LEDGER, columns, strict=True)}
+    return {name: Member(values, ("chunk",)) for name, values in zip(LEDGER, columns, strict=True)}
 
 
 def read_ledger(keys: StoreKeys, header: Header) -> Ledger:

@@ -10,13 +10,13 @@ arrays that the header does not name are garbage, and any writer may delete them
 import os
 import re
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from .._types import Json, StorageOptions, StoreLike
+from .._types import Json
 from . import format, replacing
-from .format import Small
+from .format import Member
 from .header import VERSION, Header, nodes_under, read_header, write_header
 from .keys import StoreKeys
 from .replacing import SWITCHED
@@ -42,16 +42,7 @@ def check_target(keys: StoreKeys, kind: str, overwrite: bool) -> Sequence[str]:
     return header.members if header else []
 
 
-def swap_in(
-    kind: str,
-    arrays: Mapping[str, Small],
-    options: Mapping[str, Json],
-    store: StoreLike,
-    *,
-    overwrite: bool,
-    storage_options: StorageOptions,
-) -> None:
-    keys = StoreKeys.open(store, storage_options)
+def swap_in(keys: StoreKeys, kind: str, arrays: dict[str, Member], options: dict[str, Json], overwrite: bool) -> None:
     check_target(keys, kind, overwrite)
     run = uuid.uuid4().hex
     new = {f"{name}_{run}": array for name, array in arrays.items()}

@@ -16,7 +16,7 @@ from .._inputs.listing import stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
-from .format import Build, Contents, Shapes, Small
+from .format import Build, Contents, Member, Shapes
 from .guard import Guard
 from .header import LEDGER, VERSION, Header, Seal, is_header_of, nodes_under, write_header
 from .keys import StoreKeys, side_by_side
@@ -146,9 +146,7 @@ class _Writer:
             if not folder.has_arrays():
                 folder.remove_if_current()
             raise
-        small = {
-            name: Small(array, members[name].dimensions, members[name].attributes) for name, array in values.items()
-        }
+        small = {name: members[name]._replace(array=array) for name, array in values.items()}
         small |= format.ledger_members(ledger)
         # All is checked again for as long as a run that this one has replaced marks the store with a late write.
         while True:
@@ -164,7 +162,7 @@ class _Writer:
                 break
         self._mark_complete(seals)
 
-    def _can_go_on(self, small: Mapping[str, Small], shapes: Shapes | None) -> bool:
+    def _can_go_on(self, small: Mapping[str, Member], shapes: Shapes | None) -> bool:
         """Whether the chunks that are there may stay. For that the stored small arrays must equal the new ones."""
         keys = self.folder.keys
         try:
@@ -193,7 +191,7 @@ class _Writer:
         side_by_side(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
         return finished
 
-    def _create_arrays(self, small: Mapping[str, Small], shapes: Shapes | None) -> dict[str, Seal]:
+    def _create_arrays(self, small: Mapping[str, Member], shapes: Shapes | None) -> dict[str, Seal]:
         """Replace what is in the store by the small arrays and an empty long one."""
         folder = self.folder
         keys = folder.keys

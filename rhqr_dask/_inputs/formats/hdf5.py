@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._extras import require
 from ..._kernels.arrays import Array
-from ..base import Files, Index, Input, replaced
-from ..paths import plain_filesystem
+from ..base import Index, Input, replaced
+from ..paths import Location, plain_filesystem
 
 if TYPE_CHECKING:
     import h5py
@@ -58,9 +58,9 @@ class InFile(Input):
         if moved or len(shape) != len(self.shape) or np.less(shape, self.shape).any():
             raise replaced(self._path)
 
-    def files(self) -> Files:
+    def files(self) -> Location:
         # A dataset may lie in other files, which links and virtual layouts name.
-        return Files(plain_filesystem(self._filesystem or fsspec.filesystem("file")), self._path, None)
+        return Location(plain_filesystem(self._filesystem or fsspec.filesystem("file")), self._path)
 
 
 class HDF5Dataset(InFile):

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..._kernels.arrays import Array
-from ..base import Files, Index, Input, replaced
-from ..paths import plain_filesystem
+from ..base import Index, Input, replaced
+from ..paths import Location, plain_filesystem
 from ..retry import is_passing, retried
 from .arrays import MemoryArray
 
@@ -68,10 +68,10 @@ class MappedFile(Input):
             mapped = np.memmap(file, np.uint8, mode="r")
         return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[index]
 
-    def files(self) -> Files:
+    def files(self) -> Location:
         # Writing through a map need not change the file's times.
         view = None if self.writable else repr((self.offset, self.shape, self.strides, self.dtype))
-        return Files(fsspec.filesystem("file"), os.path.realpath(self.path), view)
+        return Location(fsspec.filesystem("file"), os.path.realpath(self.path), view)
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,9 @@ class RemoteFile(Input):
             return self._ranges(starts, count).reshape(-1, count).T
         return self._ranges([rows.start * m], count * m).reshape(count, *self.shape[1:])[:, *index[1:]]
 
-    def files(self) -> Files:
+    def files(self) -> Location:
         plain = plain_filesystem(self.filesystem)
-        return Files(plain, self.path, self.path if plain is self.filesystem else None)
+        return Location(plain, self.path, self.path if plain is self.filesystem else None)
 
 
 def _not_npy(path: str, error: Exception) -> ValueError:

@@ -9,7 +9,8 @@ import zarr
 
 from ..._kernels.arrays import Array
 from ..._warnings import warn
-from ..base import Files, Index, Input
+from ..base import Index, Input
+from ..paths import Location
 from ..zarr.chunks import name_of
 
 _ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -67,6 +68,6 @@ class Packed(Input):
         values += how.get("add_offset", 0)
         return values
 
-    def files(self) -> Files | None:
+    def files(self) -> Location | None:
         files = self.parts[0].files()
         return files._replace(view=repr((files.view, sorted(self._how.items())))) if files and files.view else files

@@ -18,8 +18,8 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
 from .. import chunking
-from ..base import Files, Index, Input, replaced
-from ..paths import plain_filesystem
+from ..base import Index, Input, replaced
+from ..paths import Location, plain_filesystem
 from ..retry import retried
 from ..table import RowChunks, Selection, Table, bytes_per_row, fill_rows
 
@@ -166,10 +166,10 @@ class ParquetMatrix(Input):
         require("pyarrow", "parquet").default_memory_pool().release_unused()
         return out
 
-    def files(self) -> Files | None:
+    def files(self) -> Location | None:
         plain = plain_filesystem(self.source.filesystem)
         view = repr((self.names, self.groups)) if plain is self.source.filesystem else None
-        return None if self.source.root is None else Files(plain, self.source.root, view)
+        return None if self.source.root is None else Location(plain, self.source.root, view)
 
 
 def _decode(file: "ParquetFile", group: int, names: list[str], out: Array, row: int) -> None:

@@ -8,11 +8,11 @@ from zarr.storage import LocalStore, ZipStore
 from ..._kernels.arrays import Array
 from ..._types import StorageOptions
 from ..._zarr_internals import in_store
-from ..base import Files, Index, Input
-from ..paths import is_bare, location
+from ..base import Index, Input
+from ..paths import Location, is_bare, location
 from ..retry import retried
 from .chunks import StoredChunks, name_of, read_through_zarr
-from .grid import cell_counts, chunk_lengths, object_lengths
+from .grid import chunk_lengths, object_counts, object_lengths
 
 # A terabyte in objects of 100 kB has half as many, and they are larger.
 MOST_TINY_OBJECTS = 20_000_000
@@ -34,23 +34,22 @@ class ZarrArray(Input):
             return chunks.read(index)
         return read_through_zarr(self.array, index)
 
-    def files(self) -> Files | None:
+    def files(self) -> Location | None:
         store = self.array.store
         if (place := location(store)) is None:
             return None
         path = place.path if isinstance(store, ZipStore) else f"{place.path}/{self.array.path}".rstrip("/")
         view = repr((self.array.path, self.array.metadata.to_dict())) if is_bare(store) else None
-        return Files(place.filesystem, path, view)
+        return Location(place.filesystem, path, view)
 
 
 def refuse_tiny_objects(array: zarr.Array) -> None:
     """Raise if the array lies in so many tiny objects that no read would end in reasonable time."""
-    grid = object_lengths(array)
-    counts = cell_counts(array.shape, grid)
+    counts = object_counts(array)
     count = math.prod(counts)
     if count <= MOST_TINY_OBJECTS or (nbytes := array.nbytes // count) >= _TINY_BYTES:
         return
-    larger = [max(lengths) if isinstance(lengths, tuple) else lengths for lengths in grid]
+    larger = [max(lengths) if isinstance(lengths, tuple) else lengths for lengths in object_lengths(array)]
     larger[counts.index(max(counts))] *= 2**20 // max(nbytes, 1)
     raise ValueError(
         f"{name_of(array)} is stored in {count:,} objects of {nbytes:,} bytes, and every read would take a request "

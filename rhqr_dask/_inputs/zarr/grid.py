@@ -57,10 +57,15 @@ def cell_counts(shape: Sequence[int], grid: Sequence[Lengths]) -> list[int]:
     return [len(lengths) if isinstance(lengths, tuple) else -(-size // max(lengths, 1)) for size, lengths in axes]
 
 
+def object_counts(array: zarr.Array) -> list[int]:
+    """The number of stored objects along each axis."""
+    return cell_counts(array.shape, object_lengths(array))
+
+
 def batches(array: zarr.Array, index: Index) -> list[Index]:
     """`index`, cut between stored objects into parts of at most BATCH_CHUNKS chunks, or of one shard."""
     grid = object_lengths(array)
-    objects = math.prod(cell_counts(array.shape, grid))
+    objects = math.prod(object_counts(array))
     chunks = math.prod(cell_counts(array.shape, chunk_lengths(array)))
     room = max(BATCH_CHUNKS * objects // max(chunks, 1), 1)
     axes: list[list[slice]] = []
