@@ -51,27 +51,7 @@ class NotConverged(np.linalg.LinAlgError):
     pass
 
 
-def leading_triplets(
-    product: Callable[[Array], Array],
-    m: int,
-    k: int,
-    dtype: np.dtype,
-    tol: float,
-    most_reads: int,
-    seed: int,
-    size: float = 0,
-) -> Triplets:
-    """`size` is the norm of anything larger than B that cancels within the product, such as a mean."""
-    search = _Search(product, m, dtype, tol, most_reads, seed)
-    # Squaring hides singular values far under the largest. So those above them are set aside, and it starts again.
-    while len(search.s) < k:
-        search.stage(k - len(search.s), max(size, *search.s[:1], 0))
-    order = np.argsort(search.s, kind="stable")[::-1]
-    s, residuals, errors = (np.array(values)[order] for values in (search.s, search.residuals, search.errors))
-    return Triplets(s, search.locked[:, order], Convergence(search.reads, residuals, errors))
-
-
-class _Search:
+class Search:
     def __init__(
         self, product: Callable[[Array], Array], m: int, dtype: np.dtype, tol: float, most_reads: int, seed: int
     ) -> None:
@@ -85,7 +65,16 @@ class _Search:
         self.residuals: list[float] = []
         self.errors: list[float] = []
 
-    def stage(self, k: int, size: float) -> None:
+    def leading(self, k: int, size: float) -> Triplets:
+        """`size` is the norm of anything larger than B that cancels within the product, such as a mean."""
+        # Squaring hides singular values far under the largest. So those above them are set aside, and it starts again.
+        while len(self.s) < k:
+            self._stage(k - len(self.s), max(size, *self.s[:1], 0))
+        order = np.argsort(self.s, kind="stable")[::-1]
+        s, residuals, errors = (np.array(values)[order] for values in (self.s, self.residuals, self.errors))
+        return Triplets(s, self.locked[:, order], Convergence(self.reads, residuals, errors))
+
+    def _stage(self, k: int, size: float) -> None:
         """Find k more, or at least those of them that this stage can resolve."""
         m = len(self.locked)
         room = len(self.locked) - self.locked.shape[1]

@@ -16,7 +16,7 @@ from .._methods import reconstruct, tsqr
 from .._reads import Graph, Reader
 from .._reads.annotations import Annotations
 from .._sketch import SketchSpec
-from .._types import Size
+from .._types import Size, StorageOptions
 from .memory import refuse_if_too_large
 from .request import Request
 from .routes import Route, choose_route, earlier_route
@@ -33,6 +33,18 @@ class Purpose(enum.Enum):
     it. So that is held until the factor replaces it, which saves reads."""
     STORED = enum.auto()
     """For a run to a store. Its keys are new, since the scheduler may remember those of an earlier run as failed."""
+
+
+class CommonOptions(NamedTuple):
+    """The arguments that every lazy solver has, as the user gave them."""
+
+    sketch: str
+    sketch_size: int | None
+    seed: int
+    storage_options: StorageOptions
+
+    def spec(self, m: int) -> SketchSpec:
+        return SketchSpec.promising(self.sketch, self.sketch_size, self.seed, m)
 
 
 class Built(NamedTuple):
@@ -129,9 +141,7 @@ class Job(ABC):
 
     def _reader(self, graph: Graph, route: Route, purpose: Purpose, in_double: bool = False) -> Reader:
         """For the tall form of the matrix."""
-        reader = Reader.of(
-            graph, {self.request.label: self.matrix}, in_double=in_double, transposed=self.request.transposed
-        )
+        reader = self.request.reader(graph, in_double=in_double)
         return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
 
     def _factor(self, reader: Reader, route: Route) -> reconstruct.Factors | tsqr.Factors:

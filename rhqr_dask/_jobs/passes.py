@@ -48,7 +48,7 @@ class Passes:
 
     def merge(self, leaf: Callable[..., T], *args: object, merge: Callable[[list[T]], T]) -> T:
         """The merge of leaf(Group, *args) over the groups of the tree route. Each value holds a triangle."""
-        groups = choose_route(self.request).groups or ()
+        groups = choose_route(self.request).groups
         columns = self.request.spec.m
         return self._run(
             args,

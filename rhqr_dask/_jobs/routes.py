@@ -1,10 +1,10 @@
 """The ways to find R or the singular values, and the choice between them."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._inputs import is_sparse, run_sizes
+from .._reads import Groups
 from .._reads.groups import grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
@@ -34,7 +34,7 @@ _ITERATIVE_SHARE = 0.05
 class Route(NamedTuple):
     name: str
     reason: str
-    groups: Sequence[range] | None = None
+    groups: Groups = ()
     """The chunks that each leaf of a tree takes."""
     sparse: bool = True
     """Whether sparse chunks stay sparse."""
@@ -75,7 +75,7 @@ def choose_route(request: Request) -> Route:
     if cost.small > room and not math.isnan(sum(sizes)):
         return too_large
     tree = _tree(request, "it saves a read")
-    rows = run_sizes(sizes, tree.groups or ())
+    rows = run_sizes(sizes, tree.groups)
     if sum(rows[:-1]) < _LEAST * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
     return too_large if (cost.peak(max(rows)) or 0) > room else tree
@@ -85,7 +85,7 @@ def earlier_route(request: Request, own: Route, name: str | None) -> Route:
     """The route that an earlier run with the same options took, in place of the one that was chosen now."""
     reason = "an earlier run took it"
     if name == FIRST_RELEASE:
-        return Route(name, reason, own.groups if request.method == "tsqr" else None, sparse=False)
+        return Route(name, reason, own.groups if request.method == "tsqr" else (), sparse=False)
     if name is None or name == own.name:
         return own
     return _tree(request, reason) if name == "tree" else Route(name, reason)

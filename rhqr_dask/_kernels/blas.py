@@ -62,6 +62,11 @@ def _matrix(X: Array, shape: tuple[int, int], dtype: np.dtype) -> tuple[Array, i
     return X, max(stride, columns, 1)
 
 
+def _info() -> Array:
+    """Room for LAPACK's status code."""
+    return np.zeros(1, np.int64)
+
+
 def _triangular(name: str, X: Array, R: Array) -> None:
     n, m = X.shape
     factor = np.ones(1, X.dtype), *_matrix(R, (m, m), X.dtype)
@@ -102,18 +107,8 @@ def geqrt(A: Array, block: int) -> Array:
     n, m = A.shape
     T = np.zeros((block, min(n, m)), A.dtype, order="F")
     if T.size:
-        _call(
-            "geqrt",
-            A.dtype,
-            n,
-            m,
-            block,
-            *_matrix(A.T, (m, n), A.dtype),
-            T,
-            block,
-            np.empty(block * m, A.dtype),
-            np.zeros(1, np.int64),
-        )
+        work = np.empty(block * m, A.dtype)
+        _call("geqrt", A.dtype, n, m, block, *_matrix(A.T, (m, n), A.dtype), T, block, work, _info())
     return T
 
 
@@ -125,19 +120,8 @@ def apply_q_adjoint(V: Array, T: Array, C: Array) -> None:
         block, k = T.shape
         work = np.empty(block * p, V.dtype)
         operands = *_matrix(V.T, (m, n), V.dtype), T, block, *_matrix(C.T, (p, n), V.dtype)
-        _call(
-            "gemqrt",
-            V.dtype,
-            b"L",
-            b"C" if V.dtype.kind == "c" else b"T",
-            n,
-            p,
-            k,
-            block,
-            *operands,
-            work,
-            np.zeros(1, np.int64),
-        )
+        transpose = b"C" if V.dtype.kind == "c" else b"T"
+        _call("gemqrt", V.dtype, b"L", transpose, n, p, k, block, *operands, work, _info())
 
 
 def reciprocal_condition(R: Array) -> float:
@@ -147,5 +131,5 @@ def reciprocal_condition(R: Array) -> float:
     rcond = np.ones(1, R.real.dtype)
     work = np.empty(3 * m, R.dtype)
     more = np.empty(m, np.int64)
-    _call("trcon", R.dtype, b"1", b"U", b"N", m, R, max(m, 1), rcond, work, more, np.zeros(1, np.int64))
+    _call("trcon", R.dtype, b"1", b"U", b"N", m, R, max(m, 1), rcond, work, more, _info())
     return float(rcond[0])

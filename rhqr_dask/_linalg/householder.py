@@ -15,7 +15,7 @@ from .._jobs import Built, Job, Purpose, Request, Result, Route
 from .._jobs.display import describe, html_table
 from .._kernels.arrays import Array, adjoint, narrow, working_dtype
 from .._methods import reconstruct
-from .._reads import Chunk, Graph, Reader, aligned, as_columns, field, whole
+from .._reads import Chunk, Graph, Reader, aligned, as_columns, attribute, whole
 from .._sketch import SketchSpec
 from .._types import MatrixLike, StorageOptions, is_known
 
@@ -125,5 +125,7 @@ class HouseholderJob(Job):
         k = reader.k
         height = self.spec.psi(reader.n).size if is_known(reader.n) else math.nan
         shapes = {"S": (height, k), "T": (k, k), "R": (k, reader.width)}
-        small = [graph.small_array(name, field(compact, name), shape, reader.dtype) for name, shape in shapes.items()]
+        small = [
+            graph.small_array(name, attribute(compact, name), shape, reader.dtype) for name, shape in shapes.items()
+        ]
         return Built(graph, [graph.array("U", (reader.sizes, (k,)), reader.dtype), *small])

@@ -7,8 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._core import block_krylov
-from .._core.block_krylov import Triplets
+from .._core.block_krylov import Search, Triplets
 from .._jobs import Passes
 from .._kernels.arrays import Array, narrow
 from .._kernels.threads import one_blas_thread
@@ -46,10 +45,9 @@ def normal_product(passes: Passes, leaf: Callable[..., Array], X: Array, *args: 
 
 def iterate(passes: Passes, product: Callable[[Array], Array], k: int, stopping: Stopping, size: float = 0) -> Triplets:
     """The k leading triplets of B, given X -> B^H B X. `size` is the norm of what cancels within that product."""
+    search = Search(product, passes.width, passes.dtype, stopping.tol, stopping.max_reads, passes.request.spec.seed)
     with one_blas_thread():  # which also keeps the bits the same on any number of cores
-        found = block_krylov.leading_triplets(
-            product, passes.width, k, passes.dtype, *stopping, passes.request.spec.seed, size
-        )
+        found = search.leading(k, size)
     return found._replace(convergence=found.convergence._replace(reads=passes.count))
 
 

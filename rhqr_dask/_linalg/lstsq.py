@@ -14,13 +14,13 @@ from dask.task_spec import List
 from .._core.least_squares import Projection, Solution, combine_norms
 from .._core.rank import Pseudoinverse, Rounding, norms_outside
 from .._inputs import is_in_memory, run_sizes, runs_within, take_problem
-from .._jobs import Built, Job, Purpose, Request, Route, StorableResult
+from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult
 from .._jobs.job import chunking_option
 from .._kernels.arrays import Array, eps, narrow, working_dtype
 from .._methods.projection import project
-from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, check_rows, field, is_wide, lazily
+from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, attribute, check_rows, is_wide, lazily
 from .._reads.shapes import short_side, with_columns
-from .._sketch import Sketching, check_choice
+from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 
 # A task takes at most this much of b, and of its sketch.
@@ -89,7 +89,9 @@ def lstsq(
     >>> rq.lstsq(A, A @ [1, 2, 3]).x.compute().round(12)
     array([1., 2., 3.])
     """
-    return LstsqResult._lazy(LstsqJob.of(A, b, rcond, method, Sketching(sketch, sketch_size, seed), storage_options))
+    return LstsqResult._lazy(
+        LstsqJob.of(A, b, rcond, method, CommonOptions(sketch, sketch_size, seed, storage_options))
+    )
 
 
 class _Solved(NamedTuple):
@@ -107,24 +109,16 @@ class LstsqJob(Job):
     """The eps of each column of a table, if they differ."""
 
     @classmethod
-    def of(
-        cls,
-        A: MatrixLike,
-        b: MatrixLike | None,
-        rcond: float | None,
-        method: str,
-        sketching: Sketching,
-        storage_options: StorageOptions,
-    ) -> Self:
+    def of(cls, A: MatrixLike, b: MatrixLike | None, rcond: float | None, method: str, common: CommonOptions) -> Self:
         if b is None:
             raise TypeError("b must hold numbers, not None. Pass the right-hand side.")
-        problem = take_problem(A, b, storage_options=storage_options, by_position=True)
+        problem = take_problem(A, b, storage_options=common.storage_options, by_position=True)
         assert problem.b is not None
         check_choice("method", method, ("exact", "sketched"))
         if rcond is not None and (not isinstance(rcond, Real) or math.isnan(rcond)):
             raise ValueError(f"rcond must be a real number or None, not {rcond!r}.")
         check_rows(problem.b, problem.A.shape[0], "b", "A")
-        spec = sketching.spec(short_side(problem.A))
+        spec = common.spec(short_side(problem.A))
         rcond = None if rcond is None else float(rcond)
         return cls(matrix=problem.A, b=problem.b, spec=spec, method=method, rcond=rcond, precisions=problem.precisions)
 
@@ -155,9 +149,8 @@ class LstsqJob(Job):
         if is_wide(self.matrix):
             return Request("A", self.matrix, self.spec, transposed=True)
         cases = int(max(run_sizes(self._columns.chunks[1], self._runs)))
-        return Request(
-            "A", self.matrix, self.spec, method=self.method, beside=cases, beside_in_memory=is_in_memory(self.b)
-        )
+        in_memory = is_in_memory(self.b)
+        return Request("A", self.matrix, self.spec, method=self.method, beside=cases, beside_in_memory=in_memory)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -173,10 +166,10 @@ class LstsqJob(Job):
         x, solution, readers = (self._solve_wide if self.request.transposed else self._solve_tall)(graph, route)
         real = np.finfo(self._dtype).dtype
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
-        graph.add("residuals", _squared, field(solution, "norms"), real, at=(0,))
+        graph.add("residuals", _squared, attribute(solution, "norms"), real, at=(0,))
         residuals = graph.array("residuals", [self._cases.shape[1:]], real)
-        rank = graph.small_array("rank", field(solution, "rank"), (), np.intp)
-        s = graph.small_array("s", field(solution, "s"), (self.spec.m,), real)
+        rank = graph.small_array("rank", attribute(solution, "rank"), (), np.intp)
+        s = graph.small_array("s", attribute(solution, "s"), (self.spec.m,), real)
         ledger = lazily(Ledger.joined, List(*(reader.ledger for reader in readers)))
         record = graph.small_array("record", ledger, (sum(len(reader.sizes) for reader in readers), 3), np.uint64)
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
@@ -193,7 +186,7 @@ class LstsqJob(Job):
             projection = project(reader, self.spec, route.groups, sketched=self.method == "sketched")
             solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
-        x = graph.small_array("x", field(solution, "x"), (self.spec.m, self._cases.shape[1]), self._dtype)
+        x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._cases.shape[1]), self._dtype)
         return _Solved(x, solution, readers)
 
     def _solve_wide(self, graph: Graph, route: Route) -> _Solved:
@@ -205,7 +198,7 @@ class LstsqJob(Job):
         factors = self._factor(left, route)
         rounding = Rounding(eps(working_dtype(self.matrix.dtype)))
         solution = graph.add("solve", _solve_adjoint, factors.R, b, rounding, self.rcond, small=True)
-        return _Solved(factors.form_q(right.width, times=field(solution, "x"), step="x"), solution, [left, right])
+        return _Solved(factors.form_q(right.width, times=attribute(solution, "x"), step="x"), solution, [left, right])
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:

@@ -10,7 +10,7 @@ from .._core.rank import Rounding, pivot
 from .._inputs import as_array
 from .._jobs import Built, Job, Purpose, Request, Result, Route
 from .._kernels.arrays import eps
-from .._reads import Graph, field
+from .._reads import Graph, attribute
 from .._sketch import SketchSpec, check_choice
 from .._types import MatrixLike, StorageOptions
 from .factorization import PROMISES
@@ -81,7 +81,7 @@ class PivotedJob(Job):
         reader = self._reader(graph, route, purpose, in_double=True)
         factors = self._factor(reader, route)
         pivoted = graph.add("pivot", pivot, factors.R, Rounding(eps(reader.data_dtype)), small=True)
-        Q = factors.form_q(reader.k, times=field(pivoted, "Q"))
-        R = graph.small_array("R", field(pivoted, "R"), (reader.k, reader.width), reader.data_dtype)
-        perm = graph.small_array("perm", field(pivoted, "perm"), (reader.width,), np.intp)
-        return Built(graph, [Q, R, perm, graph.small_array("rank", field(pivoted, "rank"), (), np.intp)])
+        Q = factors.form_q(reader.k, times=attribute(pivoted, "Q"))
+        R = graph.small_array("R", attribute(pivoted, "R"), (reader.k, reader.width), reader.data_dtype)
+        perm = graph.small_array("perm", attribute(pivoted, "perm"), (reader.width,), np.intp)
+        return Built(graph, [Q, R, perm, graph.small_array("rank", attribute(pivoted, "rank"), (), np.intp)])

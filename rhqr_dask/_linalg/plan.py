@@ -8,10 +8,10 @@ from dask.utils import format_bytes
 from distributed import Future
 
 from .._inputs.listing import warn_of_absent_chunks
-from .._jobs import Job, Purpose
+from .._jobs import CommonOptions, Job, Purpose
 from .._jobs.display import describe, html_table, text_table
 from .._jobs.routes import ROUTES, largest_task
-from .._sketch import Sketching, check_choice
+from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping
 from .lstsq import LstsqJob
@@ -97,14 +97,14 @@ def plan(
     """
     given = {"method": method, "basis": None if basis == "conditioned" else basis, "block_size": block_size}
     _check_options(check_choice("solver", solver, _OPTIONS), given | {"b": b, "k": k})
-    sketching = Sketching(sketch, sketch_size, seed)
+    common = CommonOptions(sketch, sketch_size, seed, storage_options)
     job: Job
     if solver == "qr":
-        job = QRJob.of(W, method, basis, block_size, sketching, storage_options)
+        job = QRJob.of(W, method, basis, block_size, common)
     elif solver == "svd":
-        job = SVDJob.of(W, k, method, Stopping(), sketching, storage_options)
+        job = SVDJob.of(W, k, method, Stopping().tol, common)
     else:
-        job = LstsqJob.of(W, b, None, method or "exact", sketching, storage_options)
+        job = LstsqJob.of(W, b, None, method or "exact", common)
     warn_of_absent_chunks(job.sources)
     lazy = job.build(Purpose.LAZY)
     held = job.build(Purpose.HELD) if job.holds else lazy

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from .._inputs import as_array
-from .._jobs import Built, Job, Purpose, Request, Route
+from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route
 from .._kernels.arrays import double, working_dtype
 from .._methods import block
 from .._reads import Graph, is_wide
 from .._reads.scratch import open_scratch
-from .._sketch import Sketching, check_choice, check_integer
+from .._sketch import check_choice, check_integer
 from .._types import MatrixLike, StorageOptions, is_known
 from .factorization import PROMISES, Factorization
 
@@ -66,8 +66,8 @@ def qr(
     >>> bool(np.allclose(Q @ R, W) and np.linalg.cond(Q) <= 4)
     True
     """
-    sketching = Sketching(sketch, sketch_size, seed)
-    return Factorization._lazy(QRJob.of(W, method, basis, block_size, sketching, storage_options))
+    common = CommonOptions(sketch, sketch_size, seed, storage_options)
+    return Factorization._lazy(QRJob.of(W, method, basis, block_size, common))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,15 +78,7 @@ class QRJob(Job):
     """None unless block RHQR is used."""
 
     @classmethod
-    def of(
-        cls,
-        W: MatrixLike,
-        method: str | None,
-        basis: str,
-        block_size: int | None,
-        sketching: Sketching,
-        storage_options: StorageOptions,
-    ) -> Self:
+    def of(cls, W: MatrixLike, method: str | None, basis: str, block_size: int | None, common: CommonOptions) -> Self:
         if method is not None:
             check_choice("method", method, METHODS)
         check_choice("basis", basis, PROMISES)
@@ -95,11 +87,11 @@ class QRJob(Job):
             if method != "block":
                 raise ValueError(f"block_size has no effect with method={method!r}. Drop it, or use method='block'.")
         panel = (block_size or block.DEFAULT_BLOCK_SIZE) if method == "block" else None
-        W = as_array(W, storage_options=storage_options, panel=panel)
+        W = as_array(W, storage_options=common.storage_options, panel=panel)
         # A wide matrix is its own sketch, and has no panels to work through.
         has_panels = method == "block" and W.shape[1] and not is_wide(W)
         block_size = block.block_size_for(W.chunks[1], block_size) if has_panels else None
-        return cls(matrix=W, spec=sketching.spec(W.shape[1]), method=method, basis=basis, block_size=block_size)
+        return cls(matrix=W, spec=common.spec(W.shape[1]), method=method, basis=basis, block_size=block_size)
 
     @functools.cached_property
     def request(self) -> Request:
@@ -121,9 +113,8 @@ class QRJob(Job):
             return None if self.block_size else 0
         dtype = working_dtype(self.matrix.dtype)
         strips = block.strips(self.matrix.chunks[1], self.block_size)
-        columns = (2 * m if self.basis == "orthonormal" else m) + sum(
-            sum(s.panels) for s in strips if len(s.panels) > 1
-        )
+        in_panels = sum(sum(strip.panels) for strip in strips if len(strip.panels) > 1)
+        columns = (2 * m if self.basis == "orthonormal" else m) + in_panels
         return n * columns * dtype.itemsize + (3 * self.spec.psi(n).size + 7 * m // 2) * m * double(dtype).itemsize
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:

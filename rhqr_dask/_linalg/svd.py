@@ -1,8 +1,7 @@
 """The thin SVD: of the R that goes with an orthonormal Q, or for a few triplets by a cheaper way."""
 
 import functools
-from dataclasses import dataclass, replace
-from dataclasses import field as dataclass_field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -11,14 +10,14 @@ import numpy as np
 from .._core import factorizations
 from .._core.block_krylov import Convergence
 from .._inputs import take_problem
-from .._jobs import Built, Job, Passes, Purpose, Request, Route, StorableResult
+from .._jobs import Built, CommonOptions, Job, Passes, Purpose, Request, Route, StorableResult
 from .._jobs.job import DERIVED, chunking_option
 from .._jobs.routes import iterates, suits_gram
 from .._kernels.arrays import Array, adjoint, narrow
 from .._methods import tsqr
 from .._methods.leading import Leading, leading
-from .._reads import Graph, Lazy, Ledger, Reader, adjoint_of, field, is_wide, lazily, short_side, wants_progress
-from .._sketch import Sketching, SketchSpec
+from .._reads import Graph, Lazy, Ledger, Reader, adjoint_of, attribute, is_wide, lazily, short_side, wants_progress
+from .._sketch import SketchSpec
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping, checked_k, singular_triplets
 
@@ -105,7 +104,7 @@ def svd(
             "extra vectors are arbitrary, and A does not depend on them. Pass full_matrices=False."
         )
     stopping = Stopping.checked(tol, max_reads)
-    job = SVDJob.of(A, k, method, stopping, Sketching(sketch, sketch_size, seed), storage_options)
+    job = SVDJob.of(A, k, method, stopping.tol, CommonOptions(sketch, sketch_size, seed, storage_options))
     if job.method == "iterative":
         passes = Passes(job.request, wants_progress(progress))
         s, V, convergence = singular_triplets(passes, stopping)
@@ -132,31 +131,23 @@ class SVDJob(Job):
     k: int
     method: str
     tol: float | None
-    iterated: _Iterated | None = dataclass_field(default=None, metadata=DERIVED)
+    iterated: _Iterated | None = field(default=None, metadata=DERIVED)
     """What the iterative method has found."""
 
     @classmethod
-    def of(
-        cls,
-        given: MatrixLike,
-        k: int | None,
-        method: str | None,
-        stopping: Stopping,
-        sketching: Sketching,
-        storage_options: StorageOptions,
-    ) -> Self:
+    def of(cls, given: MatrixLike, k: int | None, method: str | None, tol: float, common: CommonOptions) -> Self:
         k = checked_k(k, method)
         A = take_problem(
             given,
-            storage_options=storage_options,
+            storage_options=common.storage_options,
             stays_sparse=lambda side: iterates(side, k, method) or suits_gram(side, k, sparse=True),
         ).A
-        spec = sketching.spec(short_side(A))
+        spec = common.spec(short_side(A))
         iterative = iterates(spec.m, k, method)
         if k and k > spec.m:
             raise ValueError(f"k={k} is too large: A has shape {A.shape}. Use {spec.m} or less.")
-        tol = stopping.tol if iterative else None
-        return cls(matrix=A, spec=spec, k=k or spec.m, method="iterative" if iterative else "exact", tol=tol)
+        method = "iterative" if iterative else "exact"
+        return cls(matrix=A, spec=spec, k=k or spec.m, method=method, tol=tol if iterative else None)
 
     @functools.cached_property
     def request(self) -> Request:
@@ -178,19 +169,17 @@ class SVDJob(Job):
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         if route.name in ("gram", "krylov"):
             ledger = self.iterated.ledger if self.iterated else None
-            reader = Reader.of(
-                graph, {"A": self.matrix}, in_double=True, transposed=self.request.transposed, ledger=ledger
-            )
+            reader = self.request.reader(graph, in_double=True, ledger=ledger)
             found = graph.constant("found", self.iterated.leading) if self.iterated else leading(reader, self.k)
             small = lazily(_Small._make, graph.add("svd", _of_vectors, found, small=True))
-            U = self._orthonormal_product(reader, field(small, "left"), purpose)
+            U = self._orthonormal_product(reader, attribute(small, "left"), purpose)
         else:
             reader = self._reader(graph, route, purpose)
             factors = self._factor(reader, route)
             small = lazily(_Small._make, graph.add("svd", _of_r, factors.R, self.k, small=True))
-            U = factors.form_q(self.k, times=field(small, "left"), step="U")
-        s = graph.small_array("s", field(small, "s"), (self.k,), np.finfo(reader.data_dtype).dtype)
-        Vh = graph.small_array("Vh", field(small, "Vh"), (self.k, self.spec.m), reader.data_dtype)
+            U = factors.form_q(self.k, times=attribute(small, "left"), step="U")
+        s = graph.small_array("s", attribute(small, "s"), (self.k,), np.finfo(reader.data_dtype).dtype)
+        Vh = graph.small_array("Vh", attribute(small, "Vh"), (self.k, self.spec.m), reader.data_dtype)
         arrays = [adjoint_of(Vh), s, adjoint_of(U)] if self.request.transposed else [U, s, Vh]
         return Built(graph, arrays, reader.record())
 

@@ -14,7 +14,7 @@ from dask.task_spec import List, TaskRef
 
 from .._inputs import run_sizes, runs_within, split
 from .._kernels.arrays import double
-from .._reads import Graph, Lazy, Ledger, Reader, add_up, field, item, lazily
+from .._reads import Graph, Lazy, Ledger, Reader, add_up, attribute, item, lazily
 from .._reads.scratch import Scratch, unpark_block
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
@@ -128,11 +128,11 @@ class _Sweep:
             scope = self.graph.scoped(1, j)
             columns = slice(end - width, end)
             Y = self._reflected(scope, lazily(tasks.panel_sketch, self.lot, sketched, columns), self.done, inverse=True)
-            update = scope.add("coefficients", tasks.update, Y, item(field(sketched, "scale"), columns), small=True)
+            update = scope.add("coefficients", tasks.update, Y, item(attribute(sketched, "scale"), columns), small=True)
             if len(widths) == 1:
                 X = self._load_and_update(strip, update)
             else:
-                arguments = self.lot, f"W{j}", field(sketched, "scale"), ends, update, self.reader.ledger
+                arguments = self.lot, f"W{j}", attribute(sketched, "scale"), ends, update, self.reader.ledger
                 loaded = loaded or list(map(self.graph.reduced, strip.map("strip", tasks.load_panels, *arguments)))
                 X = [
                     self._difference("X", (i, j), item(panels, c), self._updates(i, update), f"X{j}.{i}")
@@ -141,14 +141,14 @@ class _Sweep:
             self._reflect(scope, X, width, update)
 
     def _updates(self, i: int, update: TaskRef) -> list[list[Lazy]]:
-        return self._batches([done.term(i, item(field(update, "C"), k)) for k, done in enumerate(self.done)])
+        return self._batches([done.term(i, item(attribute(update, "C"), k)) for k, done in enumerate(self.done)])
 
     def _load_and_update(self, strip: Reader, update: TaskRef) -> list[TaskRef]:
         """Taking the first updates in the task that loads a panel keeps a row chunk on one worker."""
         j = len(self.done)
         batches = [self._updates(i, update) for i in range(len(strip.sizes))]
         ends = all(len(own) == 1 for own in batches)
-        arguments = self.lot, f"X{j}" if ends else None, field(update, "scale"), self.reader.ledger
+        arguments = self.lot, f"X{j}" if ends else None, attribute(update, "scale"), self.reader.ledger
         X = strip.map("panel", tasks.update_chunk, *arguments, each=[List(*own[0]) for own in batches])
         if ends:
             return list(map(self.graph.reduced, X))

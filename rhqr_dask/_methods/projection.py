@@ -3,16 +3,16 @@
 The two passes are two reads of all rows, or both run on each group of rows within one read.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from .._core import least_squares
 from .._core.least_squares import Guess, Projection, Sums
-from .._reads import Chunk, Lazy, Reader, add_up
+from .._reads import Chunk, Groups, Lazy, Reader, add_up
 from .._sketch import SketchSpec
 from .tree import Group, merge_up
 
 
-def project(reader: Reader, spec: SketchSpec, groups: Sequence[range] | None, *, sketched: bool) -> Lazy:
+def project(reader: Reader, spec: SketchSpec, groups: Groups, *, sketched: bool) -> Lazy:
     """A Projection, for a reader of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
     graph = reader.graph
     if groups:

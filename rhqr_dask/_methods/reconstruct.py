@@ -11,7 +11,7 @@ from .._core.factorizations import Compact
 from .._core.floor import RowMap, Solver, whiten
 from .._core.refine import gram, orthonormalizer, reflectors
 from .._kernels.arrays import Array, adjoint, double
-from .._reads import Chunk, Lazy, Reader, add_up, field, lazily
+from .._reads import Chunk, Lazy, Reader, add_up, attribute, lazily
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -38,7 +38,7 @@ class Factors(NamedTuple):
 
     @property
     def R(self) -> Lazy:
-        return field(self.factored, "R")
+        return attribute(self.factored, "R")
 
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
@@ -81,7 +81,7 @@ def reflect(reader: Reader, spec: SketchSpec) -> Lazy:
     """Adds the chunks of "U", in three reads, and returns a Compact."""
     reflected = find_reflectors(reader, spec)
     reader.map("U", _reflector_rows, reflected, reader.psi(spec))
-    return field(reflected, "compact")
+    return attribute(reflected, "compact")
 
 
 def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef, unless: Lazy | None = None) -> Lazy:

@@ -1,13 +1,13 @@
 """Merging the factors of groups of rows up a tree: one read gives an R without a sketch of all rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._kernels.arrays import Array, double
-from .._reads import Chunk, Lazy, Reader, field, tasks
+from .._reads import Chunk, Groups, Lazy, Reader, attribute, tasks
 from .._reads.chunk import names_of
 from .._reads.graph import fan_in
 from .._reads.tasks import Function, Subtotal
@@ -62,13 +62,7 @@ def tree_width(m: int, dtype: np.dtype) -> int:
 
 
 def merge_up(
-    reader: Reader,
-    groups: Sequence[range],
-    leaf: Function,
-    *args: object,
-    merge: Function,
-    columns: int,
-    tall: bool = True,
+    reader: Reader, groups: Groups, leaf: Function, *args: object, merge: Function, columns: int, tall: bool = True
 ) -> Tree:
     """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value, or a Forked.
 
@@ -90,7 +84,7 @@ def merge_up(
         subtotals = [graph.add("up", getattr, node, "subtotal", at=(depth, i)) for i, node in enumerate(nodes)]
     root = graph.add("root", _check_root, subtotals[0], label, columns if tall else 0, small=True)
     reader.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
-    return Tree(field(root, "value"), levels, width)
+    return Tree(attribute(root, "value"), levels, width)
 
 
 def _leaf(chunks: Iterator[Chunk], leaf: Callable[..., object], *args: object) -> object:

@@ -4,7 +4,6 @@ Read 1 gives R and leaves one small matrix for each group. With it, read 2 is on
 triangular solve where the group is ill conditioned.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import dask.array as da
@@ -15,7 +14,7 @@ from .._core.floor import RowMap, whiten
 from .._core.refine import gram, orthonormalizer
 from .._kernels.arrays import Array, adjoint, narrow
 from .._kernels.factors import times
-from .._reads import Chunk, Lazy, Ledger, Reader, field, item
+from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, item
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk
 from .tree import Forked, Group, Merged, Tree, merge_up
@@ -46,12 +45,12 @@ class Factors(NamedTuple):
     """W = Q R after read 1."""
 
     tree: Tree
-    groups: Sequence[range]
+    groups: Groups
     reader: Reader
 
     @property
     def R(self) -> Lazy:
-        return field(self.tree.root, "R")
+        return attribute(self.tree.root, "R")
 
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
@@ -74,7 +73,7 @@ class Factors(NamedTuple):
         return reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
 
 
-def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Sequence[range]) -> Factors:
+def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> Factors:
     tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
     return Factors(tree, groups, reader)
 

@@ -2,7 +2,8 @@
 
 from .chunk import BadEntry, BadEntryError, Chunk
 from .execute import now
-from .graph import Graph, Lazy, field, item, lazily, whole
+from .graph import Graph, Lazy, attribute, item, lazily, whole
+from .groups import Groups
 from .ledger import Ledger
 from .progress import wants_progress
 from .reader import Reader

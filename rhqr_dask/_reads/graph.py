@@ -53,7 +53,7 @@ def lazily(function: Callable[..., object], *args: object) -> Task:
     return Task(None, function, *args)
 
 
-def field(value: Lazy, name: str) -> Task:
+def attribute(value: Lazy, name: str) -> Task:
     return lazily(getattr, value, name)
 
 

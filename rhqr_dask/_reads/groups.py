@@ -14,6 +14,9 @@ TALL_GROUP_BYTES = 2**27
 # Partial results from this size on are added up where they arise, rather than sent.
 HEAVY_BYTES = 2**21
 
+# For each task of a read, the numbers of its chunks.
+Groups = Sequence[range]
+
 
 def singles(count: int) -> list[range]:
     return [range(i, i + 1) for i in range(count)]
@@ -52,7 +55,7 @@ def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
     return _even_parts(count, max(2 * int(math.sqrt(ratio) / 3), int(ratio / 32), 2))
 
 
-def pieces(groups: Sequence[range], threads: int) -> list[list[range]]:
+def pieces(groups: Groups, threads: int) -> list[list[range]]:
     """Each group as runs of chunks that are loaded side by side, where groups alone would leave threads idle.
 
     This alone depends on the cluster. It moves the loading, and changes no arithmetic.

@@ -1,7 +1,7 @@
 """Reads of a row-chunked matrix: reductions and maps, each checked against the reads before it."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, islice
 
@@ -11,13 +11,13 @@ from dask.task_spec import List, TaskRef
 
 from .._dask_internals import as_loading
 from .._inputs import run_sizes
-from .._kernels.arrays import Array, double, working_dtype
+from .._kernels.arrays import double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
 from . import tasks
 from .chunk import Span, names_of
-from .graph import Graph, Lazy, field, item, lazily
-from .groups import chains, grouped, pieces, singles
+from .graph import Graph, Lazy, attribute, item, lazily
+from .groups import Groups, chains, grouped, pieces, singles
 from .ledger import Ledger
 from .loading import Loader
 from .shapes import adjoint_of
@@ -47,7 +47,7 @@ class Reader:
     """Whether the first read leaves the chunks with the scheduler, for the later ones."""
     sparse: bool = True
     """Whether sparse blocks may stay sparse."""
-    given_groups: Sequence[range] | None = None
+    given_groups: Groups = ()
 
     @classmethod
     def of(
@@ -99,7 +99,7 @@ class Reader:
         return min(self.n, self.width) if is_known(self.n) else self.width
 
     @functools.cached_property
-    def groups(self) -> Sequence[range]:
+    def groups(self) -> Groups:
         """The runs of chunks that share a task."""
         return self.given_groups or grouped(self.sizes, self.width * self.dtype.itemsize)
 
@@ -178,12 +178,9 @@ class Reader:
         runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
         joins = {i: join for run in runs for i in run[1:]}
         self._hold(self.groups)
-        if unless is None:
-            leaves = self._read(step, (tasks.reduce, leaf), self.groups, args, joins=joins)
-        else:
-            leaves = self._read(
-                step, (tasks.reduce_unless, leaf), self.groups, (unless, *args), joins=joins, sure=False
-            )
+        runner = tasks.reduce if unless is None else tasks.reduce_unless
+        args = args if unless is None else (unless, *args)
+        leaves = self._read(step, (runner, leaf), self.groups, args, joins=joins, sure=unless is None)
         root = self.graph.tree(
             f"{step}-total" if joins else f"{step}-sum",
             functools.partial(tasks.join, join),
@@ -192,14 +189,14 @@ class Reader:
             last_join=functools.partial(tasks.join_all, join, names_of(self.spans)),
         )
         self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
-        return field(root, "value")
+        return attribute(root, "value")
 
-    def leaves(self, step: str, leaf: Function, groups: Sequence[range], args: Sequence[object]) -> list[TaskRef]:
+    def leaves(self, step: str, leaf: Function, groups: Groups, args: Sequence[object]) -> list[TaskRef]:
         """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""
         self._hold(groups)
         return self._read(step, (tasks.reduce, leaf), groups, args)
 
-    def _hold(self, groups: Sequence[range]) -> None:
+    def _hold(self, groups: Groups) -> None:
         if self.hold and not self.is_held:
             parts = [part for own in pieces(groups, self.graph.threads) for part in own]
             loaded = zip(self._read("load", (tasks.load,), parts, (), spread=False), parts, strict=True)
@@ -208,19 +205,13 @@ class Reader:
     # Maps
 
     def map(
-        self,
-        step: str,
-        function: Function,
-        *args: object,
-        groups: Sequence[range] | None = None,
-        each: Sequence[object] | None = None,
+        self, step: str, function: Function, *args: object, groups: Groups = (), each: Sequence = ()
     ) -> list[TaskRef]:
         """function(chunk, *args) for each chunk, as the blocks (i, 0) of `step`.
 
         `each` has one more argument for each of the `groups`, or without them for each chunk.
         """
-        if groups is None:
-            groups = self.groups if each is None else singles(len(self.sizes))
+        groups = groups or (singles(len(self.sizes)) if each else self.groups)
         if len(groups) == len(self.sizes):
             return self._read(step, (tasks.map_chunk, function), groups, args, each=each)
         results = self._read(f"{step}-group", (tasks.map_group, function), groups, args, each=each)
@@ -231,13 +222,7 @@ class Reader:
         ]
 
     def matrix(
-        self,
-        step: str,
-        columns: int,
-        function: Callable[..., Array],
-        *args: object,
-        groups: Sequence[range] | None = None,
-        each: Sequence[object] | None = None,
+        self, step: str, columns: int, function: Function, *args: object, groups: Groups = (), each: Sequence = ()
     ) -> da.Array:
         """The results of `map` as an array.
 
@@ -268,10 +253,10 @@ class Reader:
         self,
         step: str,
         call: tuple[Function, ...],
-        groups: Sequence[range],
+        groups: Groups,
         args: Sequence[object],
         *,
-        each: Sequence[object] | None = None,
+        each: Sequence = (),
         joins: Mapping[int, Function] | None = None,
         sure: bool = True,
         spread: bool = True,
@@ -284,7 +269,7 @@ class Reader:
         loaders = self._spread(step, groups, needed) if sure and spread and not self.is_held else None
         refs: list[TaskRef] = []
         for i, loader in enumerate(loaders or self.source.loaders(self, step, groups, needed)):
-            own = () if each is None else (each[i],)
+            own = each[i : i + 1]
             onto = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
             refs.append(self.graph.add(step, *onto, *call, *chunks, *args, *own, at=(i, 0)))
@@ -300,7 +285,7 @@ class Reader:
                 self.graph.reads[refs[0].key] = label
         return refs
 
-    def _spread(self, step: str, groups: Sequence[range], needed: Sequence[TaskRef]) -> list[Loader] | None:
+    def _spread(self, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader] | None:
         """On a cluster with more threads than groups, other tasks fetch the pieces of each group. Otherwise None."""
         parts = pieces(groups, self.graph.threads)
         flat = [part for own in parts for part in own]

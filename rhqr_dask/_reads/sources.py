@@ -12,6 +12,7 @@ from dask.typing import Key
 
 from . import tasks
 from .graph import Lazy, item, lazily
+from .groups import Groups
 from .loading import Loader, loaders
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class StoredSource(NamedTuple):
 
     keys: Sequence[list[Key]]
 
-    def loaders(self, reader: Reader, step: str, groups: Sequence[range], needed: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, reader: Reader, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
         """One for each group. After the first read, loading waits for the small values that are `needed`."""
         gate = [reader.ledger, *needed] if reader.ledger else []
         tag = tokenize(reader.graph.token, reader.graph.scope, step)
@@ -48,7 +49,7 @@ class HeldSource(NamedTuple):
     unpack: Lazy | None = None
     """A function that turns each value that is held into a block."""
 
-    def loaders(self, reader: Reader, step: str, groups: Sequence[range], needed: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, reader: Reader, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
         held = (List(*self.chunks[group.start : group.stop]) for group in groups)
         return [Loader(lazily(tasks.unpacked, chunks, self.unpack), loads=False) for chunks in held]
 
@@ -62,7 +63,7 @@ class ProductSource(NamedTuple):
     left: Reader
     M: Lazy
 
-    def loaders(self, reader: Reader, step: str, groups: Sequence[range], needed: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, reader: Reader, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
         left = self.left
         return [
             own._replace(chunks=lazily(tasks.multiplied, left.assignment(group), own.chunks, left.ledger, self.M))

@@ -159,7 +159,7 @@ def map_joined(
     return result
 
 
-def rounding(function: Callable[..., Array], dtype: np.dtype, label: str, *args: object) -> Array:
+def rounding(function: Callable, dtype: np.dtype, label: str, *args: object) -> Array:
     return narrow(function(*args), dtype, label)
 
 

@@ -2,4 +2,4 @@
 
 from .omega import Omega
 from .psi import Part, Psi, join_parts
-from .spec import Sketching, SketchSpec, check_choice, check_integer
+from .spec import SketchSpec, check_choice, check_integer

@@ -85,14 +85,3 @@ class SketchSpec(NamedTuple):
     def plain(self, n: int) -> Psi:
         """Omega alone, with no rows copied; again the identity where it would not be smaller."""
         return Psi(n, None) if n <= self.size else Psi(0, self.omega())
-
-
-class Sketching(NamedTuple):
-    """The three options as the user gave them, before the number of columns is known."""
-
-    kind: str
-    size: int | None
-    seed: int
-
-    def spec(self, m: int) -> SketchSpec:
-        return SketchSpec.promising(*self, m)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._core.finite import as_finite
 from .._kernels.arrays import double
-from .._sketch import Sketching, check_choice, check_integer
+from .._sketch import check_choice, check_integer
 from ._input import psi_for, scaled_copy, storage_dtype
 from ._reflectors import Reflectors
 from ._sweeps import by_blocks, right_looking
@@ -28,7 +28,7 @@ def rhqr_right(
 
     `W`, `scaling`, `storage`, `sketch`, `sketch_size` and `seed` are as for `rhqr_left`.
     """
-    return _factor(W, right_looking, scaling, storage, Sketching(sketch, sketch_size, seed))
+    return _factor(W, right_looking, scaling, storage, sketch, sketch_size, seed)
 
 
 def rhqr_left(
@@ -62,7 +62,7 @@ def rhqr_left(
     True
     """
     one_panel = functools.partial(by_blocks, block_size=sys.maxsize)
-    return _factor(W, one_panel, scaling, storage, Sketching(sketch, sketch_size, seed))
+    return _factor(W, one_panel, scaling, storage, sketch, sketch_size, seed)
 
 
 def rhqr_block(
@@ -80,15 +80,15 @@ def rhqr_block(
     `W`, `scaling`, `storage`, `sketch`, `sketch_size` and `seed` are as for `rhqr_left`.
     """
     sweep = functools.partial(by_blocks, block_size=check_integer("block_size", block_size, 1))
-    return _factor(W, sweep, scaling, storage, Sketching(sketch, sketch_size, seed))
+    return _factor(W, sweep, scaling, storage, sketch, sketch_size, seed)
 
 
 def _factor(
-    W: ArrayLike, sweep: Callable[..., None], scaling: str, storage: DTypeLike | None, sketching: Sketching
+    W: ArrayLike, sweep: Callable, scaling: str, storage: DTypeLike | None, sketch: str, size: int | None, seed: int
 ) -> Reflectors:
     check_choice("scaling", scaling, SCALINGS)
     W = as_finite(W)
-    psi = psi_for(W, *sketching)
+    psi = psi_for(W, sketch, size, seed)
     work, scale = scaled_copy(W, storage_dtype(storage, W.dtype))
     H = Reflectors._blank(work, psi)
     sweep(H, work, scaling=scaling)
