@@ -179,9 +179,8 @@ class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead)
         """Find the components of the rows of X. `y` is ignored."""
         k = self._wanted()
         problem = self._take(X, None, None, True, k)
-        if (is_wide(problem.A) and problem.A.shape[1] > _MOST_WIDE_FEATURES) or iterates(
-            short_side(problem.A), k, None
-        ):
+        too_wide = is_wide(problem.A) and problem.A.shape[1] > _MOST_WIDE_FEATURES
+        if too_wide or iterates(short_side(problem.A), k, None):
             return self._adopt(None, pca(Dataset(problem), k, progress=False))
         summary = summarize(problem, progress=False)
         return self._adopt(summary, summary.pca(k))

@@ -8,7 +8,7 @@ from .._linalg.factorization import PROMISES
 from .._linalg.qr import METHODS
 from .._store.layout import COMPRESSORS
 from .._version import __version__
-from . import commands, models
+from . import commands
 
 _MATRIX = "the path or URL of a Zarr array, a .npy or Parquet file, or an array in a file, as in data.h5/X"
 _OR_COLUMNS = "a path like IN, or the names of columns of IN with commas between them"
@@ -128,14 +128,14 @@ def parser() -> argparse.ArgumentParser:
     sub = command(commands.svd, _input_options, _leading_options, _sketch_options, _cluster_options)
     _output_options(sub, "U, s and Vh; without it s alone is computed and printed", optional=True)
 
-    sub = command(models.regress, _input_options, _row_options, _cluster_options)
+    sub = command(commands.regress, _input_options, _row_options, _cluster_options)
     sub.add_argument("right", metavar="B", help=f"what is fitted: {_OR_COLUMNS}")
     sub.add_argument("output", metavar="OUT", nargs="?", help="a Zarr group for the summary, which can be extended")
     sub.add_argument("--overwrite", action="store_true", help="replace the summary at OUT")
     sub.add_argument("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalize the squared coefficients")
     sub.add_argument("--no-intercept", dest="intercept", action="store_false", help="fit no constant")
 
-    sub = command(models.pca, _input_options, _leading_options, _row_options, _cluster_options)
+    sub = command(commands.pca, _input_options, _leading_options, _row_options, _cluster_options)
     _output_options(sub, "components, scores and variances; without it the variances are printed", optional=True)
     sub.add_argument("--dim", metavar="NAMES", help="the dimensions that hold the samples, with commas between them")
     sub.add_argument("--no-center", dest="center", action="store_false", help="leave the means in")

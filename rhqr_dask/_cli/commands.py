@@ -14,14 +14,23 @@ import numpy as np
 import rhqr_dask as rq
 
 from .._core.example import paper_matrix
-from .._inputs import as_array
+from .._inputs import Problem, as_array, take_problem
+from .._inputs.labelled import with_labels
 from .._inputs.listing import warn_of_absent_chunks
 from .._inputs.recognize import recognize
+from .._inputs.table import Table
 from .._jobs.display import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
+from .._models.pca import take_dataset
 from .._store import find_damage
+from .._store.keys import StoreKeys
+from .._store.replacing import visible_children
+from .._store.swap import check_target
 from .cluster import connected
-from .models import regression_problem
+
+_SKETCH = ("sketch", "sketch_size", "seed")
+_QR = (*_SKETCH, "method", "basis", "block_size")
+_OUTPUT = ("overwrite", "resume", "storage_options")
 
 
 def _matrix(args: Namespace) -> Any:
@@ -33,12 +42,9 @@ def _matrix(args: Namespace) -> Any:
     return as_array(found, "IN", panel=panel, rows=args.chunk_rows)
 
 
-def _options(args: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in (*names, "sketch", "sketch_size", "seed")}
-
-
-def _qr_options(args: Namespace) -> dict[str, Any]:
-    return _options(args, "method", "basis", "block_size")
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    """These options, as keyword arguments."""
+    return {name: getattr(args, name) for name in names}
 
 
 def qr(args: Namespace) -> None:
@@ -46,24 +52,16 @@ def qr(args: Namespace) -> None:
     W = _matrix(args)
     with connected(args):
         start = time.perf_counter()
-        f = rq.qr(W, **_qr_options(args)).to_zarr(
-            args.output,
-            overwrite=args.overwrite,
-            resume=args.resume,
-            chunks=args.out_chunks,
-            shards=args.out_shards,
-            compressor=args.compressor,
-            storage_options=args.storage_options,
-            progress=True,
-        )
+        layout = {"chunks": args.out_chunks, "shards": args.out_shards, "compressor": args.compressor}
+        f = rq.qr(W, **_given(args, *_QR)).to_zarr(args.output, **layout, **_given(args, *_OUTPUT), progress=True)
         seconds = time.perf_counter() - start
     print(text_table({"wrote": args.output, "Q": describe(f.Q), "R": describe(f.R), "time": f"{seconds:.1f} s"}))
 
 
 def plan(args: Namespace) -> None:
     """Show the route, reads, tasks and memory per task of a solver, without running it."""
-    W = _matrix(args) if args.b is None else regression_problem(args, args.b)
-    print(rq.plan(W, b=args.b, **_options(args, "method", "basis", "block_size", "solver", "k")))
+    W = _matrix(args) if args.b is None else _regression_problem(args, args.b)
+    print(rq.plan(W, b=args.b, **_given(args, *_QR, "solver", "k")))
 
 
 def verify(args: Namespace) -> int:
@@ -89,9 +87,9 @@ def verify(args: Namespace) -> int:
 
 def lstsq(args: Namespace) -> None:
     """Solve the least-squares problem min |IN x - B|."""
-    problem = regression_problem(args, args.right)
+    problem = _regression_problem(args, args.right)
     with connected(args):
-        result = rq.lstsq(problem, args.right, **_options(args, "rcond", "method"))
+        result = rq.lstsq(problem, args.right, **_given(args, *_SKETCH, "rcond", "method"))
         found = _deliver(args, result, ["x", "residuals", "rank"])
     print(found)
 
@@ -100,7 +98,7 @@ def svd(args: Namespace) -> None:
     """Compute the thin singular value decomposition of IN."""
     A = _matrix(args)
     with connected(args):
-        result = rq.svd(A, **_options(args, "k", "method", "tol", "max_reads"), progress=True)
+        result = rq.svd(A, **_given(args, *_SKETCH, "k", "method", "tol", "max_reads"), progress=True)
         found = _deliver(args, result, ["s"])
     print(found)
 
@@ -111,8 +109,7 @@ def _deliver(args: Namespace, result: rq.SVDResult | rq.LstsqResult, shown: list
         warn_of_absent_chunks(result._job.sources)
         values = result._some(shown, progress=True)
     else:
-        options = {name: getattr(args, name) for name in ("overwrite", "resume", "storage_options")}
-        stored = result.to_zarr(args.output, **options, progress=True)
+        stored = result.to_zarr(args.output, **_given(args, *_OUTPUT), progress=True)
         shown = [name for name in shown if getattr(stored, name).size <= 10**6]
         values = dask.compute(*(getattr(stored, name) for name in shown))
     threshold = sys.maxsize if args.output is None else 100
@@ -131,8 +128,62 @@ def demo(args: Namespace) -> None:
         paper_matrix(x, args.columns).to_zarr(source)
         W = da.from_zarr(source)
         start = time.perf_counter()
-        f = rq.qr(W, **_qr_options(args)).to_zarr(os.path.join(folder, "QR.zarr"), progress=True)
+        f = rq.qr(W, **_given(args, *_QR)).to_zarr(os.path.join(folder, "QR.zarr"), progress=True)
         seconds = time.perf_counter() - start
         found = f.diagnostics()
     quality = {"cond(Q)": f"{found.cond:.3g}", "backward error": f"{found.backward_error:.2e}"}
     print(text_table({"W": describe(W), "time": f"{seconds:.2f} s", **quality}))
+
+
+def _names(text: str, table: object) -> list[str]:
+    return [text] if isinstance(table, Table) and table.has(text) else text.split(",")
+
+
+def _columns(args: Namespace, found: object) -> list[str] | None:
+    if getattr(args, "columns", None) is None:
+        return None
+    if not isinstance(found, Table):
+        raise ValueError("--columns takes names, and only the columns of a Parquet table have any. Drop it.")
+    return _names(args.columns, found)
+
+
+def _regression_problem(args: Namespace, right: str) -> Problem:
+    """Opened before the cluster starts, so that a mistake is reported at once."""
+    found = recognize(args.input, "IN", args.storage_options)
+    names = _names(right, found)
+    several = len(names) > 1 and isinstance(found, Table) and found.has(names[0])
+    options = {"storage_options": args.storage_options, "columns": _columns(args, found), "rows": args.chunk_rows}
+    return take_problem(found, names if several else right, getattr(args, "weights", None), **options)
+
+
+def regress(args: Namespace) -> None:
+    """Fit B to the columns of IN by least squares, and print the coefficients with their standard errors."""
+    problem = _regression_problem(args, args.right)
+    if not args.ridge >= 0:
+        raise ValueError(f"--ridge must be 0 or more, not {args.ridge}.")
+    if args.output:
+        check_target(StoreKeys.open(args.output, args.storage_options), "summary", args.overwrite)
+    with connected(args):
+        summary = rq.summarize(problem, missing=args.missing, progress=True)
+    print(summary.regress(intercept=args.intercept, ridge=args.ridge))
+    if args.output:
+        summary.to_zarr(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
+        print(f"wrote {args.output}")
+
+
+def pca(args: Namespace) -> None:
+    """Find the principal components of IN, and print the variance that each explains."""
+    dim = args.dim and args.dim.split(",")
+    X = with_labels(args.input, "IN", dim, args.storage_options)
+    dataset = take_dataset(
+        X, args.k, args.method, dim, args.weights, args.storage_options, _columns(args, X), args.chunk_rows
+    )
+    fresh = args.output and not (args.overwrite or args.resume)
+    if fresh and visible_children(StoreKeys.open(args.output, args.storage_options)):
+        raise FileExistsError(f"{args.output} already exists. Choose another path, or add --resume or --overwrite.")
+    with connected(args):
+        options = _given(args, "k", "center", "scale", "missing", "method", "tol", "max_reads")
+        result = rq.pca(dataset, **options, progress=True)
+        if args.output:
+            result.to_zarr(args.output, **_given(args, *_OUTPUT), progress=True)
+    print(f"{result}\nwrote {args.output}" if args.output else result)

@@ -22,7 +22,6 @@ class Estimates(NamedTuple):
     sigma: Array
     r2: Array
     rank: int
-    freedom: float
 
 
 def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float, rounding: Rounding) -> Estimates:
@@ -44,10 +43,10 @@ def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float
         r2 = 1 - np.square(residual / combine_norms([total.norms, column_norms(total.y)]))
     sigma = residual / np.sqrt(freedom) if freedom > 0 else np.full(len(residual), np.nan)
     if not intercept:
-        return Estimates(coef, np.zeros(len(sigma), coef.dtype), F, 0.0, sigma, r2, inverse.rank, freedom)
+        return Estimates(coef, np.zeros(len(sigma), coef.dtype), F, 0.0, sigma, r2, inverse.rank)
     constant = np.sum([part[data.m :] - part[chosen] @ coef for part in (data.shift, data.rest)], axis=0)
     factor = column_norms(np.append(data.mean[chosen] @ F, 1 / data.root_weight)[:, None])[0]
-    return Estimates(coef, constant, F, float(factor), sigma, r2, inverse.rank, freedom)
+    return Estimates(coef, constant, F, float(factor), sigma, r2, inverse.rank)
 
 
 def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:

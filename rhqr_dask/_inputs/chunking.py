@@ -38,9 +38,8 @@ def check_chunk_count(count: float, fix: str) -> None:
 
 
 def split(length: int, step: int) -> tuple[int, ...]:
-    check_chunk_count(
-        -(-length // step), f"Check that it really has {length:,} rows or columns. If so, use larger chunks."
-    )
+    fix = f"Check that it really has {length:,} rows or columns. If so, use larger chunks."
+    check_chunk_count(-(-length // step), fix)
     count, rest = divmod(length, step)
     return (step,) * count + (rest,) if rest or not count else (step,) * count
 
@@ -142,7 +141,7 @@ class _InputLayer(Layer):
         return iter(self._tasks)
 
     def __len__(self) -> int:
-        return (not self.value.in_memory) + math.prod(map(len, self._chunks))
+        return (0 if self.value.in_memory else 1) + math.prod(map(len, self._chunks))
 
     def is_materialized(self) -> bool:
         return False
@@ -154,9 +153,8 @@ class _InputLayer(Layer):
 def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None = None) -> da.Array:
     """Unlike dask.array.from_array this neither copies nor hashes. By default the name is new, as the data may be."""
     name = f"rhqr-input-{token or uuid.uuid4().hex}"
-    return da.Array(
-        _InputLayer(value, name, chunks), name, tuple(chunks), meta=np.empty((0,) * len(chunks), value.dtype)
-    )
+    meta = np.empty((0,) * len(chunks), value.dtype)
+    return da.Array(_InputLayer(value, name, chunks), name, tuple(chunks), meta=meta)
 
 
 def input_of(array: da.Array) -> Input | None:

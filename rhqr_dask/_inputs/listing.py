@@ -12,7 +12,6 @@ from itertools import islice
 import dask.array as da
 import zarr
 from fsspec import AbstractFileSystem
-from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import ShardingCodec
 from zarr.storage import LocalStore
 
@@ -55,7 +54,7 @@ def stamp(arrays: Sequence[da.Array]) -> str | None:
 
 def _entries(files: Location) -> Iterator[tuple[object, ...] | None]:
     """For each file its name and whatever changes with its contents, or None if nothing does."""
-    if type(files.filesystem) is LocalFileSystem:
+    if files.is_local:
         yield from map(_local_entry, local_paths(files.path))
     elif "http" not in files.filesystem.protocol:  # a web server's listings are guessed from the links on a page
         for info in _remote_files(files.filesystem, files.path):

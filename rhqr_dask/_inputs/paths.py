@@ -24,6 +24,10 @@ class Location(NamedTuple):
     path: str
     view: str | None = None
 
+    @property
+    def is_local(self) -> bool:
+        return type(self.filesystem) is LocalFileSystem
+
 
 def locate(path: FilePath) -> str:
     """A URL as it is; a local path made absolute, because workers have other working directories."""

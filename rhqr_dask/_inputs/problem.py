@@ -41,7 +41,7 @@ class Problem(NamedTuple):
         return self.A.shape
 
 
-class _Part(NamedTuple):
+class _Named(NamedTuple):
     array: da.Array
     names: list[Hashable] | None
 
@@ -74,12 +74,12 @@ def take_problem(
         parts = _from_table(found, others, label, columns, rows)
     else:
         index = labels_along(A, 1)
-        parts = {label: _Part(as_array(found, label, rows=rows, beside=b), None if index is None else list(index))}
+        parts = {label: _Named(as_array(found, label, rows=rows, beside=b), None if index is None else list(index))}
     matrix = parts[label].array
     for name in others.keys() - parts.keys():
         other = recognize(others[name], name, storage_options, (1, 2))
         array = as_array(other, name, ndims=(1, 2), rows=matrix.chunks[0], beside=matrix)
-        parts[name] = _Part(array, other.names if isinstance(other, Table) else None)
+        parts[name] = _Named(array, other.names if isinstance(other, Table) else None)
         _compare_shuffles(matrix, array, f"{label} and {name}", by_position)
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
@@ -140,7 +140,7 @@ def _column_names(table: Table, value: Any) -> list[Hashable] | None:
 
 def _from_table(
     table: Table, others: Mapping[str, object], label: str, columns: Sequence[Hashable] | None, rows: RowChunks
-) -> dict[str, _Part]:
+) -> dict[str, _Named]:
     """The matrix and the `others` that are read together with the table, by their labels."""
     wanted = {}
     vectors = set()
@@ -161,6 +161,6 @@ def _from_table(
         vectors |= {name for name, frame in frames.items() if frame.vector}
         table = side_by_side({label: table, **frames})
     return {
-        name: _Part(matrix[:, 0] if name in vectors else matrix, [table.names[j] for j in wanted[name]])
+        name: _Named(matrix[:, 0] if name in vectors else matrix, [table.names[j] for j in wanted[name]])
         for name, matrix in zip(wanted, table.matrices(wanted, rows), strict=True)
     }

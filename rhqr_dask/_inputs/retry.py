@@ -1,11 +1,12 @@
-"""Repeating a request that storage failed for a passing reason."""
+"""Requests to storage: making several at once, and repeating one that failed for a passing reason."""
 
 import asyncio
 import errno
 import itertools
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from zarr.abc.store import ByteRequest
@@ -61,6 +62,12 @@ def retried(request: Callable[..., T], *args: object, **kwargs: object) -> T:
             if (pause := _pause_after(error, next(attempts))) is None:
                 raise
         time.sleep(pause)
+
+
+def in_threads(request: Callable[[str], T], names: Iterable[str]) -> list[T]:
+    """The request for each name, with several under way at once."""
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(request, names))
 
 
 async def retried_async(request: Callable[..., Awaitable[T]], *args: object) -> T:

@@ -26,9 +26,8 @@ def _html(title: str, body: str) -> str:
 
 def html_table(title: str, rows: Mapping[str, object]) -> str:
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
-    return _html(
-        title, "".join(f"<tr>{cell('th', escape(k))}{cell('td', escape(str(v)))}</tr>" for k, v in rows.items())
-    )
+    lines = (f"<tr>{cell('th', escape(name))}{cell('td', escape(str(value)))}</tr>" for name, value in rows.items())
+    return _html(title, "".join(lines))
 
 
 def text_table(rows: Mapping[str, object]) -> str:

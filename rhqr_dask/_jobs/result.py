@@ -29,6 +29,8 @@ class Result:
     """
 
     _fields: ClassVar[Any]
+    _computed_type: ClassVar[Any] = None
+    """The named tuple that `compute` gives, if the result is not a tuple itself."""
     _job: Job | Finished = Finished()
     _record: da.Array | None = None
     """The table of the ledger."""
@@ -87,6 +89,8 @@ class Result:
 
     def _computed(self) -> Callable[[Sequence[object]], object]:
         """What turns the values of the fields into the result of `compute`."""
+        if self._computed_type:
+            return self._computed_type._make
         return functools.partial(self._of, Finished(convergence=self._job.convergence))
 
     def _refuse_if_too_large(self, scheduler: object, *, comes_here: bool) -> None:
@@ -95,11 +99,9 @@ class Result:
             if self._pending:
                 self._pending.refuse_if_too_large()
         if comes_here or runs_here(scheduler):
-            nbytes = sum(
-                array.nbytes for array in self._arrays() if isinstance(array, da.Array) and is_known(array.size)
-            )
+            known = [array for array in self._arrays() if isinstance(array, da.Array) and is_known(array.size)]
             fix = "Write it with to_zarr, compute its small fields alone, or persist it on a cluster."
-            require_room(nbytes, "The result takes", fix)
+            require_room(sum(array.nbytes for array in known), "The result takes", fix)
 
     def compute(self, **kwargs: Any) -> Any:
         """A named tuple of NumPy arrays. `kwargs` are those of dask.compute."""

@@ -27,12 +27,12 @@ from .._reads import Chunk, Graph, Reader, aligned, as_columns, lazily
 from .._reads.blocks import in_memory
 from .._reads.cluster import workers
 from .._reads.execute import fetch, persist
-from .._reads.graph import Tasks
+from .._reads.graph import Function, Tasks
 from .._reads.groups import singles
 from .._reads.loading import loaders
 from .._reads.shapes import overlaps, splice
 from .._reads.sources import block_keys
-from .._reads.tasks import Function, Loaded
+from .._reads.tasks import Loaded
 from .._sketch import Psi
 from .._types import MatrixLike
 

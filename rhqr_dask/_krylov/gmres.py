@@ -122,9 +122,8 @@ def _callback_type(callback: object, callback_type: str | None) -> str | None:
             "Pass callback_type='pr_norm', 'x' or 'legacy'.",
             DeprecationWarning,
         )
-    kind = check_choice(
-        "callback_type", "legacy" if callback_type is None else callback_type, ("x", "pr_norm", "legacy")
-    )
+    kind = "legacy" if callback_type is None else callback_type
+    check_choice("callback_type", kind, ("x", "pr_norm", "legacy"))
     return None if callback is None else kind
 
 

@@ -112,7 +112,7 @@ def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | Non
         G = np.zeros((k, k), dtype)
         for chunk in chunks:
             own = spec.psi(chunk.rows, chunk.index)
-            Z = own.finish(own.part(tiles(chunk, 0), k, dtype))
+            Z = own.of_tiles(tiles(chunk, 0), k, dtype)
             G += adjoint(Z) @ Z
         sketch = Part(G[:0], G)
     return _Sums(gram.total(), squares, sketch)

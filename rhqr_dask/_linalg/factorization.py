@@ -1,6 +1,6 @@
 """The result of `qr`, and its way to and from a Zarr store."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import dask.array as da
@@ -40,15 +40,13 @@ class Factorization(StorableResult, DaskMethodsMixin):
     """
 
     _fields = QRResult._fields
+    _computed_type = QRResult
     _kind = "qr"
     _dimensions = ("row", "basis"), ("basis", "column")
 
     def __init__(self, Q: da.Array, R: da.Array) -> None:
         self.Q = Q
         self.R = R
-
-    def _computed(self) -> Callable[[Sequence], QRResult]:
-        return QRResult._make
 
     def _long_field(self) -> str:
         return "Q"

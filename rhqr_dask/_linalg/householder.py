@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,15 +35,13 @@ class Householder(Result, DaskMethodsMixin):
     """
 
     _fields = HouseholderResult._fields
+    _computed_type = HouseholderResult
 
     def __init__(self, U: da.Array, S: da.Array, T: da.Array, R: da.Array) -> None:
         self.U = U
         self.S = S
         self.T = T
         self.R = R
-
-    def _computed(self) -> Callable[[Sequence], HouseholderResult]:
-        return HouseholderResult._make
 
     def apply(self, X: MatrixLike) -> da.Array:
         """P_1 ... P_k X = X - U T S^H Psi X, lazily, in two reads of X. X is (n,) or (n, p)."""

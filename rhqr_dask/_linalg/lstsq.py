@@ -117,7 +117,7 @@ class LstsqJob(Job):
         check_choice("method", method, ("exact", "sketched"))
         if rcond is not None and (not isinstance(rcond, Real) or math.isnan(rcond)):
             raise ValueError(f"rcond must be a real number or None, not {rcond!r}.")
-        check_rows(problem.b, problem.A.shape[0], "b", "A")
+        check_rows(problem.b.shape[0], problem.A.shape[0], "b", "A")
         spec = common.spec(short_side(problem.A))
         rcond = None if rcond is None else float(rcond)
         return cls(matrix=problem.A, b=problem.b, spec=spec, method=method, rcond=rcond, precisions=problem.precisions)
@@ -217,8 +217,7 @@ def _solve_triangle(projection: Projection, rounding: Rounding, rcond: float | N
 
 
 def _solve_adjoint(R: Array, b: Array, rounding: Rounding, rcond: float | None) -> Solution:
-    if len(b) != len(R):
-        raise ValueError(f"b has {len(b)} rows, but A has {len(R)}. They must be equal.")
+    check_rows(len(b), len(R), "b", "A")
     inverse = Pseudoinverse(narrow(R, R.dtype), rounding, rcond)
     y = narrow(inverse.solve_adjoint(b), R.dtype, "x")
     return Solution(y, norms_outside(inverse.right, b), inverse.rank, inverse.s)

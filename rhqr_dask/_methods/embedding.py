@@ -27,7 +27,7 @@ class Embedding(NamedTuple):
         given = as_array(X, "X", ndims=(1, 2), rows=self.sizes)
         n = sum(self.sizes)
         X = as_columns(given)
-        check_rows(X, n, "X", "the factored matrix")
+        check_rows(X.shape[0], n, "X", "the factored matrix")
         if self.per_chunk:
             X = aligned(X, self.sizes, "X", "the factored matrix")
         inputs = [X] if record is None or is_known(n) else [X, record]
@@ -45,8 +45,7 @@ class Embedding(NamedTuple):
 
 
 def _same_rows(Z: Array, ledger: Ledger, n: int) -> Array:
-    if ledger.rows_before() != n:
-        raise ValueError(f"X has {ledger.rows_before()} rows, but the factored matrix has {n}. They must be equal.")
+    check_rows(ledger.rows_before(), n, "X", "the factored matrix")
     return Z
 
 
@@ -59,4 +58,4 @@ def _sketch_chunk(chunk: Chunk, spec: SketchSpec, ledger: Ledger | None) -> Arra
                 "Call compute_chunk_sizes() on both first."
             )
     psi = spec.psi(chunk.rows, chunk.index)
-    return narrow(psi.finish(psi.part(chunk.tiles(0), chunk.width, chunk.dtype)), chunk.dtype, "The sketch")
+    return narrow(psi.of_tiles(chunk.tiles(0), chunk.width, chunk.dtype), chunk.dtype, "The sketch")

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from .._core.least_squares import Projection, Tiles, project_rows
 from .._kernels.arrays import Array, double
 from .._reads import Chunk, Groups, Lazy, Reader, attribute, tasks
 from .._reads.chunk import names_of
-from .._reads.graph import fan_in
-from .._reads.tasks import Function, Subtotal
+from .._reads.graph import Function, fan_in
+from .._reads.tasks import Subtotal
 from .._sketch import Psi, SketchSpec
 
 
@@ -28,7 +29,12 @@ class Group:
 
     def sketch(self, psi: Psi) -> Array:
         pieces = (piece for chunk in self.chunks for piece in chunk.pieces(chunk.offset))
-        return psi.finish(psi.part(pieces, self.width, self.dtype))
+        return psi.of_tiles(pieces, self.width, self.dtype)
+
+    def project(self, tiles: Callable[[], Tiles], m: int, width: int) -> Projection:
+        """The triangle of [A b], with m columns in A and `width` in all. Its `tiles` are made twice."""
+        Z = self.psi(SketchSpec.default(m)).of_tiles(tiles(), width, self.dtype)
+        return project_rows(Z, tiles(), m, self.dtype)
 
     def psi(self, spec: SketchSpec) -> Psi:
         """A Psi of its own."""

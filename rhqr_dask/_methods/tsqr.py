@@ -89,7 +89,7 @@ def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle
     if orthonormal:
         M, R = orthonormalizer(gram(tiles, len(R), group.dtype), R)
     elif Q0.fragile:
-        Z = psi.finish(psi.part(tiles, len(R), group.dtype))
+        Z = psi.of_tiles(tiles, len(R), group.dtype)
         M, R = orthonormalizer(adjoint(Z) @ Z, R)
     else:
         M = np.eye(len(R))

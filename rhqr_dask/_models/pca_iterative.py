@@ -17,15 +17,7 @@ from . import affine, components
 from .components import Components
 from .pca_result import Analysis, Scores
 from .pca_wide import keeping
-from .preparation import (
-    Preparation,
-    Scaling,
-    columns_beside,
-    complete_parts,
-    incomplete,
-    present_in_any,
-    weights_in_memory,
-)
+from .preparation import Preparation, Scaling, columns_beside, incomplete, present_in_any, weights_in_memory
 
 
 class _Statistics(NamedTuple):
@@ -108,8 +100,8 @@ def _nothing(present: Array) -> _Statistics:
 
 
 def _join(parts: list[_Statistics]) -> _Statistics:
-    present = present_in_any(parts)
-    parts = complete_parts(parts) or [_nothing(present)]
+    present = present_in_any([part.present for part in parts])
+    parts = [part for part in parts if np.array_equal(part.present, present)] or [_nothing(present)]
     weight = sum(part.weight for part in parts)
     shares = np.array([part.weight / (weight or 1) for part in parts])
     base = max(parts, key=lambda part: part.weight).mean
@@ -183,7 +175,7 @@ def _of_rows(chunks: Iterator[Chunk], preparation: Preparation) -> _Statistics:
 
 def _stacked(parts: list[_Statistics]) -> _Statistics:
     """Those of several runs of features. The caller knows the number and the weight of the samples."""
-    _, _, *arrays = zip(*parts, strict=True)
+    arrays = zip(*((part.mean, part.deviation, part.present) for part in parts), strict=True)
     return _Statistics(0, 0.0, *map(np.concatenate, arrays))
 
 

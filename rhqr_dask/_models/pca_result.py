@@ -35,9 +35,8 @@ class Scores(NamedTuple):
     def after(cls, passes: Passes, found: Components) -> Self:
         """Of samples in rows, by one more read, which is lazy. It is an error if they have changed by then."""
         assert passes.ledger
-        return cls(
-            affine.apply(passes.arrays, found.projection(), passes.ledger), [*passes.arrays.values()], passes.ledger
-        )
+        matrix = affine.apply(passes.arrays, found.projection(), passes.ledger)
+        return cls(matrix, list(passes.arrays.values()), passes.ledger)
 
 
 class Analysis(NamedTuple):
@@ -154,28 +153,24 @@ class PCAResult(Storable):
             "samples": self._samples and storing_axes(self._samples, members),
         }
         record = _member((self._scores.ledger if self._scores else _NO_LEDGER).table).array
-        return Contents(
-            "pca", members, "scores" if self._scores else None, record, options, convergence=self.convergence
-        )
+        long = "scores" if self._scores else None
+        return Contents("pca", members, long, record, options, convergence=self.convergence)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
-        vectors, mean, scale, s = (
-            load(stored.arrays[name]) for name in ("components", "mean", "scale", "singular_values")
-        )
+        names = ("components", "mean", "scale", "singular_values")
+        vectors, mean, scale, s = (load(stored.arrays[name]) for name in names)
         options = stored.options
         axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
-        found = Components(
-            vectors.reshape(len(s), -1), s, options["total"], mean.ravel(), scale.ravel(), options["rows"]
-        )
+        vectors = vectors.reshape(len(s), -1)
+        found = Components(vectors, s, options["total"], mean.ravel(), scale.ravel(), options["rows"])
         scores = Scores(stored.arrays["scores"], (), stored.ledger) if "scores" in stored.arrays else None
         return cls(Analysis(found, scores, stored.convergence), Features(mean.size, options["columns"], axes), samples)
 
     def _grid(self) -> Grid:
         ratio = np.asarray(self.explained_variance_ratio)
-        modes = zip(
-            self._found.singular_values, np.asarray(self.explained_variance), ratio, ratio.cumsum(), strict=True
-        )
+        variance = np.asarray(self.explained_variance)
+        modes = zip(self._found.singular_values, variance, ratio, ratio.cumsum(), strict=True)
         rows = [[str(i), *map(format, figures, (".9g", ".6g", ".2%", ".2%"))] for i, figures in enumerate(modes)]
         title = f"Principal components of {self.rows:,} samples and {(~np.isnan(self._found.scale)).sum():,} features"
         return Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])

@@ -30,9 +30,8 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     X = problem.A
     n, m = X.shape
     weights = weights_in_memory(problem, preparation)
-    require_room(
-        32 * (k or n) * m, f"{k or n:,} components of {m:,} features take", "Ask for fewer, such as k={}.", k or n
-    )
+    most = k or n
+    require_room(32 * most * m, f"{most:,} components of {m:,} features take", "Ask for fewer, such as k={}.", most)
     passes = Passes(Request("X", X, SketchSpec.default(n), transposed=True, method="tree"), progress)
 
     kept = ~np.isnan(weights)
@@ -55,7 +54,7 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     features = passes.reduce("components", _of_features, preparation, M, join=_stacked)
     present = features.present
     k = components.count(k, rows, int(present.sum()))
-    vectors = components.orthonormal_rows(features.products[present, :k])
+    vectors = components.orthonormal_rows(features.values[present, :k])
     scaling = Scaling(features.shift[present].conj(), features.divisor[present])
     found = Components.of(vectors, s[:k], components.norm(s), scaling, present, rows)
     scores = np.where(lacking[:, None], np.nan, adjoint(R) @ U[:, :k] * components.phases(vectors))
@@ -69,12 +68,16 @@ def keeping(preparation: Preparation, weights: Array, kept: Array, k: int | None
     return preparation.with_samples(weights)
 
 
-class _Prepared(NamedTuple):
+class _FeatureRows(NamedTuple):
+    """Each field has a row for each feature."""
+
     values: Array
-    scaling: Scaling
+    shift: Array
+    divisor: Array
+    present: Array
 
 
-def _prepared(piece: Piece, preparation: Preparation) -> _Prepared:
+def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
     """Each row centred and scaled by the samples that it has."""
     shares = preparation.shares
     assert shares is not None
@@ -90,7 +93,8 @@ def _prepared(piece: Piece, preparation: Preparation) -> _Prepared:
                 rest[piece.gaps] = 0
     deviation = column_norms((rest * np.sqrt(shares)).T) if preparation.scale else np.ones(len(mean))
     scaling = preparation.scaling(mean, deviation)
-    return _Prepared((rest if preparation.center else piece.values) / scaling.divisor[:, None], scaling)
+    values = (rest if preparation.center else piece.values) / scaling.divisor[:, None]
+    return _FeatureRows(values, scaling.shift, scaling.divisor, piece.rows_with_values())
 
 
 class _Factored(NamedTuple):
@@ -108,9 +112,7 @@ def _of_group(group: Group, preparation: Preparation) -> _Factored:
                 lacking[incomplete(piece.gaps.T)] = True
             yield piece.row, _prepared(piece, preparation).values
 
-    psi = group.psi(SketchSpec.default(group.width))
-    Z = psi.finish(psi.part(tiles(), group.width, group.dtype))
-    return _Factored(least_squares.project_rows(Z, tiles(), group.width, group.dtype), lacking)
+    return _Factored(group.project(tiles, group.width, group.width), lacking)
 
 
 def _merge(parts: list[_Factored]) -> _Factored:
@@ -118,23 +120,14 @@ def _merge(parts: list[_Factored]) -> _Factored:
     return _Factored(least_squares.merge([part.triangle for part in parts]), lacking)
 
 
-class _Features(NamedTuple):
-    """With a row for each feature."""
-
-    products: Array
-    shift: Array
-    divisor: Array
-    present: Array
-
-
-def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _Features:
-    """The products are those of the prepared rows with M."""
-    parts = [_Features(M[:0], np.empty(0), np.empty(0), np.empty(0, bool))]
+def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _FeatureRows:
+    """The prepared features, with their values multiplied by M."""
+    parts = [_FeatureRows(M[:0], np.empty(0), np.empty(0), np.empty(0, bool))]
     for piece in preparation.pieces(chunks, dense=True):
-        values, scaling = _prepared(piece, preparation)
-        parts.append(_Features(values @ M, *scaling, piece.rows_with_values()))
+        rows = _prepared(piece, preparation)
+        parts.append(rows._replace(values=rows.values @ M))
     return _stacked(parts)
 
 
-def _stacked(parts: list[_Features]) -> _Features:
-    return _Features(*map(np.concatenate, zip(*parts, strict=True)))
+def _stacked(parts: list[_FeatureRows]) -> _FeatureRows:
+    return _FeatureRows(*map(np.concatenate, zip(*parts, strict=True)))

@@ -7,7 +7,7 @@ method.
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Self
 
 import dask.array as da
 import numpy as np
@@ -96,22 +96,12 @@ def incomplete(gaps: Array, present: Array | None = None) -> Array:
     return gaps[:, np.pad(present, (0, gaps.shape[1] - len(present)), constant_values=True)].any(axis=1)
 
 
-class _Partial(Protocol):
-    @property
-    def present(self) -> Array: ...
+def present_in_any(present: Sequence[Array]) -> Array:
+    """The features that any of several runs of samples has.
 
-
-Partial = TypeVar("Partial", bound=_Partial)
-
-
-def complete_parts(parts: Sequence[Partial]) -> list[Partial]:
-    """Every sample of a part lacks the features that the part lacks. If another part has one of them, they all go."""
-    present = present_in_any(parts)
-    return [part for part in parts if np.array_equal(part.present, present)]
-
-
-def present_in_any(parts: Sequence[_Partial]) -> Array:
-    return np.logical_or.reduce([part.present for part in parts])
+    A run that lacks one of these lacks it in every sample, so the caller drops that whole run.
+    """
+    return np.logical_or.reduce(present)
 
 
 def _checked_weights(weights: da.Array) -> da.Array:
@@ -133,7 +123,7 @@ def weights_in_memory(problem: Problem, preparation: Preparation) -> Array:
     if problem.weights is None:
         return np.ones(len(problem.A))
     weights: Array = np.ma.filled(np.ma.asarray(_checked_weights(problem.weights).compute(), float), np.nan).ravel()
-    check_rows(da.from_array(weights), len(problem.A), "weights", "X")
+    check_rows(len(weights), len(problem.A), "weights", "X")
     gaps = np.isnan(weights) & (not preparation.drop)
     for value, rows in {"a negative number": weights < 0, "an infinity": np.isinf(weights), "a NaN": gaps}.items():
         if rows.any():

@@ -7,13 +7,12 @@ import numpy as np
 
 from .._core import centred
 from .._core.centred import Centred
-from .._core.least_squares import project_rows
 from .._inputs import Problem
 from .._jobs import Passes, Request
 from .._kernels.arrays import Array, aligned_empty, eps
 from .._methods.tree import Group
 from .._sketch import SketchSpec
-from .preparation import Piece, Preparation, columns_beside, complete_parts, incomplete, present_in_any
+from .preparation import Piece, Preparation, columns_beside, incomplete, present_in_any
 
 
 class Compressed(NamedTuple):
@@ -88,14 +87,13 @@ def _of_group(group: Group, preparation: Preparation, m: int) -> Compressed:
     samples = _Samples(group, preparation, m)
     if (shift := samples.near_mean()) is None:
         return Compressed(Centred.empty(samples.kept, m, samples.width - m, group.dtype), samples.present)
-    psi = group.psi(SketchSpec.default(1 + m))
-    Z = psi.finish(psi.part(samples.shifted(shift), 1 + samples.width, group.dtype))
-    projection = project_rows(Z, samples.shifted(shift), 1 + m, group.dtype)
+    projection = group.project(lambda: samples.shifted(shift), 1 + m, 1 + samples.width)
     return Compressed(Centred(samples.kept, shift, projection), samples.present)
 
 
 def _merge(parts: list[Compressed]) -> Compressed:
     first = parts[0].data
-    complete = [part.data for part in complete_parts(parts)]
+    present = present_in_any([part.present for part in parts])
+    complete = [part.data for part in parts if np.array_equal(part.present, present)]
     nothing = Centred.empty(0, first.m, first.responses, first.shift.dtype)
-    return Compressed(centred.merge(complete or [nothing]), present_in_any(parts))
+    return Compressed(centred.merge(complete or [nothing]), present)

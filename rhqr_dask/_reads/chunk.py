@@ -198,9 +198,8 @@ class Chunk:
         place = (self.start or 0) + row, span.first + column
         row, column = place[::-1] if span.transposed else place
         alone = not span.first and sum(other.width for other in self._spans if other.label == span.label) == 1
-        return BadEntryError(
-            BadEntry(span.label, row, column, value, alone, self.index if self.start is None else None)
-        )
+        chunk = self.index if self.start is None else None
+        return BadEntryError(BadEntry(span.label, row, column, value, alone, chunk))
 
     def _not_finite(self, first: int, tile: Array, bad: Array) -> Exception:
         if self.entry.fingerprint and self._matrix is None:

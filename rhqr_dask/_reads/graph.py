@@ -29,6 +29,8 @@ Lazy: TypeAlias = TaskRef | GraphNode
 # Tasks by their keys. A future stands for a task that has been submitted.
 Tasks: TypeAlias = dict[Key, Any]
 
+Function: TypeAlias = Callable[..., object]
+
 _JOIN_BYTES = 2**26
 _LEAVES_PER_CHECKPOINT = 64
 
@@ -39,7 +41,7 @@ class ReducedTask(Task):
     __slots__ = ()
 
 
-def run(function: Callable[..., object], *args: object) -> object:
+def run(function: Function, *args: object) -> object:
     with one_blas_thread():
         return function(*args)
 
@@ -48,7 +50,7 @@ def itself(value: object) -> object:
     return value
 
 
-def lazily(function: Callable[..., object], *args: object) -> Task:
+def lazily(function: Function, *args: object) -> Task:
     """A cheap call, made inside whichever task takes it as an argument."""
     return Task(None, function, *args)
 
@@ -131,30 +133,28 @@ class Graph:
     def name(self, step: str) -> str:
         return f"rhqr-{step}-{self.token}"
 
-    def add(
-        self, step: str, function: Callable[..., object], *args: object, at: Sequence[int] = (), small: bool = False
-    ) -> TaskRef:
+    def add(self, step: str, function: Function, *args: object, at: Sequence[int] = (), small: bool = False) -> TaskRef:
         key = self._key(step, (*self.scope, *at))
-        self.tasks[key] = (ReducedTask if small else Task)(key, run, function, *args)
-        if small:
-            self.small.add(key)
-        if small and not self._saves:
+        if not small:
+            self.tasks[key] = Task(key, run, function, *args)
+            return TaskRef(key)
+        if not self._saves:
             self.unsaved.add(key)
+        return self.put_reduced(key, run, function, *args)
+
+    def put_reduced(self, key: Key, function: Function, *args: object) -> TaskRef:
+        self.tasks[key] = ReducedTask(key, function, *args)
+        self.small.add(key)
         return TaskRef(key)
 
     def reduced(self, ref: TaskRef) -> TaskRef:
         """Have later reads share the result of this task, and checkpoints save it."""
         task = self.tasks[ref.key]
-        self.tasks[ref.key] = ReducedTask(ref.key, task.func, *task.args)
-        self.small.add(ref.key)
-        return ref
+        return self.put_reduced(ref.key, task.func, *task.args)
 
     def constant(self, step: str, value: object) -> TaskRef:
         """A value that travels once, however many tasks take it."""
-        key = self.name(step)
-        self.tasks[key] = ReducedTask(key, itself, DataNode(None, value))
-        self.small.add(key)
-        return TaskRef(key)
+        return self.put_reduced(self.name(step), itself, DataNode(None, value))
 
     def pick(self, step: str, values: TaskRef, index: int, at: Sequence[int]) -> TaskRef:
         """One of the values that another task returns, under a key of its own."""
@@ -179,12 +179,7 @@ class Graph:
         return sum(key in needed and name == label for key, name in self.reads.items())
 
     def tree(
-        self,
-        step: str,
-        join: Callable[..., object],
-        leaves: list[TaskRef],
-        nbytes: int = 0,
-        last_join: Callable[..., object] | None = None,
+        self, step: str, join: Function, leaves: list[TaskRef], nbytes: int = 0, last_join: Function | None = None
     ) -> TaskRef:
         """Join leaves of about `nbytes` each in a fixed order, so that the same call gives the same bits."""
         width = fan_in(nbytes)
@@ -205,15 +200,13 @@ class Graph:
         name = self.name(step)
         keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
         meta = np.empty((0,) * len(chunks), dtype)
-        return da.Array(
-            layered(ancestors(self.tasks, keys), self.annotations, name), name, tuple(map(tuple, chunks)), meta=meta
-        )
+        tasks = layered(ancestors(self.tasks, keys), self.annotations, name)
+        return da.Array(tasks, name, tuple(map(tuple, chunks)), meta=meta)
 
     def small_array(self, step: str, value: Lazy | None, shape: Sequence[Size], dtype: DTypeLike) -> da.Array:
         """A one-chunk array, rounded to `dtype`. Overflow is an error."""
         key = (self.name(step),) if not shape else self._key(step, (0,) * len(shape))
-        self.tasks[key] = ReducedTask(key, narrow, value, dtype, step)
-        self.small.add(key)
+        self.put_reduced(key, narrow, value, dtype, step)
         return self.array(step, [(size,) for size in shape], dtype)
 
 

@@ -88,6 +88,12 @@ class Loader(NamedTuple):
     loads: bool  # it brings data in, rather than working on data that a worker holds
     annotations: Annotations | None = None  # of the tasks that it runs
 
+    def mark(self, graph: Graph, consumer: TaskRef, *, may_queue: bool = True) -> None:
+        """Tell the scheduler what the task that takes these chunks does."""
+        graph.annotate(consumer.key, self.annotations)
+        if self.loads and may_queue:
+            internals.as_loading(graph.tasks[consumer.key])
+
 
 def _evaluate(program: Program, given: list, *gate: object) -> object:
     return in_memory(next(program.chunks(given))[0])

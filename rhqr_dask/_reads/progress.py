@@ -116,7 +116,7 @@ class Progress(Callback):
             count = self._totals[step]
             total, unit = (nbytes, "B") if nbytes > 0 else (count, "tasks")
             if not self._shown:
-                self._number += "{}" in title
+                self._number += 1 if "{}" in title else 0
                 redraws = (in_jupyter() or sys.stderr.isatty()) and importlib.util.find_spec("tqdm")
                 self._shown = (_Bar if redraws else _Lines)(title.format(self._number), total, unit)
                 self._shown.show(0)
@@ -134,9 +134,7 @@ class Progress(Callback):
     def follow(self, futures: Sequence[distributed.Future]) -> None:
         """Until these futures have ended."""
         pause = 0.01
-        while not all(future.done() for future in futures) and all(
-            f.status in ("pending", "finished", "lost") for f in futures
-        ):
+        while not all(future.done() for future in futures) and not any(map(_has_failed, futures)):
             time.sleep(pause := min(2 * pause, _REDRAW_SECONDS))
             steps = [step for step, _ in self._waiting]
             for step, left in futures[0].client.run_on_scheduler(_unfinished, steps).items():
@@ -149,6 +147,10 @@ class Progress(Callback):
             self._update()
         if self._shown:
             self._shown.close()
+
+
+def _has_failed(future: distributed.Future) -> bool:
+    return future.status not in ("pending", "finished", "lost")
 
 
 def _unfinished(steps: list[str], dask_scheduler: distributed.Scheduler) -> dict[str, int]:

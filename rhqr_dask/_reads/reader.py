@@ -9,20 +9,19 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from .._dask_internals import as_loading
 from .._inputs import run_sizes
 from .._kernels.arrays import double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
 from . import tasks
 from .chunk import Span, names_of
-from .graph import Graph, Lazy, attribute, item, lazily
+from .graph import Function, Graph, Lazy, attribute, item, lazily
 from .groups import Groups, chains, grouped, pieces, singles
 from .ledger import Ledger
 from .loading import Loader
 from .shapes import adjoint_of
 from .sources import HeldSource, ProductSource, StoredSource, block_keys
-from .tasks import Assignment, Function
+from .tasks import Assignment
 
 
 @dataclass
@@ -273,10 +272,8 @@ class Reader:
             onto = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
             refs.append(self.graph.add(step, *onto, *call, *chunks, *args, *own, at=(i, 0)))
-            self.graph.annotate(refs[-1].key, loader.annotations)
             # A task that takes another large value as well belongs on the worker that holds that value.
-            if loader.loads and not onto and not any(isinstance(arg, TaskRef) for arg in own):
-                as_loading(self.graph.tasks[refs[-1].key])
+            loader.mark(self.graph, refs[-1], may_queue=not onto and not any(isinstance(arg, TaskRef) for arg in own))
         if sure and not self.is_held:
             read = self.source.left if isinstance(self.source, ProductSource) else self
             label = self.spans[0].label
@@ -295,7 +292,6 @@ class Reader:
         for i, (part, loader) in enumerate(zip(flat, loaders, strict=True)):
             chunks = self.assignment(part, loads=True), loader.chunks, self.ledger
             refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needed, at=(i,)))
-            as_loading(self.graph.tasks[refs[-1].key])
-            self.graph.annotate(refs[-1].key, loader.annotations)
+            loader._replace(loads=True).mark(self.graph, refs[-1])
         fetched = iter(refs)
         return [Loader(lazily(tasks.chained, List(*islice(fetched, len(own)))), loads=False) for own in parts]

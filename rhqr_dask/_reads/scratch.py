@@ -25,7 +25,7 @@ from distributed.comm import get_address_host
 from .._inputs.zarr.codecs import DamagedError, crc32c
 from .._kernels.arrays import Array
 from .blocks import Fresh
-from .graph import Graph, ReducedTask, itself
+from .graph import Graph, itself
 
 # Under this, the whole matrix may as well stay in memory.
 LEAST_BYTES = 2**27
@@ -153,9 +153,7 @@ def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> Sc
     if not stored and (held or nbytes < LEAST_BYTES):
         return Scratch(None, False)
     key = graph.name(_STEP)
-    graph.tasks[key] = ReducedTask(key, _temporary, key, (socket.gethostname(), os.getpid()))
-    graph.small.add(key)
-    return Scratch(TaskRef(key), stored)
+    return Scratch(graph.put_reduced(key, _temporary, key, (socket.gethostname(), os.getpid())), stored)
 
 
 def use_scratch(graph: Graph, lot: Lot) -> None:

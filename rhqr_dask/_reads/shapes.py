@@ -37,14 +37,14 @@ def short_side(A: da.Array) -> int:
     return int(A.shape[0 if is_wide(A) else 1])
 
 
-def check_rows(X: da.Array, n: Size, label: str, other: str) -> None:
-    if not math.isnan(n + X.shape[0]) and X.shape[0] != n:
-        raise ValueError(f"{label} has {X.shape[0]} rows, but {other} has {n}. They must be equal.")
+def check_rows(rows: Size, n: Size, label: str, other: str) -> None:
+    if not math.isnan(n + rows) and rows != n:
+        raise ValueError(f"{label} has {rows} rows, but {other} has {n}. They must be equal.")
 
 
 def aligned(X: da.Array, sizes: tuple[Size, ...], label: str, other: str) -> da.Array:
     """X with the row chunks `sizes`. Unknown sizes are paired in order, and compared when they are read."""
-    check_rows(X, sum(sizes), label, other)
+    check_rows(X.shape[0], sum(sizes), label, other)
     if not math.isnan(sum(sizes) + X.shape[0]):
         return X if X.chunks[0] == sizes else with_rows(X, sizes)
     if X.numblocks[0] != len(sizes) or math.isnan(sum(sizes)) != math.isnan(X.shape[0]):

@@ -13,10 +13,9 @@ from .._sketch import Part, Psi, SketchSpec
 from .._types import Size, is_known
 from .blocks import Delivered, lasting
 from .chunk import BadEntry, BadEntryError, Chunk, Span, changed
+from .graph import Function
 from .ledger import Entry, Ledger
 from .overlap import overlapped
-
-Function = Callable[..., object]
 
 # The blocks of each chunk of a task. They are loaded as the iterator advances.
 Loaded = Iterator[list[Delivered]]

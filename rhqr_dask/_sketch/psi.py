@@ -61,6 +61,10 @@ class Psi:
             bottom = np.zeros((self.size - self.top, part.top.shape[1]))
         return np.concatenate([part.top, bottom])
 
+    def of_tiles(self, tiles: Iterable[tuple[int, Array]], columns: int, dtype: DTypeLike) -> Array:
+        """The sketch, from the tiles of all rows."""
+        return self.finish(self.part(tiles, columns, dtype))
+
     def __call__(self, X: Array, first: int = 0) -> Array:
         """Psi X in double precision. With `first`, X stands for the rows from there on and the rest is 0."""
         if X.ndim == 1:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import dask.array as da
 from fsspec import AbstractFileSystem
-from fsspec.implementations.local import LocalFileSystem
 
 from .._inputs.listing import CHUNK_KEY, local_paths
 from .._inputs.paths import Location, location
@@ -20,15 +19,11 @@ def _inside(path: str, folder: str) -> bool:
     return (path.replace(os.sep, "/") + "/").startswith(folder.replace(os.sep, "/").rstrip("/") + "/")
 
 
-def _is_local(place: Location | None) -> bool:
-    return place is not None and type(place.filesystem) is LocalFileSystem
-
-
 def _comparable(one: Location | None, other: Location | None) -> bool:
     """Whether the same data would have the same path in both."""
     if one is None or other is None or type(one.filesystem) is not type(other.filesystem):
         return False
-    return _is_local(one) or bool({"s3", "gs", "abfs", "memory"} & {*_protocols(one.filesystem)})
+    return one.is_local or bool({"s3", "gs", "abfs", "memory"} & {*_protocols(one.filesystem)})
 
 
 def _protocols(filesystem: AbstractFileSystem) -> tuple[str, ...]:
@@ -70,11 +65,11 @@ class Guard:
         paths = []
         for files in (value.files() for value in [*scan.inputs, *map(ZarrArray, scan.arrays.values())]):
             if files and _protocols(files.filesystem) == _protocols(place.filesystem):
-                paths += _with_links(files.path) if _is_local(place) else [files.path]
+                paths += _with_links(files.path) if place.is_local else [files.path]
         if any(_inside(path, place.path) or _inside(place.path, path) for path in paths):
             raise self._overlap()
         # A task that is given a folder above the output reads the output only if it is given the rest of the path too.
-        for path in (os.path.realpath(text) for text in scan.strings if _is_local(place) and os.path.exists(text)):
+        for path in (os.path.realpath(text) for text in scan.strings if place.is_local and os.path.exists(text)):
             leads_in = _inside(place.path, path) and os.path.relpath(place.path, path) in scan.strings
             if leads_in or _inside(path, place.path):
                 raise self._overlap()

@@ -113,11 +113,8 @@ def _user_attributes(keys: StoreKeys) -> dict[str, Json]:
     attributes = dict(root.get("attributes") or {}) if root.get("node_type") == "group" else {}
     if isinstance(stored := attributes.pop(ATTRIBUTE, None), dict):
         header = Header.parse(stored)
-        if (
-            header.kind in _REPEAT_COMPLETE
-            and not header.user_complete
-            and attributes.get("complete") is header.complete
-        ):
+        repeated = header.kind in _REPEAT_COMPLETE and not header.user_complete
+        if repeated and attributes.get("complete") is header.complete:
             del attributes["complete"]
     return attributes
 

@@ -4,29 +4,20 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import AsyncIterator, Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from .._inputs import locate
 from .._inputs.paths import location
-from .._inputs.retry import Retrying, retried
+from .._inputs.retry import Retrying, in_threads, retried
 from .._types import StorageOptions, StoreLike
 from .._zarr_internals import get, listed, put, remove_literally, unwrapped, wait_for
-
-T = TypeVar("T")
-
-
-def side_by_side(request: Callable[[str], T], keys: Iterable[str]) -> list[T]:
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(request, keys))
 
 
 def replace_file(path: Path, *parts: bytes | memoryview) -> None:
@@ -83,7 +74,7 @@ class StoreKeys:
     def folder(self) -> Path | None:
         """Where the store is, if it is a local folder."""
         place = location(self.store)
-        if place and type(place.filesystem) is LocalFileSystem and not os.path.isfile(place.path):
+        if place and place.is_local and not os.path.isfile(place.path):
             return Path(place.path)
         return None
 
@@ -144,7 +135,7 @@ class StoreKeys:
     def delete(self, key: str) -> None:
         """Remove an object, or a folder with all it holds. A link goes, and what it points to stays."""
         if (folder := self.folder) is None:
-            side_by_side(self._delete_object, [*self.below(key), key])
+            in_threads(self._delete_object, [*self.below(key), key])
         elif (folder / key).is_symlink():
             retried((folder / key).unlink, missing_ok=True)
         else:

@@ -10,6 +10,7 @@ import zarr
 from .._core.block_krylov import Convergence
 from .._inputs import as_array
 from .._inputs.chunking import chunked
+from .._inputs.retry import in_threads
 from .._inputs.zarr.array import ZarrArray
 from .._kernels.arrays import Array
 from .._reads.ledger import Ledger
@@ -17,7 +18,7 @@ from .._types import StorageOptions, StoreLike
 from . import checksums, format
 from .checksums import DamagedError
 from .header import LEDGER, WORK, Header, is_header_of, read_header
-from .keys import StoreKeys, side_by_side
+from .keys import StoreKeys
 from .run_folder import LATE
 from .survey import survey
 
@@ -111,7 +112,7 @@ def damaged(keys: StoreKeys, header: Header, *, deep: bool) -> Iterator[str]:
             found = survey(keys, array, chunks, progress=name == header.long)
             sound = {chunk for chunk, entry in found.items() if not expected or entry == expected[chunk]}
         else:
-            sizes = zip(chunks, side_by_side(keys.size, [f"{name}/{chunk}" for chunk in chunks]), strict=True)
+            sizes = zip(chunks, in_threads(keys.size, [f"{name}/{chunk}" for chunk in chunks]), strict=True)
             sound = {chunk for chunk, size in sizes if size and (not expected or size == expected[chunk].size)}
         yield from (f"{name}/{chunk}" for chunk in chunks if chunk not in sound)
 

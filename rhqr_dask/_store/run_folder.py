@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from zarr.storage import LocalStore
 
-from .._inputs.retry import retried
+from .._inputs.retry import in_threads, retried
 from .._kernels.arrays import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format
 from .checksums import Entries, Entry
 from .header import WORK, Header, is_header_of
-from .keys import StoreKeys, side_by_side
+from .keys import StoreKeys
 
 _DESCRIPTION = f"{WORK}/run.json"
 LATE = f"{WORK}/late"  # marks a store to which a run has written after it was replaced
@@ -118,7 +118,7 @@ class RunFolder:
         if (header := self.find(self.keys)) and header.format_version == 1:
             return None
         entries: Entries = {}
-        for note in side_by_side(self.get, [f"pieces/{label}" for label in sorted(self.names("pieces"))]):
+        for note in in_threads(self.get, [f"pieces/{label}" for label in sorted(self.names("pieces"))]):
             with suppress(ValueError):  # a note that a crash has emptied
                 entries.update({name: Entry(*entry) for name, entry in json.loads(note).items()})
         return entries

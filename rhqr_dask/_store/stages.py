@@ -8,7 +8,6 @@ import zarr
 from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
-from .._dask_internals import as_loading
 from .._inputs.zarr.grid import cells
 from .._kernels.arrays import Array
 from .._reads import Graph, Ledger, whole
@@ -116,11 +115,9 @@ class Stages:
         runs = missing_runs(tall, spans, is_done, lambda i: graph.picked_from(keys[i][0]))
         requests = [[keys[i][spans[run.span]] for i in run.pieces] for run in runs]
         writes: list[TaskRef] = []
-        for run, (loaded, loads, notes) in zip(runs, loaders(graph, requests), strict=True):
-            writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loaded, at=(len(writes),)))
-            graph.annotate(writes[-1].key, notes)
-            if loads:
-                as_loading(graph.tasks[writes[-1].key])
+        for i, (run, loader) in enumerate(zip(runs, loaders(graph, requests), strict=True)):
+            writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loader.chunks, at=(i,)))
+            loader.mark(graph, writes[-1])
         if not writes:
             return {}
         nbytes = sum(sizes[i] * sum(tall.chunks[1][spans[run.span]]) for run in runs for i in run.pieces)

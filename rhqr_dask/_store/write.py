@@ -13,13 +13,14 @@ import numpy as np
 import zarr
 
 from .._inputs.listing import stamp, warn_of_absent_chunks
+from .._inputs.retry import in_threads
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries
 from .format import Build, Contents, Member, Shapes
 from .guard import Guard
 from .header import LEDGER, VERSION, Header, Seal, is_header_of, nodes_under, write_header
-from .keys import StoreKeys, side_by_side
+from .keys import StoreKeys
 from .layout import Layout
 from .read import damaged
 from .resume import Earlier, earlier_run
@@ -188,7 +189,7 @@ class _Writer:
         finished = {name: entry for name, entry in found.items() if noted is None or entry == noted[name]}
         # Zarr would read a damaged shard before it writes it again.
         unsound = {f"{array.path}/{name}" for name in names if name not in finished}
-        side_by_side(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
+        in_threads(keys.delete, [key for key in keys.below(array.path) if key in unsound or key.endswith(".partial")])
         return finished
 
     def _create_arrays(self, small: Mapping[str, Member], shapes: Shapes | None) -> dict[str, Seal]:

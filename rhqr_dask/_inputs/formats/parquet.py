@@ -3,7 +3,6 @@
 import bisect
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
@@ -20,7 +19,7 @@ from ..._kernels.arrays import Array, aligned_empty
 from .. import chunking
 from ..base import Index, Input, replaced
 from ..paths import Location, plain_filesystem
-from ..retry import retried
+from ..retry import in_threads, retried
 from ..table import RowChunks, Selection, Table, bytes_per_row, fill_rows
 
 if TYPE_CHECKING:
@@ -102,8 +101,7 @@ def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
 
 class Parquet(Table):
     def __init__(self, files: ParquetFiles) -> None:
-        with ThreadPoolExecutor(16) as pool:
-            footers = list(pool.map(lambda path: retried(_footer, files.filesystem, path), files.paths))
+        footers = in_threads(lambda path: retried(_footer, files.filesystem, path), files.paths)
         for path, footer in zip(files.paths, footers, strict=True):
             if odd := sorted(map(str, footer.kinds.keys() ^ footers[0].kinds.keys())):
                 raise ValueError(
