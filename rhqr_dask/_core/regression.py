@@ -59,18 +59,18 @@ def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:
     return part._replace(norms=combine_norms([whole.norms, part.norms]))
 
 
-class _Solved(NamedTuple):
+class _Coefficients(NamedTuple):
     coef: Array
     F: Array
     residuals: Array  # within the triangle
     freedom: float  # that the fit uses
 
 
-def _ordinary(inverse: Pseudoinverse, y: Array) -> _Solved:
-    return _Solved(inverse.solve(y), inverse.solve(np.eye(len(y))), norms_outside(inverse.left, y), inverse.rank)
+def _ordinary(inverse: Pseudoinverse, y: Array) -> _Coefficients:
+    return _Coefficients(inverse.solve(y), inverse.solve(np.eye(len(y))), norms_outside(inverse.left, y), inverse.rank)
 
 
-def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Solved:
+def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Coefficients:
     R, y, _ = problem
     m = len(problem.R)
     penalized = project_small(np.block([[R, y], [np.sqrt(ridge) * np.eye(m), np.zeros_like(y)]]), m)
@@ -78,4 +78,4 @@ def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Solved:
     coef = inverse.solve(penalized.y)
     F = inverse.solve(inverse.solve_adjoint(adjoint(R)))
     hat = R @ F
-    return _Solved(coef, F, column_norms(y - R @ coef), float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2))
+    return _Coefficients(coef, F, column_norms(y - R @ coef), float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2))

@@ -144,7 +144,7 @@ class Job(ABC):
         reader = self.request.reader(graph, in_double=in_double)
         return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
 
-    def _factor(self, reader: Reader, route: Route) -> reconstruct.Factors | tsqr.Factors:
+    def _factor(self, reader: Reader, route: Route) -> reconstruct.SketchFactors | tsqr.TreeFactors:
         if route.groups:
             return tsqr.factor(reader, self.spec, self.request.basis, route.groups)
         return reconstruct.factor(reader, self.spec, self.request.basis)

@@ -14,12 +14,12 @@ from .._types import MatrixLike
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 
 
-class _Pair(NamedTuple):
+class _ArnoldiFields(NamedTuple):
     Q: Any
     H: Array
 
 
-class ArnoldiResult(_Pair):
+class ArnoldiResult(_ArnoldiFields):
     """Unpacks to Q and H."""
 
     _spec: SketchSpec

@@ -37,7 +37,7 @@ from .._sketch import Psi
 from .._types import MatrixLike
 
 
-class Chunks:
+class ChunkedLong:
     def __init__(self, refs: Sequence[TaskRef]) -> None:
         self.refs = refs
         self.held: Tasks = {}
@@ -51,27 +51,27 @@ class ChunkedVectors:
         self._starts = [0, *itertools.accumulate(sizes)][:-1]
         self._operators = Graph()
         workers()
-        self._alive: weakref.WeakSet[Chunks] = weakref.WeakSet()
+        self._alive: weakref.WeakSet[ChunkedLong] = weakref.WeakSet()
         self._forget()
 
     def _forget(self) -> None:
         self._graph = Graph()
         self._steps = itertools.count()
 
-    def _new(self, step: str, function: Function, arguments: Sequence[Sequence[object]]) -> Chunks:
+    def _new(self, step: str, function: Function, arguments: Sequence[Sequence[object]]) -> ChunkedLong:
         scope = self._graph.scoped(next(self._steps))
         return self._track([scope.add(step, function, *args, at=(i,)) for i, args in enumerate(arguments)])
 
-    def _track(self, refs: Sequence[TaskRef]) -> Chunks:
-        self._alive.add(chunks := Chunks(refs))
+    def _track(self, refs: Sequence[TaskRef]) -> ChunkedLong:
+        self._alive.add(chunks := ChunkedLong(refs))
         return chunks
 
     def _arguments(self, args: Sequence[object]) -> list[list[object]]:
         for arg in args:
-            if isinstance(arg, Chunks):
+            if isinstance(arg, ChunkedLong):
                 self._graph.tasks.update(arg.held)
         return [
-            [start, *(arg.refs[i] if isinstance(arg, Chunks) else arg for arg in args)]
+            [start, *(arg.refs[i] if isinstance(arg, ChunkedLong) else arg for arg in args)]
             for i, start in enumerate(self._starts)
         ]
 
@@ -79,13 +79,13 @@ class ChunkedVectors:
         """Psi travels with every task, so it remembers nothing."""
         return psi
 
-    def vector(self, x: MatrixLike, label: str) -> Chunks:
+    def vector(self, x: MatrixLike, label: str) -> ChunkedLong:
         x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
         self._graph.include(x.__dask_graph__())
         reader = Reader.of(self._graph.scoped(next(self._steps)), {label: x}, dtype=self.dtype)
         return self._track(reader.map("vector", _as_vector, groups=singles(len(self._sizes))))
 
-    def operator(self, A: LinearOperator) -> Callable[[Chunks], Chunks]:
+    def operator(self, A: LinearOperator) -> Callable[[ChunkedLong], ChunkedLong]:
         if not hasattr(A, "matvec"):
             A = A if isinstance(A, da.Array) else as_array(A, "M", rows=self._sizes)
             return self._matrix(aligned(A, self._sizes, "M", "A"))
@@ -96,7 +96,7 @@ class ChunkedVectors:
         self._operators.tasks[key] = DataNode(key, A)
         self._operators.tasks.update(persist(self._operators, [key]))
 
-        def apply(x: Chunks) -> Chunks:
+        def apply(x: ChunkedLong) -> ChunkedLong:
             self._graph.tasks.update(x.held)
             whole = self._new("product", _matvec, [(TaskRef(key), List(*x.refs), self.dtype)]).refs[0]
             cuts = [slice(start, start + size) for start, size in zip(self._starts, self._sizes, strict=True)]
@@ -104,17 +104,17 @@ class ChunkedVectors:
 
         return apply
 
-    def _apply_here(self, A: LinearOperator, x: Chunks) -> Chunks:
+    def _apply_here(self, A: LinearOperator, x: ChunkedLong) -> ChunkedLong:
         """For an operator that cannot leave this process, such as SciPy's ILU."""
         product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
         return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
 
-    def _matrix(self, A: da.Array) -> Callable[[Chunks], Chunks]:
+    def _matrix(self, A: da.Array) -> Callable[[ChunkedLong], ChunkedLong]:
         self._operators.include(A.__dask_graph__())
         columns = overlaps(self._sizes, A.chunks[1])
         blocks = loaders(self._operators, [[[key]] for row in block_keys([A]) for key in row])
 
-        def apply(x: Chunks) -> Chunks:
+        def apply(x: ChunkedLong) -> ChunkedLong:
             self._graph.tasks.update(x.held)
             parts = [lazily(splice, List(*(x.refs[c] for c in used)), cuts) for used, cuts in columns]
             pairs = zip(blocks, itertools.cycle(parts))
@@ -128,7 +128,7 @@ class ChunkedVectors:
 
         return apply
 
-    def result(self, x: Chunks, columns: int | None = None) -> da.Array:
+    def result(self, x: ChunkedLong, columns: int | None = None) -> da.Array:
         self._graph.tasks.update(x.held)
         graph = self._with_operators()
         rest = () if columns is None else ((columns,),)
@@ -142,7 +142,7 @@ class ChunkedVectors:
         graph.annotations = self._operators.annotations | self._graph.annotations
         return graph
 
-    def each(self, function: Function, *args: object) -> Chunks:
+    def each(self, function: Function, *args: object) -> ChunkedLong:
         return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
 
     def total(self, join: Function, function: Function, *args: object) -> Any:
@@ -155,7 +155,7 @@ class ChunkedVectors:
         self._forget()
         return fetch([results[root.key]])[0]
 
-    def stack(self, U: Chunks | None, u: Chunks, most: int) -> Chunks:
+    def stack(self, U: ChunkedLong | None, u: ChunkedLong, most: int) -> ChunkedLong:
         return self.each(_stack, U, u)
 
 

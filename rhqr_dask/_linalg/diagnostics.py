@@ -68,7 +68,7 @@ def _verdict(value: float | None, bound: float | None) -> str:
     return "ok" if value <= bound else "FAILED"
 
 
-class _Sums(NamedTuple):
+class _Measured(NamedTuple):
     gram: Array
     squares: Array  # of the scaled columns of W - Q R and of W
     sketch: Part  # of Q under one Psi; with a Psi per chunk, `bottom` is the Gram matrix of the sketches
@@ -88,7 +88,7 @@ def diagnose(
     return Diagnostics._of(figures, basis, Q.dtype, R.shape[1])
 
 
-def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | None) -> _Sums:
+def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | None) -> _Measured:
     k, m = R.shape
     dtype = double(R.dtype)
     scale = column_scale(R, np.float64)
@@ -115,19 +115,19 @@ def _measure(chunks: Iterator[Chunk], R: Array, spec: SketchSpec, psi: Psi | Non
             Z = own.of_tiles(tiles(chunk, 0), k, dtype)
             G += adjoint(Z) @ Z
         sketch = Part(G[:0], G)
-    return _Sums(gram.total(), squares, sketch)
+    return _Measured(gram.total(), squares, sketch)
 
 
-def _join(sums: list[_Sums]) -> _Sums:
+def _join(sums: list[_Measured]) -> _Measured:
     grams, squares, sketches = zip(*sums, strict=True)
-    return _Sums(add_up(grams), add_up(squares), join_parts(sketches))
+    return _Measured(add_up(grams), add_up(squares), join_parts(sketches))
 
 
 def _distance_from_identity(G: Array) -> float:
     return float(np.abs(np.linalg.eigvalsh(G - np.eye(len(G)))).max(initial=0))
 
 
-def _finish(sums: _Sums, psi: Psi | None, compared: bool) -> _Figures:
+def _finish(sums: _Measured, psi: Psi | None, compared: bool) -> _Figures:
     Z = None if psi is None else psi.finish(sums.sketch)
     sketch_gram = sums.sketch.bottom if Z is None else adjoint(Z) @ Z
     assert sketch_gram is not None

@@ -28,14 +28,14 @@ _RUN_BYTES = 2**27
 _RUN_SKETCH_BYTES = 2**23
 
 
-class _Fields(NamedTuple):
+class _LstsqFields(NamedTuple):
     x: Any
     residuals: Any
     rank: Any
     s: Any
 
 
-class LstsqResult(_Fields, StorableResult):
+class LstsqResult(_LstsqFields, StorableResult):
     """The named tuple of x, residuals, rank and s: Dask arrays, or after ``compute()`` NumPy arrays."""
 
     _kind = "lstsq"
@@ -89,12 +89,11 @@ def lstsq(
     >>> rq.lstsq(A, A @ [1, 2, 3]).x.compute().round(12)
     array([1., 2., 3.])
     """
-    return LstsqResult._lazy(
-        LstsqJob.of(A, b, rcond, method, CommonOptions(sketch, sketch_size, seed, storage_options))
-    )
+    common = CommonOptions(sketch, sketch_size, seed, storage_options)
+    return LstsqResult._lazy(LstsqJob.of(A, b, rcond, method, common))
 
 
-class _Solved(NamedTuple):
+class _SolvingTasks(NamedTuple):
     x: da.Array
     solution: Lazy
     readers: list[Reader]
@@ -174,7 +173,7 @@ class LstsqJob(Job):
         record = graph.small_array("record", ledger, (sum(len(reader.sizes) for reader in readers), 3), np.uint64)
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
 
-    def _solve_tall(self, graph: Graph, route: Route) -> _Solved:
+    def _solve_tall(self, graph: Graph, route: Route) -> _SolvingTasks:
         both = Reader.of(graph, {"A": self.matrix, "b": self._cases}, in_double=True)
         own = self.matrix.numblocks[1]
         rounding = Rounding(np.array(self.precisions) if self.precisions else eps(working_dtype(self.matrix.dtype)))
@@ -187,9 +186,9 @@ class LstsqJob(Job):
             solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
         x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._cases.shape[1]), self._dtype)
-        return _Solved(x, solution, readers)
+        return _SolvingTasks(x, solution, readers)
 
-    def _solve_wide(self, graph: Graph, route: Route) -> _Solved:
+    def _solve_wide(self, graph: Graph, route: Route) -> _SolvingTasks:
         """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
         right = Reader.of(graph, {"b": self._cases}, dtype=self._dtype)
         right.count_rows()
@@ -198,7 +197,9 @@ class LstsqJob(Job):
         factors = self._factor(left, route)
         rounding = Rounding(eps(working_dtype(self.matrix.dtype)))
         solution = graph.add("solve", _solve_adjoint, factors.R, b, rounding, self.rcond, small=True)
-        return _Solved(factors.form_q(right.width, times=attribute(solution, "x"), step="x"), solution, [left, right])
+        return _SolvingTasks(
+            factors.form_q(right.width, times=attribute(solution, "x"), step="x"), solution, [left, right]
+        )
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:

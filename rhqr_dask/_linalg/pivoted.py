@@ -16,14 +16,14 @@ from .._types import MatrixLike, StorageOptions
 from .factorization import PROMISES
 
 
-class _Fields(NamedTuple):
+class _PivotedFields(NamedTuple):
     Q: Any
     R: Any
     perm: Any
     rank: Any
 
 
-class PivotedQRResult(_Fields, Result):
+class PivotedQRResult(_PivotedFields, Result):
     """The named tuple of Q, R, perm and rank: Dask arrays, or after ``compute()`` NumPy arrays."""
 
 

@@ -25,13 +25,13 @@ from .iterative import Stopping, checked_k, singular_triplets
 _NEARLY_LARGEST = np.pi / 4
 
 
-class _Fields(NamedTuple):
+class _SVDFields(NamedTuple):
     U: Any
     s: Any
     Vh: Any
 
 
-class SVDResult(_Fields, StorableResult):
+class SVDResult(_SVDFields, StorableResult):
     """The named tuple of U, s and Vh: Dask arrays, or after ``compute()`` NumPy arrays."""
 
     _kind = "svd"
@@ -118,7 +118,7 @@ class _Iterated(NamedTuple):
     convergence: Convergence
 
 
-class _Small(NamedTuple):
+class _SmallSVD(NamedTuple):
     """The long factor is a long matrix times `left`. A checkpoint gives these back as a plain list."""
 
     left: Array
@@ -171,12 +171,12 @@ class SVDJob(Job):
             ledger = self.iterated.ledger if self.iterated else None
             reader = self.request.reader(graph, in_double=True, ledger=ledger)
             found = graph.constant("found", self.iterated.leading) if self.iterated else leading(reader, self.k)
-            small = lazily(_Small._make, graph.add("svd", _of_vectors, found, small=True))
+            small = lazily(_SmallSVD._make, graph.add("svd", _of_vectors, found, small=True))
             U = self._orthonormal_product(reader, attribute(small, "left"), purpose)
         else:
             reader = self._reader(graph, route, purpose)
             factors = self._factor(reader, route)
-            small = lazily(_Small._make, graph.add("svd", _of_r, factors.R, self.k, small=True))
+            small = lazily(_SmallSVD._make, graph.add("svd", _of_r, factors.R, self.k, small=True))
             U = factors.form_q(self.k, times=attribute(small, "left"), step="U")
         s = graph.small_array("s", attribute(small, "s"), (self.k,), np.finfo(reader.data_dtype).dtype)
         Vh = graph.small_array("Vh", attribute(small, "Vh"), (self.k, self.spec.m), reader.data_dtype)
@@ -192,12 +192,12 @@ class SVDJob(Job):
         return factors.form_q(self.k, step="U")
 
 
-def _of_r(R: Array, k: int) -> _Small:
+def _of_r(R: Array, k: int) -> _SmallSVD:
     U, s, Vh = factorizations.svd(narrow(R, R.dtype))
     phase = factorizations.phases(Vh[:k], _NEARLY_LARGEST)
-    return _Small(U[:, :k] * phase, s[:k], phase.conj()[:, None] * Vh[:k])
+    return _SmallSVD(U[:, :k] * phase, s[:k], phase.conj()[:, None] * Vh[:k])
 
 
-def _of_vectors(found: Leading) -> _Small:
+def _of_vectors(found: Leading) -> _SmallSVD:
     V = found.V * factorizations.phases(adjoint(found.V), _NEARLY_LARGEST)
-    return _Small(V, found.s, adjoint(V))
+    return _SmallSVD(V, found.s, adjoint(V))

@@ -23,7 +23,7 @@ from . import reconstruct
 DEFAULT_BLOCK_SIZE = 256
 
 
-class Done(NamedTuple):
+class FactoredPanel(NamedTuple):
     """A panel that has been factored."""
 
     first: int
@@ -53,12 +53,12 @@ def strips(widths: Sequence[int], block_size: int) -> list[Strip]:
     return [Strip(run, split(width, block_size)) for run, width in zip(runs, run_sizes(widths, runs), strict=True)]
 
 
-class Factors(NamedTuple):
+class BlockFactors(NamedTuple):
     Q: da.Array
     R: Lazy
 
 
-def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch) -> Factors:
+def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch) -> BlockFactors:
     """In two reads."""
     reader.count_rows()
     sweep = _Sweep(reader, spec, scratch)
@@ -67,7 +67,7 @@ def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: S
     Q = sweep.form_q("basis" if basis == "orthonormal" else "Q")
     if basis == "orthonormal":
         R = sweep.orthonormalize(Q, R)
-    return Factors(reader.graph.array("Q", (reader.sizes, [done.width for done in sweep.done]), reader.dtype), R)
+    return BlockFactors(reader.graph.array("Q", (reader.sizes, [done.width for done in sweep.done]), reader.dtype), R)
 
 
 class _Sweep:
@@ -77,7 +77,7 @@ class _Sweep:
         self.spec = spec
         self.lot = scratch.lot
         self.surely_parked = scratch.certain
-        self.done: list[Done] = []
+        self.done: list[FactoredPanel] = []
 
     def _batches(self, terms: list[Lazy]) -> list[list[Lazy]]:
         """The terms as tasks take them: one at a time, if they may be in memory.
@@ -86,7 +86,7 @@ class _Sweep:
         step = max(len(terms), 1) if self.surely_parked else 1
         return [terms[k : k + step] for k in range(0, len(terms), step)] or [[]]
 
-    def _reflected(self, graph: Graph, start: Lazy, panels: list[Done], *, inverse: bool) -> Lazy:
+    def _reflected(self, graph: Graph, start: Lazy, panels: list[FactoredPanel], *, inverse: bool) -> Lazy:
         """A sketch after these reflectors, and their coefficients."""
         for k, batch in enumerate(self._batches([done.panel for done in panels])):
             start = graph.add("reflect", tasks.reflect_sketch, self.lot, start, List(*batch), inverse, at=(k,))
@@ -160,7 +160,9 @@ class _Sweep:
         panel = self.reader.intermediate(scope.scoped(saves=False), X, width, unpack)
         reflected = reconstruct.find_reflectors(panel, self.spec, first)
         arguments = self.lot, f"U{len(self.done)}", reflected, panel.psi(self.spec), panel.ledger
-        self.done.append(Done(first, width, X, scope.add("keep", tasks.keep_panel, *arguments, small=True), update))
+        self.done.append(
+            FactoredPanel(first, width, X, scope.add("keep", tasks.keep_panel, *arguments, small=True), update)
+        )
 
     def r(self) -> Lazy:
         graph = self.graph.scoped(saves=False)

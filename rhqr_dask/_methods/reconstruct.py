@@ -30,7 +30,7 @@ class Reflected(NamedTuple):
     compact: Compact
 
 
-class Factors(NamedTuple):
+class SketchFactors(NamedTuple):
     """W = Q R, with a Factored to come."""
 
     factored: TaskRef
@@ -46,20 +46,20 @@ class Factors(NamedTuple):
         return self.reader.matrix(step, columns, solve_chunk, rows)
 
 
-def factor(reader: Reader, spec: SketchSpec, basis: str) -> Factors:
+def factor(reader: Reader, spec: SketchSpec, basis: str) -> SketchFactors:
     """One read for "conditioned", and one more for the stronger bases."""
     graph = reader.graph
     Z = reader.sketch(spec)
     first = graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True)
     if basis == "conditioned":
-        return Factors(first, reader)
+        return SketchFactors(first, reader)
     if basis == "orthonormal":
         nbytes = reader.k**2 * double(reader.dtype).itemsize
         G = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
         part = _sketch_basis(reader, spec, first)
         G = graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
-    return Factors(graph.add("refine", _refine, first, G, small=True), reader)
+    return SketchFactors(graph.add("refine", _refine, first, G, small=True), reader)
 
 
 def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> TaskRef:

@@ -41,7 +41,7 @@ class Triangle(NamedTuple):
     share: Share | None = None
 
 
-class Factors(NamedTuple):
+class TreeFactors(NamedTuple):
     """W = Q R after read 1."""
 
     tree: Tree
@@ -73,9 +73,9 @@ class Factors(NamedTuple):
         return reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
 
 
-def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> Factors:
+def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> TreeFactors:
     tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
-    return Factors(tree, groups, reader)
+    return TreeFactors(tree, groups, reader)
 
 
 def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:

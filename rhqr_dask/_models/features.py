@@ -23,7 +23,7 @@ def plain_names(names: Sequence[Hashable] | None) -> Names | None:
     return [int(name) if isinstance(name, Integral) else str(name) for name in names] if names else None
 
 
-class Found(NamedTuple):
+class Matched(NamedTuple):
     X: da.Array
     columns: Array
     """Where the wanted columns are in X."""
@@ -35,7 +35,7 @@ class Features(NamedTuple):
     names: Names | None = None
     axes: Axes | None = None
 
-    def find(self, X: MatrixLike, wanted: Sequence[int], storage_options: StorageOptions) -> Found:
+    def find(self, X: MatrixLike, wanted: Sequence[int], storage_options: StorageOptions) -> Matched:
         """Tables and xarrays are matched by name. An array has all of the columns, or only the wanted ones."""
         samples = None
         chosen = np.asarray(wanted, np.intp)
@@ -45,14 +45,14 @@ class Features(NamedTuple):
             X = labelled.as_matrix(X, samples.dims, self.axes.dims)
         if self.names and labelled.is_data_array(X) and (index := labels_along(X, 1)) is not None:
             X = X[:, find_columns(plain_names(list(index)) or [], [self.names[j] for j in wanted], "X")]
-            return Found(as_array(X, "X"), np.arange(len(chosen)), None)
+            return Matched(as_array(X, "X"), np.arange(len(chosen)), None)
         found = recognize(X, "X", storage_options)
         if self.names and isinstance(found, Table) and plain_names(found.names) != self.names:
             places = find_columns(plain_names(found.names) or [], [self.names[j] for j in wanted], "X")
-            return Found(found.matrices({"X": places})[0], np.arange(len(places)), None)
+            return Matched(found.matrices({"X": places})[0], np.arange(len(places)), None)
         X = as_array(found, "X")
         if X.shape[1] == self.width:
-            return Found(X, chosen, samples)
+            return Matched(X, chosen, samples)
         if X.shape[1] == len(chosen):
-            return Found(X, np.arange(len(chosen)), samples)
+            return Matched(X, np.arange(len(chosen)), samples)
         raise ValueError(f"X has {X.shape[1]} columns, but the fitted data had {self.width}. Pass the same columns.")

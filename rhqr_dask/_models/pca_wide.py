@@ -97,13 +97,13 @@ def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
     return _FeatureRows(values, scaling.shift, scaling.divisor, piece.rows_with_values())
 
 
-class _Factored(NamedTuple):
+class _SampleTriangle(NamedTuple):
     triangle: Projection
     lacking: Array
     """The samples that lack a feature which others have."""
 
 
-def _of_group(group: Group, preparation: Preparation) -> _Factored:
+def _of_group(group: Group, preparation: Preparation) -> _SampleTriangle:
     lacking = np.zeros(group.width, bool)
 
     def tiles() -> Iterator[tuple[int, Array]]:
@@ -112,12 +112,12 @@ def _of_group(group: Group, preparation: Preparation) -> _Factored:
                 lacking[incomplete(piece.gaps.T)] = True
             yield piece.row, _prepared(piece, preparation).values
 
-    return _Factored(group.project(tiles, group.width, group.width), lacking)
+    return _SampleTriangle(group.project(tiles, group.width, group.width), lacking)
 
 
-def _merge(parts: list[_Factored]) -> _Factored:
+def _merge(parts: list[_SampleTriangle]) -> _SampleTriangle:
     lacking = np.logical_or.reduce([part.lacking for part in parts])
-    return _Factored(least_squares.merge([part.triangle for part in parts]), lacking)
+    return _SampleTriangle(least_squares.merge([part.triangle for part in parts]), lacking)
 
 
 def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _FeatureRows:

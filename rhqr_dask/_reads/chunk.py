@@ -12,7 +12,7 @@ from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
 from .._types import Block, SparseMatrix
 from .blocks import Delivered, Fresh, as_block, cut, join_blocks, join_sparse
-from .ledger import Entry
+from .ledger import LedgerEntry
 
 
 class Span(NamedTuple):
@@ -102,10 +102,10 @@ class Chunk:
         self.offset = 0
         self.width = sum(span.width for span in spans)
         self.rows: int = self._blocks[0].shape[0]
-        self.entry = Entry(self.rows)
+        self.entry = LedgerEntry(self.rows)
         self.room: Array | None = None
 
-    def expect(self, rows: int | None, entry: Entry | None) -> None:
+    def expect(self, rows: int | None, entry: LedgerEntry | None) -> None:
         """Check the blocks against the rows that were declared, and against what an earlier read found."""
         self.entry = entry or self.entry
         if self.entry.rows != self.rows:

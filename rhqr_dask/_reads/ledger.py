@@ -11,7 +11,7 @@ from .._kernels.arrays import Array
 
 
 @dataclass
-class Entry:
+class LedgerEntry:
     """What is known of one row chunk. A fingerprint of 0 means that none has been taken."""
 
     rows: int
@@ -23,12 +23,12 @@ class Entry:
 
 @dataclass(frozen=True)
 class Ledger:
-    """An Entry for each row chunk, kept as the rows of a uint64 table. That table is what checkpoints hold."""
+    """A LedgerEntry for each row chunk, kept as the rows of a uint64 table. That table is what checkpoints hold."""
 
     table: Array
 
     @classmethod
-    def of(cls, entries: Iterable[Entry]) -> Self:
+    def of(cls, entries: Iterable[LedgerEntry]) -> Self:
         return cls(np.array([(e.rows, e.fingerprint, e.derived) for e in entries], np.uint64).reshape(-1, 3))
 
     @classmethod
@@ -53,8 +53,8 @@ class Ledger:
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.table, dtype)
 
-    def __getitem__(self, chunk: int) -> Entry:
-        return Entry(*self.table[chunk].tolist())
+    def __getitem__(self, chunk: int) -> LedgerEntry:
+        return LedgerEntry(*self.table[chunk].tolist())
 
     @property
     def sizes(self) -> tuple[int, ...]:

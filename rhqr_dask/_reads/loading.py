@@ -26,7 +26,7 @@ from .blocks import Delivered, Fresh, in_memory
 from .graph import Graph, Lazy, run
 
 # The keys of the blocks of each chunk that one consumer takes.
-Request = Sequence[Sequence[Key]]
+BlockKeys = Sequence[Sequence[Key]]
 
 # Beyond these, per block, loading is a computation in its own right and stays with the scheduler.
 _MOST_STEPS = 16
@@ -38,7 +38,7 @@ class Program:
     """The steps that load one consumer's chunks, in order, from the values of `inputs`."""
 
     steps: Sequence[tuple[Key, GraphNode]]
-    request: Request
+    request: BlockKeys
     inputs: Sequence[Key]
 
     def chunks(self, given: list) -> Iterator[list[Delivered]]:
@@ -99,13 +99,13 @@ def _evaluate(program: Program, given: list, *gate: object) -> object:
     return in_memory(next(program.chunks(given))[0])
 
 
-def loaders(graph: Graph, requests: Sequence[Request], tag: str = "", gate: Sequence[TaskRef] = ()) -> list[Loader]:
+def loaders(graph: Graph, requests: Sequence[BlockKeys], tag: str = "", gate: Sequence[TaskRef] = ()) -> list[Loader]:
     """One Loader per consumer. With a tag, shared tasks are copied under it, and wait for the gate."""
     return _Read(graph, requests).loaders(tag, gate)
 
 
 class _Read:
-    def __init__(self, graph: Graph, requests: Sequence[Request]) -> None:
+    def __init__(self, graph: Graph, requests: Sequence[BlockKeys]) -> None:
         self.graph = graph
         self.requests = requests
         self.outputs = [[key for keys in request for key in keys] for request in requests]

@@ -14,7 +14,7 @@ from .._types import Size, is_known
 from .blocks import Delivered, lasting
 from .chunk import BadEntry, BadEntryError, Chunk, Span, changed
 from .graph import Function
-from .ledger import Entry, Ledger
+from .ledger import Ledger, LedgerEntry
 from .overlap import overlapped
 
 # The blocks of each chunk of a task. They are loaded as the iterator advances.
@@ -47,7 +47,7 @@ class Assignment:
         nbytes = sum(self.sizes) * sum(span.width for span in self.spans) * self.dtype.itemsize
         return overlapped(loaded, self.storage, nbytes) if self.storage and is_known(nbytes) else loaded
 
-    def open(self, loaded: Loaded, ledger: Ledger | None, entries: list[Entry]) -> Iterator[Chunk]:
+    def open(self, loaded: Loaded, ledger: Ledger | None, entries: list[LedgerEntry]) -> Iterator[Chunk]:
         """The chunks. Each adds its entry for the new ledger to `entries`, and fills it in as it is used."""
         start = ledger.rows_before(self.first) if self.start is None and ledger else self.start
         offset = 0
@@ -62,7 +62,7 @@ class Assignment:
 
 
 def reduce(leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> Subtotal:
-    entries: list[Entry] = []
+    entries: list[LedgerEntry] = []
     try:
         value = leaf(own.open(own.fetch(loaded), ledger, entries), *args)
     except BadEntryError as error:

@@ -17,7 +17,7 @@ class Gaussian(Omega):
     _columns = np.empty((0, 0))
 
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
-        return _Sum(self, columns)
+        return _GaussianSum(self, columns)
 
     def remember(self, count: int) -> None:
         self._columns = self.columns(0, min(count, _REMEMBERED_BYTES // (8 * self.size)))
@@ -28,7 +28,7 @@ class Gaussian(Omega):
         return gaussian_columns(self.key, self.size, first, count)
 
 
-class _Sum(Accumulator):
+class _GaussianSum(Accumulator):
     def __init__(self, omega: Gaussian, columns: int) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)

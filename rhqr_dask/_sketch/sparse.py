@@ -21,7 +21,7 @@ class SparseSign(Omega):
     _codes = np.empty((0, NONZEROS), np.uint32)
 
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
-        return _Sum(self, columns, dtype)
+        return _SparseSignSum(self, columns, dtype)
 
     def remember(self, count: int) -> None:
         self._codes = self.codes(0, count)
@@ -32,7 +32,7 @@ class SparseSign(Omega):
         return sparse_codes(self.key, self.size, first, count)
 
 
-class _Sum(Accumulator):
+class _SparseSignSum(Accumulator):
     def __init__(self, omega: SparseSign, columns: int, dtype: np.dtype) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)

@@ -26,7 +26,7 @@ class SRHT(Omega):
         self.block = 1 << (max(block, 2 * size) - 1).bit_length()
 
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
-        return _Sum(self, columns)
+        return _SRHTSum(self, columns)
 
     def remember(self, count: int) -> None:
         self._row_signs = self.row_signs(0, count)
@@ -51,7 +51,7 @@ class SRHT(Omega):
         return np.argsort(self._stream(3, 0, self.block))[: self.size]
 
 
-class _Sum(Accumulator):
+class _SRHTSum(Accumulator):
     def __init__(self, omega: SRHT, columns: int) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)

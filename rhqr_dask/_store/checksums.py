@@ -26,13 +26,13 @@ from .keys import StoreKeys, replace_file
 REPAIR = "To write it again, delete it and repeat the call with resume=True (--resume)."
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     size: int
     checksum: int
 
 
 # The entries of chunks or shards, by their keys within their array.
-Entries = dict[str, Entry]
+Entries = dict[str, TableEntry]
 
 
 def missing(key: str, store: str) -> DamagedError:
@@ -58,10 +58,10 @@ class _Watching(ReadsThroughGet):
         self._prefix = f"{array.path}/"
         self._ends_in_crc = ends_in_crc(array)
 
-    def _entry(self, value: Buffer) -> Entry:
+    def _entry(self, value: Buffer) -> TableEntry:
         data = value.as_numpy_array().view("u1")
         checksum = int.from_bytes(data[-4:].tobytes(), "little") if self._ends_in_crc else zlib.crc32(data.data)
-        return Entry(len(data), checksum)
+        return TableEntry(len(data), checksum)
 
 
 class Recording(_Watching):
@@ -114,7 +114,7 @@ def write_block(keys: StoreKeys, array: zarr.Array, corner: tuple[int, ...], blo
     return store.entries
 
 
-def _write_files(folder: Path, array: zarr.Array, index: Index, block: Array) -> Iterator[tuple[str, Entry]]:
+def _write_files(folder: Path, array: zarr.Array, index: Index, block: Array) -> Iterator[tuple[str, TableEntry]]:
     """Write uncompressed chunks without Zarr, which would copy each one to append its checksum."""
     for position, inside, target in cells(index, array.chunks):
         chunk = np.ascontiguousarray(block[target], array.dtype)
@@ -125,4 +125,4 @@ def _write_files(folder: Path, array: zarr.Array, index: Index, block: Array) ->
         data = chunk.reshape(-1).view("u1")
         checksum = crc32c(data)
         retried(replace_file, folder / name, data.data, checksum.to_bytes(4, "little"))
-        yield name, Entry(len(data) + 4, checksum)
+        yield name, TableEntry(len(data) + 4, checksum)

@@ -122,7 +122,7 @@ def read_entries(keys: StoreKeys, array: zarr.Array, header: Header) -> Entries:
     """The table, by the chunks' names. It is empty in format version 1."""
     if (table := read_table(keys, array, header)) is None:
         return {}
-    entries = map(checksums.Entry._make, table.reshape(-1, 2).tolist())
+    entries = map(checksums.TableEntry._make, table.reshape(-1, 2).tolist())
     return dict(zip(checksums.chunk_names(array), entries, strict=True))
 
 
@@ -145,7 +145,7 @@ def read_ledger(keys: StoreKeys, header: Header) -> Ledger:
     return Ledger.of_columns(*(read_whole(open_checked(keys, name, header)) for name in LEDGER))
 
 
-def replaced(keys: StoreKeys) -> OSError:
+def run_not_seen(keys: StoreKeys) -> OSError:
     return OSError(
         f"A worker does not see this run at {keys.name}. The store must be on storage that all workers share (not "
         "in memory, nor on a local disk of one machine), and only one run may write to it at a time."

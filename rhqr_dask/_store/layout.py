@@ -155,20 +155,22 @@ def row_chunks(tall: da.Array, ledger: Ledger | None) -> tuple[int, ...]:
     return (0,) if ledger is None else ledger.sizes[: tall.numblocks[0]]
 
 
-class Pieces(NamedTuple):
+class PieceGrid(NamedTuple):
     rows: tuple[int, ...]
     spans: list[slice]  # runs of column chunks
 
 
-def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> Pieces:
+def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> PieceGrid:
     """Cut the tall form into pieces of whole chunks or shards, so that two tasks never write into the same `unit`."""
     step = max(max(rows) // unit[0], 1) * unit[0]
     apart = _is_regular(columns) and columns[0] % unit[1] == 0
-    return Pieces(split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)])
+    return PieceGrid(
+        split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
+    )
 
 
-class Run(NamedTuple):
-    """Pieces, one below the other, that one task writes. Their corner is at `row` and `column`."""
+class PieceRun(NamedTuple):
+    """PieceGrid, one below the other, that one task writes. Their corner is at `row` and `column`."""
 
     pieces: range
     span: int
@@ -182,7 +184,7 @@ class Run(NamedTuple):
 
 def missing_runs(
     tall: da.Array, spans: list[slice], is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
-) -> list[Run]:
+) -> list[PieceRun]:
     """The pieces whose rows and columns are not done. Neighbours with the same `maker` are written together."""
     rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)
     runs = []
@@ -192,5 +194,5 @@ def missing_runs(
         for (done, _), neighbours in groupby(range(len(states)), states.__getitem__):
             first, *rest = neighbours
             if not done:
-                runs.append(Run(range(first, first + 1 + len(rest)), j, rows[first], across.start))
+                runs.append(PieceRun(range(first, first + 1 + len(rest)), j, rows[first], across.start))
     return sorted(runs, key=lambda run: run.pieces.start)

@@ -13,7 +13,7 @@ from .._inputs.retry import in_threads, retried
 from .._kernels.arrays import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format
-from .checksums import Entries, Entry
+from .checksums import Entries, TableEntry
 from .header import WORK, Header, is_header_of
 from .keys import StoreKeys
 
@@ -71,13 +71,13 @@ class RunFolder:
     def check_current(self) -> None:
         """Stop a worker that sees another disk, or a straggler from a run that has been replaced."""
         if not self._is_current():
-            raise format.replaced(self.keys)
+            raise format.run_not_seen(self.keys)
 
     def confess_if_late(self) -> None:
         """After a write: if the arrays have passed to another run meanwhile, mark them as suspect."""
         if not is_header_of(self.keys, self.run):
             self.keys.put(LATE, self.run.encode())
-            raise format.replaced(self.keys)
+            raise format.run_not_seen(self.keys)
 
     def take_late_mark(self) -> bool:
         if late := self.keys.get(LATE) is not None:
@@ -90,7 +90,7 @@ class RunFolder:
     def get(self, name: str) -> bytes:
         value = self.keys.get(f"{WORK}/{self.run}/{name}")
         if value is None:
-            raise format.replaced(self.keys)
+            raise format.run_not_seen(self.keys)
         return value
 
     def park(self, name: str, data: Array) -> str:
@@ -120,5 +120,5 @@ class RunFolder:
         entries: Entries = {}
         for note in in_threads(self.get, [f"pieces/{label}" for label in sorted(self.names("pieces"))]):
             with suppress(ValueError):  # a note that a crash has emptied
-                entries.update({name: Entry(*entry) for name, entry in json.loads(note).items()})
+                entries.update({name: TableEntry(*entry) for name, entry in json.loads(note).items()})
         return entries

@@ -24,7 +24,7 @@ from .._reads.tasks import Loaded
 from . import checkpoints, format
 from .checksums import Entries, write_block
 from .format import Contents, Dimensions
-from .layout import Run, missing_runs, pieces, row_chunks, stored_block, stored_order, tall_form
+from .layout import PieceRun, missing_runs, pieces, row_chunks, stored_block, stored_order, tall_form
 from .run_folder import RunFolder
 from .survey import joined
 
@@ -39,7 +39,9 @@ def _loading(folder: RunFolder, label: str) -> object:
     return checkpoints.decode(folder.get(f"checkpoints/{label}"))
 
 
-def _write_pieces(folder: RunFolder, array: zarr.Array, dimensions: Dimensions, run: Run, loaded: Loaded) -> Entries:
+def _write_pieces(
+    folder: RunFolder, array: zarr.Array, dimensions: Dimensions, run: PieceRun, loaded: Loaded
+) -> Entries:
     pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
     block = stored_block(dimensions, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
     del pieces
@@ -52,7 +54,7 @@ def _write_pieces(folder: RunFolder, array: zarr.Array, dimensions: Dimensions, 
     return entries
 
 
-class Reduced(NamedTuple):
+class SmallResults(NamedTuple):
     small: dict[str, Array]
     ledger: Ledger
 
@@ -80,7 +82,7 @@ class Stages:
             else:
                 graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
 
-    def reduce(self) -> Reduced:
+    def reduce(self) -> SmallResults:
         """The small arrays and the ledger. What the long array needs of their work stays with the scheduler."""
         tasks = self._graph.tasks
         small = self._small
@@ -91,7 +93,7 @@ class Stages:
         results = persist(self._graph, [*small, *kept], progress=self._progress)
         *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
-        return Reduced(dict(zip(self._names, values, strict=True)), Ledger(ledger))
+        return SmallResults(dict(zip(self._names, values, strict=True)), Ledger(ledger))
 
     def write_long(self, array: zarr.Array, ledger: Ledger, done: Entries) -> Entries:
         """Write the chunks that are not `done`."""
@@ -126,5 +128,5 @@ class Stages:
         root = graph.tree("written", joined, writes).key
         (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
         if not {run.label for run in runs} <= folder.names("pieces"):
-            raise format.replaced(folder.keys)
+            raise format.run_not_seen(folder.keys)
         return entries

@@ -217,6 +217,6 @@ class _Writer:
         self.folder.confess_if_late()
         nodes = dict(nodes_under(keys))  # xarray looks for consolidated metadata
         if not is_header_of(keys, self.header.run):
-            raise format.replaced(keys)
+            raise format.run_not_seen(keys)
         write_header(keys, self.header._replace(seals=seals, complete=True), nodes)
         self.folder.remove_if_current()
