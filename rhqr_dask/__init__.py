@@ -5,12 +5,11 @@ from ._core.block_krylov import Convergence
 from ._krylov.arnoldi import ArnoldiResult, arnoldi
 from ._krylov.gmres import gmres
 from ._linalg.diagnostics import Diagnostics
-from ._linalg.factorization import Factorization, QRResult
 from ._linalg.householder import Householder, HouseholderResult, householder
 from ._linalg.lstsq import LstsqResult, lstsq
 from ._linalg.pivoted import PivotedQRResult, pivoted_qr
 from ._linalg.plan import Plan, plan
-from ._linalg.qr import qr
+from ._linalg.qr import Factorization, QRResult, qr
 from ._linalg.svd import SVDResult, svd
 from ._models.fit import Fit
 from ._models.pca import pca

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ._linalg.factorization import Factorization
 from ._linalg.lstsq import LstsqResult
+from ._linalg.qr import Factorization
 from ._linalg.svd import SVDResult
 from ._models.pca_result import PCAResult
 from ._models.summary import Summary

@@ -16,8 +16,8 @@ import zarr
 
 from ._extras import is_instance, require
 from ._inputs import Problem, take_problem
+from ._inputs.base import Table
 from ._inputs.recognize import recognize
-from ._inputs.table import Table
 from ._jobs.routes import iterates
 from ._models.pca import Dataset, pca
 from ._models.pca_result import PCAResult

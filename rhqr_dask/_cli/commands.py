@@ -15,10 +15,10 @@ import rhqr_dask as rq
 
 from .._core.example import paper_matrix
 from .._inputs import Problem, as_array, take_problem
+from .._inputs.base import Table
 from .._inputs.labelled import with_labels
 from .._inputs.listing import warn_of_absent_chunks
 from .._inputs.recognize import recognize
-from .._inputs.table import Table
 from .._jobs.display import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._models.pca import take_dataset

@@ -1,17 +1,25 @@
-"""The interface of an input."""
+"""The two interfaces of an input: an array that is read by blocks, and a table of named columns."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Hashable, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
+import dask.array as da
 import numpy as np
 
-from .._types import Block
+from .._kernels.arrays import Array, eps, working_dtype
+from .._types import Block, Size
 from .paths import Location
 
 Index = tuple[slice, ...]
 
 # How one axis is cut into stored chunks: their common length, or on an irregular grid the length of each.
 Lengths = int | tuple[int, ...]
+
+# The rows of each chunk, or of every chunk, or None to leave them to the input.
+RowChunks = tuple[Size, ...] | int | None
+
+_TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 
 
 def replaced(path: str) -> RuntimeError:
@@ -37,3 +45,83 @@ class Input(ABC):
     def files(self) -> Location | None:
         """Where all of the data lies, or None if that is not known."""
         return None
+
+
+class Selection(NamedTuple):
+    """The columns of a table that make up one matrix, and the dtype of that matrix."""
+
+    positions: Sequence[int]
+    dtype: np.dtype
+
+
+class Table(ABC):
+    names: list[Hashable]
+    kinds: list[np.dtype | str]
+    """For each column its dtype, or the name of its type if it does not hold numbers."""
+    vector = False
+    """Whether the table is one column that stands for a 1-D array."""
+
+    @abstractmethod
+    def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
+        """Matrices with the same row chunks, in which a row stays one row of the table. A null becomes NaN."""
+
+    @abstractmethod
+    def _leaving_out(self, label: str, names: list[Hashable]) -> str:
+        """Code for the table without these columns."""
+
+    def matrices(self, wanted: Mapping[str, Sequence[int]], rows: RowChunks = None) -> list[da.Array]:
+        """`wanted` has the columns of each matrix, by the name that errors give it."""
+        return self._matrices([Selection(part, self._dtype(label, part)) for label, part in wanted.items()], rows)
+
+    def _dtype(self, label: str, positions: Sequence[int]) -> np.dtype:
+        if bad := [j for j in positions if isinstance(self.kinds[j], str)]:
+            found = ", ".join(f"{self.names[j]!r} ({self.kinds[j]})" for j in bad[:10])
+            raise TypeError(
+                f"{label} has columns that do not hold numbers: {found}. Encode them as numbers, with astype(float) "
+                "if they are numbers kept as objects, or leave them out: "
+                f"{self._leaving_out(label, [self.names[j] for j in bad])}."
+            )
+        return working_dtype(np.result_type(*{self.kinds[j] for j in positions} or [float]), label)
+
+    def precisions(self, names: Sequence[Hashable]) -> list[float] | None:
+        """The eps of each of these columns, if they differ."""
+        kinds = dict(zip(self.names, self.kinds, strict=True))
+        found = [eps(working_dtype(kinds[name])) for name in names]
+        return found if len(set(found)) > 1 else None
+
+    def has(self, name: object) -> bool:
+        return isinstance(name, Hashable) and name in self.names
+
+    def positions(self, names: Sequence[Hashable], label: str) -> list[int]:
+        return find_columns(self.names, names, label)
+
+
+def find_columns(names: Sequence[Hashable], wanted: Sequence[Hashable], label: str) -> list[int]:
+    places: dict[Hashable, list[int]] = {}
+    for j, name in enumerate(names):
+        places.setdefault(name, []).append(j)
+    for name in wanted:
+        if name not in places:
+            raise ValueError(f"{label} has no column {name!r}. Its columns are {listed(names)}.")
+        if len(places[name]) > 1:
+            raise ValueError(f"{label} has several columns called {name!r}. Give each a name of its own.")
+    return [places[name][0] for name in wanted]
+
+
+def listed(names: Sequence[Hashable]) -> str:
+    first = ", ".join(map(repr, names[:20]))
+    return f"{first} and {len(names) - 20:,} more" if len(names) > 20 else first
+
+
+def bytes_per_row(selections: Sequence[Selection]) -> int:
+    return sum(len(selection.positions) * selection.dtype.itemsize for selection in selections)
+
+
+def fill_rows(out: Array, columns: Sequence[Array]) -> None:
+    """out[:, j] = columns[j], through a tile that stays in cache."""
+    tile = np.empty((len(columns), min(_TILE_ROWS, len(out))), out.dtype)
+    for row in range(0, len(out), _TILE_ROWS):
+        part = out[row : row + _TILE_ROWS]
+        for j, column in enumerate(columns):
+            tile[j, : len(part)] = column[row : row + len(part)]
+        part[...] = tile[:, : len(part)].T

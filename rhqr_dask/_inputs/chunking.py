@@ -16,9 +16,8 @@ from distributed import Future
 
 from .._kernels.arrays import working_dtype
 from .._types import Block, Size
-from .base import Index, Input, Lengths
-from .formats.pydata_sparse import is_pydata_sparse
-from .table import RowChunks
+from .base import Index, Input, Lengths, RowChunks
+from .formats.arrays import is_pydata_sparse
 
 CHUNK_BYTES = 2**26
 

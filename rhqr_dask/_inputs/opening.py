@@ -12,13 +12,13 @@ from zarr.storage import ZipStore
 
 from .._extras import require
 from .._types import FilePath, Shaped, StorageOptions
+from .base import Table
 from .formats.groups import from_group, from_hdf5
 from .formats.hdf5 import open_hdf5
 from .formats.npy import open_npy, open_remote_npy
 from .formats.parquet import SUFFIX, Parquet, ParquetFiles, find_files
 from .paths import locate
 from .retry import retried
-from .table import Table
 from .zarr.array import open_node
 
 _FORMATS = "a Zarr array, a .npy or Parquet file, or an array in an HDF5, NetCDF or zip file, as in data.h5/X"

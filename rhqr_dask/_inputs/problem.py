@@ -12,13 +12,12 @@ from .._dask_internals import unordered_shuffles
 from .._extras import is_instance
 from .._types import MatrixLike, Size, StorageOptions
 from .._warnings import warn
-from .base import Input
+from .base import Input, RowChunks, Table
 from .chunking import chunked, sparse_chunks
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .labelled import is_data_array
 from .paths import locate
 from .recognize import as_array, recognize
-from .table import RowChunks, Table
 
 if TYPE_CHECKING:
     import pandas

@@ -18,17 +18,15 @@ from .._extras import is_instance
 from .._kernels.arrays import working_dtype
 from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
-from .base import Input
+from .base import Input, RowChunks, Table
 from .chunking import check_chunk_count, choose_chunks, chunked
-from .formats.arrays import MemoryArray, Sliceable
+from .formats.arrays import MemoryArray, Sliceable, converted, is_pydata_sparse
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
 from .formats.hdf5 import InFile, NetCDFVariable
 from .formats.npy import mapped_input
 from .formats.packed import zarr_packing
-from .formats.pydata_sparse import converted, is_pydata_sparse
 from .opening import open_path
-from .table import RowChunks, Table
 from .zarr.array import ZarrArray, refuse_tiny_objects
 from .zarr.chunks import name_of
 

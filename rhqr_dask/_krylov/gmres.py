@@ -9,12 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from .._core.factorizations import cholesky
-from .._core.krylov import Arnoldi, KrylovVectors, Long
 from .._kernels.arrays import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
 from .._types import MatrixLike
 from .._warnings import warn
+from .arnoldi import Arnoldi
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
+from .vectors import KrylovVectors, Long
 
 
 def gmres(

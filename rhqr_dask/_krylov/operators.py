@@ -11,16 +11,14 @@ import scipy.sparse
 import zarr
 
 from .._core.finite import as_numpy
-from .._core.krylov import KrylovVectors
-from .._core.krylov_vectors import MemoryVectors
 from .._extras import is_instance
 from .._inputs import as_array
-from .._inputs.formats.pydata_sparse import is_pydata_sparse
+from .._inputs.formats.arrays import is_pydata_sparse
 from .._jobs.memory import require_room
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec
 from .._types import MatrixLike
-from .chunked_vectors import ChunkedVectors
+from .vectors import ChunkedVectors, KrylovVectors, MemoryVectors
 
 
 def as_operator(A: Any, label: str, n: int | None = None) -> Any:

@@ -13,7 +13,7 @@ from .._kernels.arrays import eps
 from .._reads import Graph, attribute
 from .._sketch import SketchSpec, check_choice
 from .._types import MatrixLike, StorageOptions
-from .factorization import PROMISES
+from .qr import PROMISES
 
 
 class _PivotedFields(NamedTuple):

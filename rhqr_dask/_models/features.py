@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 
 from .._inputs import as_array, labelled
+from .._inputs.base import Table, find_columns
 from .._inputs.labelled import Axes
 from .._inputs.problem import labels_along
 from .._inputs.recognize import recognize
-from .._inputs.table import Table, find_columns
 from .._kernels.arrays import Array
 from .._types import MatrixLike, StorageOptions
 

@@ -12,7 +12,7 @@ from .._core.centred import Centred
 from .._core.least_squares import Projection
 from .._core.rank import Rounding
 from .._inputs import Problem, take_problem
-from .._inputs.table import find_columns, listed
+from .._inputs.base import find_columns, listed
 from .._jobs.display import counted, html_table, printable
 from .._kernels.arrays import Array, eps, working_dtype
 from .._kernels.threads import one_blas_thread

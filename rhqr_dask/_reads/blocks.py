@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._inputs.formats.pydata_sparse import Filled, converted, is_pydata_sparse
-from .._inputs.zarr.raw import RawRows
+from .._inputs.formats.arrays import Filled, converted, is_pydata_sparse
+from .._inputs.zarr.chunks import RawRows
 from .._kernels.arrays import Array, place
 from .._types import Block, SparseMatrix
 

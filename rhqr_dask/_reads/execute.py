@@ -14,9 +14,8 @@ from dask.task_spec import DataNode, List
 from dask.typing import Key
 
 from .._dask_internals import outside_the_pool
-from .annotations import layered
 from .cluster import current_client
-from .graph import Graph, Lazy, Tasks, ancestors
+from .graph import Graph, Lazy, Tasks, ancestors, layered
 from .progress import Progress
 
 _FETCH_BYTES = 2**26

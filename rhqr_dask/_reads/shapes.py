@@ -14,7 +14,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._inputs import is_sparse
-from .._inputs.formats.pydata_sparse import Filled
+from .._inputs.formats.arrays import Filled
 from .._types import Block, Size
 from .blocks import Delivered, as_block
 

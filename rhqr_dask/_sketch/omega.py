@@ -1,11 +1,33 @@
-"""What all distributions of Omega share."""
+"""The three distributions of Omega, and summing their products with tiles."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._kernels.arrays import Array, tile_rows
+from .._kernels.arrays import Array, aligned_empty, read_only, tile_rows
+from .._kernels.draws import (
+    NONZEROS,
+    draw_many,
+    gaussian_columns,
+    place_rows,
+    scatter_rows,
+    scatter_sparse,
+    scatter_vector,
+    sparse_codes,
+    walsh_hadamard,
+)
+from .._kernels.sums import PairwiseSum
 from .._types import SparseMatrix
+
+# Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
+# few eps; one running sum over a million rows is off by tens of eps.
+_TERMS = 128
+_MOST_ROWS = 2**13
+
+_GAUSSIAN_ROWS = 512
+_REMEMBERED_BYTES = 2**30
 
 
 class Accumulator(ABC):
@@ -38,3 +60,176 @@ class Omega(ABC):
     @abstractmethod
     def remember(self, count: int) -> None:
         """Keep what was drawn for the first `count` columns, for algorithms that sketch many times."""
+
+
+class SparseSign(Omega):
+    """The sparse sign sketch: eight entries of +-1/sqrt(8) per column."""
+
+    _codes = np.empty((0, NONZEROS), np.uint32)
+
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
+        return _SparseSignSum(self, columns, dtype)
+
+    def remember(self, count: int) -> None:
+        self._codes = self.codes(0, count)
+
+    def codes(self, first: int, count: int) -> Array:
+        if first + count <= len(self._codes):
+            return self._codes[first : first + count]
+        return sparse_codes(self.key, self.size, first, count)
+
+
+class _SparseSignSum(Accumulator):
+    def __init__(self, omega: SparseSign, columns: int, dtype: np.dtype) -> None:
+        self._omega = omega
+        self._sum = PairwiseSum((omega.size, columns), np.float64)
+        self._recent = aligned_empty((omega.size, columns), np.float64 if columns == 1 else dtype)
+        self._recent.fill(0)
+        # A vector has two bins per entry, and its flushes cost more than its additions.
+        self._period = (4 if columns == 1 else 1) * _TERMS * omega.size // NONZEROS
+        self._room = self._period
+
+    def add(self, X: Array, first: int) -> None:
+        X = read_only(X)
+        codes = self._omega.codes(first, len(X))
+        while len(X):
+            self._make_room()
+            count = min(self._room, len(X))
+            if X.shape[1] == 1:
+                scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
+            else:
+                scatter_rows(self._recent, X[:count], codes[:count])
+            X = X[count:]
+            codes = codes[count:]
+            self._room = self._room - count
+
+    def add_sparse(self, X: SparseMatrix, first: int) -> None:
+        """Only rows with an entry count toward a flush, so the time follows the nonzeros."""
+        row = 0
+        n, m = X.shape
+        fullest = int(np.bincount(X.indices, minlength=m).max(initial=1)) / max(n, 1)
+        while row < n:
+            self._make_room()
+            count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
+            arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
+            scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
+            row = row + count
+            self._room = max(self._room - math.ceil(count * fullest), 0)
+
+    def _make_room(self) -> None:
+        if not self._room:
+            self._sum.add(self._recent.astype(np.float64))
+            self._recent.fill(0)
+            self._room = self._period
+
+    def total(self) -> Array:
+        self._sum.add(self._recent)
+        total = self._sum.total()
+        total /= math.sqrt(NONZEROS)
+        return total
+
+
+class SRHT(Omega):
+    """The block subsampled randomized Hadamard transform.
+
+    Rows are cut into blocks of a fixed power-of-two length, whatever the chunks, and block i is sketched by E_i P H Pi
+    D_i / sqrt(size): signs D_i, a permutation Pi, the transform H, a sample P of its rows, and signs E_i. The textbook
+    SRHT has no Pi. Without it m adjacent rows meet only m distinct rows of H, a sample of 4m misses some of them, and
+    the sketch of an identity block loses rank.
+    """
+
+    _row_signs = np.empty(0)
+
+    def __init__(self, size: int, key: int, block: int = 4096) -> None:
+        super().__init__(size, key)
+        self.block = 1 << (max(block, 2 * size) - 1).bit_length()
+
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
+        return _SRHTSum(self, columns)
+
+    def remember(self, count: int) -> None:
+        self._row_signs = self.row_signs(0, count)
+
+    def _stream(self, number: int, first: int, count: int) -> Array:
+        return draw_many(draw_many(self.key, number, 1)[0], first, count)
+
+    def row_signs(self, first: int, count: int) -> Array:
+        if first + count <= len(self._row_signs):
+            return self._row_signs[first : first + count]
+        return 1.0 - 2.0 * (self._stream(0, first, count) >> np.uint64(63))
+
+    def sample_signs(self, block: int) -> Array:
+        return 1.0 - 2.0 * (self._stream(1, block * self.size, self.size) >> np.uint64(63))
+
+    @functools.cached_property
+    def places(self) -> Array:
+        return np.argsort(self._stream(2, 0, self.block))
+
+    @functools.cached_property
+    def sample(self) -> Array:
+        return np.argsort(self._stream(3, 0, self.block))[: self.size]
+
+
+class _SRHTSum(Accumulator):
+    def __init__(self, omega: SRHT, columns: int) -> None:
+        self._omega = omega
+        self._sum = PairwiseSum((omega.size, columns), np.float64)
+        self._buffer = np.zeros((omega.block, columns))
+        self._open: int | None = None
+
+    def add(self, X: Array, first: int) -> None:
+        omega = self._omega
+        while len(X):
+            block, offset = divmod(first, omega.block)
+            if block != self._open:
+                self._close_block()
+                self._open = block
+            count = min(omega.block - offset, len(X))
+            places = omega.places[offset : offset + count]
+            signs = omega.row_signs(first, count)
+            place_rows(self._buffer, read_only(X[:count]), places, signs)
+            X = X[count:]
+            first = first + count
+
+    def _close_block(self) -> None:
+        if self._open is not None:
+            walsh_hadamard(self._buffer)
+            sampled = self._buffer[self._omega.sample]
+            sampled *= self._omega.sample_signs(self._open)[:, None]
+            self._sum.add(sampled)
+            self._buffer.fill(0)
+
+    def total(self) -> Array:
+        self._close_block()
+        return self._sum.total() / math.sqrt(self._omega.size)
+
+
+class Gaussian(Omega):
+    """The Gaussian sketch: independent normal entries of variance 1 / size."""
+
+    _columns = np.empty((0, 0))
+
+    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
+        return _GaussianSum(self, columns)
+
+    def remember(self, count: int) -> None:
+        self._columns = self.columns(0, min(count, _REMEMBERED_BYTES // (8 * self.size)))
+
+    def columns(self, first: int, count: int) -> Array:
+        if first + count <= len(self._columns):
+            return self._columns[first : first + count]
+        return gaussian_columns(self.key, self.size, first, count)
+
+
+class _GaussianSum(Accumulator):
+    def __init__(self, omega: Gaussian, columns: int) -> None:
+        self._omega = omega
+        self._sum = PairwiseSum((omega.size, columns), np.float64)
+
+    def add(self, X: Array, first: int) -> None:
+        for row in range(0, len(X), _GAUSSIAN_ROWS):
+            part = X[row : row + _GAUSSIAN_ROWS]
+            self._sum.add(self._omega.columns(first + row, len(part)).T @ part)
+
+    def total(self) -> Array:
+        return self._sum.total() / math.sqrt(self._omega.size)

@@ -7,11 +7,8 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from .._warnings import warn
-from .gaussian import Gaussian
-from .omega import Omega
+from .omega import SRHT, Gaussian, Omega, SparseSign
 from .psi import Psi
-from .sparse import SparseSign
-from .srht import SRHT
 
 _DISTRIBUTIONS: dict[str, type[Omega]] = {"sparse": SparseSign, "srht": SRHT, "gaussian": Gaussian}
 

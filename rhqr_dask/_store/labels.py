@@ -10,8 +10,7 @@ import numpy as np
 from .._extras import require
 from .._inputs.labelled import Axes
 from .._types import Json
-from .format import Member
-from .header import LEDGER, WORK
+from .format import LEDGER, WORK, Member
 from .read import Stored, load
 
 

@@ -16,11 +16,10 @@ from .._kernels.arrays import Array
 from .._reads.ledger import Ledger
 from .._types import StorageOptions, StoreLike
 from . import checksums, format
-from .checksums import DamagedError
-from .header import LEDGER, WORK, Header, is_header_of, read_header
+from .checksums import DamagedError, survey
+from .format import LEDGER, WORK, Header, is_header_of, read_header
 from .keys import StoreKeys
 from .run_folder import LATE
-from .survey import survey
 
 
 class Stored(NamedTuple):

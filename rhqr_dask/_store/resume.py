@@ -9,8 +9,7 @@ from .._reads.ledger import Ledger
 from .._types import Json
 from . import checkpoints, format
 from .checksums import DamagedError
-from .format import Build, Contents
-from .header import Header, read_header
+from .format import Build, Contents, Header, read_header
 from .keys import StoreKeys
 from .run_folder import RunFolder
 

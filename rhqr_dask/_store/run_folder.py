@@ -14,7 +14,7 @@ from .._kernels.arrays import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format
 from .checksums import Entries, TableEntry
-from .header import WORK, Header, is_header_of
+from .format import WORK, Header, is_header_of
 from .keys import StoreKeys
 
 _DESCRIPTION = f"{WORK}/run.json"

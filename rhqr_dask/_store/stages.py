@@ -11,10 +11,9 @@ from dask.task_spec import Task, TaskRef
 from .._inputs.zarr.grid import cells
 from .._kernels.arrays import Array
 from .._reads import Graph, Ledger, whole
-from .._reads.annotations import by_key
 from .._reads.blocks import join_blocks
 from .._reads.execute import fetch, persist
-from .._reads.graph import ancestors
+from .._reads.graph import ancestors, annotations_of
 from .._reads.loading import loaders
 from .._reads.progress import Meter
 from .._reads.scratch import use_scratch
@@ -22,11 +21,10 @@ from .._reads.shapes import with_rows
 from .._reads.sources import block_keys
 from .._reads.tasks import Loaded
 from . import checkpoints, format
-from .checksums import Entries, write_block
+from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions
 from .layout import PieceRun, missing_runs, pieces, row_chunks, stored_block, stored_order, tall_form
 from .run_folder import RunFolder
-from .survey import joined
 
 
 def _saving(folder: RunFolder, label: str, value: object) -> object:
@@ -73,7 +71,7 @@ class Stages:
         self._graph = graph = contents.graph or Graph()
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
             graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
-            graph.annotations = by_key(array.dask) | graph.annotations
+            graph.annotations = annotations_of(array.dask) | graph.annotations
         saved = folder.names("checkpoints")
         use_scratch(graph, folder)
         for key in ancestors(graph.tasks, self._small).keys() & (graph.small - graph.unsaved) & graph.labels.keys():

@@ -16,8 +16,7 @@ from pathlib import Path
 
 from .._types import Json
 from . import format, replacing
-from .format import Member
-from .header import VERSION, Header, nodes_under, read_header, write_header
+from .format import VERSION, Header, Member, nodes_under, read_header, write_header
 from .keys import StoreKeys
 from .replacing import SWITCHED
 from .run_folder import RunFolder

@@ -16,17 +16,27 @@ from .._inputs.listing import stamp, warn_of_absent_chunks
 from .._inputs.retry import in_threads
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
-from .checksums import DamagedError, Entries
-from .format import Build, Contents, Member, Shapes
-from .guard import Guard
-from .header import LEDGER, VERSION, Header, Seal, is_header_of, nodes_under, write_header
+from .checksums import DamagedError, Entries, survey
+from .format import (
+    LEDGER,
+    VERSION,
+    Build,
+    Contents,
+    Header,
+    Member,
+    Seal,
+    Shapes,
+    is_header_of,
+    nodes_under,
+    write_header,
+)
 from .keys import StoreKeys
 from .layout import Layout
 from .read import damaged
+from .replacing import Guard
 from .resume import Earlier, earlier_run
 from .run_folder import HAS_ARRAYS, LATE, RunFolder
 from .stages import Stages
-from .survey import survey
 
 
 class Writing(NamedTuple):

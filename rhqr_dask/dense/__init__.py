@@ -5,11 +5,10 @@ same Omega from them. None writes into its input.
 """
 
 from ._reconstruct import rec_rhqr, reflectors_from_q
-from ._reflectors import Reflectors
+from ._reflectors import Reflectors, RHVector, rh_vector
 from ._rgs import GramSchmidt, blas2_rgs
 from ._rhqr import rhqr_block, rhqr_left, rhqr_right
 from ._trim import TrimReflectors, trim_rhqr_block, trim_rhqr_left, trim_rhqr_right
-from ._vector import RHVector, rh_vector
 
 __all__ = [
     "GramSchmidt",

@@ -20,7 +20,7 @@ from .._sketch import Psi, SketchSpec, check_integer
 from .._warnings import warn
 from ._input import scaled_copy
 from ._reflectors import Reflectors
-from ._sweeps import by_blocks, right_looking
+from ._rhqr import by_blocks, right_looking
 
 
 class TrimReflectors(Reflectors):

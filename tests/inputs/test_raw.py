@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from zarr.codecs import BytesCodec, TransposeCodec
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.zarr.raw import raw_rows
+from rhqr_dask._inputs.zarr.chunks import raw_rows
 from rhqr_dask._reads import chunk
 from tests.checks import assert_promises
 from tests.matrices import normal

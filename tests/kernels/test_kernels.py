@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rhqr_dask as rq
-from rhqr_dask._kernels import blas, draws, factors, hadamard, scatter
+from rhqr_dask._kernels import blas, draws, factors
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
 from tests.checks import assert_promises, backward_error, eps
@@ -49,7 +49,7 @@ def test_blas_refuses_operands_that_it_would_misread(X):
 
 
 def test_compiled_loops_release_the_gil_and_are_cached():
-    for loop in (scatter.scatter_rows, draws.sparse_codes, hadamard.walsh_hadamard):
+    for loop in (draws.scatter_rows, draws.sparse_codes, draws.walsh_hadamard):
         assert loop.targetoptions["nogil"]
         assert loop.stats.cache_path
 
@@ -84,7 +84,7 @@ def test_overlapping_tasks_leave_the_blas_threads_as_they_found_them():
 def test_walsh_hadamard_is_the_hadamard_matrix(rows):
     X = normal(rows, 3)
     Y = X.copy()
-    hadamard.walsh_hadamard(Y)
+    draws.walsh_hadamard(Y)
     np.testing.assert_allclose(Y, scipy.linalg.hadamard(rows) @ X, atol=1e-13)
 
 

@@ -18,8 +18,8 @@ from ..._dask_internals import have_same_rows, unordered_shuffles
 from ..._extras import is_instance
 from ..._kernels.arrays import Array
 from ..._types import Size
+from ..base import RowChunks, Selection, Table, bytes_per_row, fill_rows
 from ..chunking import row_chunks
-from ..table import RowChunks, Selection, Table, bytes_per_row, fill_rows
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

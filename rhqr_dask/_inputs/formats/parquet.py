@@ -17,10 +17,9 @@ from fsspec.implementations.local import LocalFileSystem
 from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
 from .. import chunking
-from ..base import Index, Input, replaced
+from ..base import Index, Input, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
 from ..paths import Location, plain_filesystem
 from ..retry import in_threads, retried
-from ..table import RowChunks, Selection, Table, bytes_per_row, fill_rows
 
 if TYPE_CHECKING:
     import pyarrow

@@ -4,6 +4,7 @@ Zarr gives each chunk a thread hop and two new buffers, which together cost as m
 """
 
 import functools
+import io
 import json
 import math
 import os
@@ -21,6 +22,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import zarr
 from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import DTypeLike
 from zarr.storage import FsspecStore, LocalStore
 
 from ... import _zarr_internals
@@ -226,3 +228,72 @@ class StoredChunks:
         grid = [outer // inner for outer, inner in zip(self.array.shards or (), self.array.chunks, strict=True)]
         length = min(16 * math.prod(grid) + 4 * codec.checksum, shard.size)
         return codec.decode(shard.load(shard.size - length, length), np.empty((*grid, 2), np.uint64)).copy()
+
+
+@dataclass(frozen=True)
+class RawRows:
+    """array[rows] of an uncompressed local array, not read yet. It never leaves the task that made it.
+
+    The rows are read a tile at a time, into one buffer that stays in cache. Zarr's two copies of a chunk would take
+    longer than sketching and solving it.
+    """
+
+    array: zarr.Array
+    folder: Path
+    rows: range
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), self.array.shape[1]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        (block,) = self.tiles(len(self.rows))
+        return np.asarray(block, dtype)
+
+    def tiles(self, step: int) -> Iterator[Array]:
+        """Each tile overwrites the one before."""
+        buffer = aligned_empty((min(step, len(self.rows)), self.shape[1]), self.array.dtype)
+        filled = 0
+        for cell in cells((slice(self.rows.start, self.rows.stop),), self.array.chunks):
+            rows = range(cell.inside[0].start, cell.inside[0].stop)
+            with self._open(cell.position[0]) as file:
+                while rows:
+                    part = buffer[filled:][: len(rows)]
+                    if retried(_read_into, part, file, rows.start * buffer[0].nbytes) != part.nbytes:
+                        raise RuntimeError(f"A chunk in {self.folder} changed as it was read. Stop what writes to it.")
+                    rows = rows[len(part) :]
+                    filled += len(part)
+                    if filled == len(buffer):
+                        yield buffer
+                        filled = 0
+        if filled:
+            yield buffer[:filled]
+
+    def _open(self, chunk: int) -> io.BufferedIOBase:
+        array = self.array
+        path = self.folder / array.metadata.encode_chunk_key((chunk, 0))
+        if not path.is_file():
+            require_present(array)
+            return io.BytesIO(np.full(array.chunks, fill_value(array), array.dtype).tobytes())
+        if (size := path.stat().st_size) != (expected := math.prod(array.chunks) * array.dtype.itemsize):
+            raise ValueError(f"The chunk {path} is damaged: it has {size} bytes, not {expected}. Write it again.")
+        return retried(lambda: path.open("rb"))
+
+
+def _read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
+    file.seek(offset)
+    return file.readinto(part.data)
+
+
+def raw_rows(source: zarr.Array, index: object) -> RawRows | None:
+    """source[index], if that is consecutive whole rows of an array whose files hold raw whole rows."""
+    chunks = StoredChunks.of(source)
+    if chunks is None or chunks.folder is None or chunks.codec != Codec(None, False) or source.shards:
+        return None
+    if source.dtype.kind not in "fc" or source.ndim != 2 or source.chunks[1] != source.shape[1]:
+        return None
+    if not isinstance(index, tuple) or [type(part) for part in index] != [slice, slice]:
+        return None
+    n, m = source.shape
+    rows = range(*index[0].indices(n))
+    return RawRows(source, chunks.folder, rows) if rows and rows.step == 1 and range(m)[index[1]] == range(m) else None

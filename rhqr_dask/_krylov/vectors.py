@@ -1,8 +1,4 @@
-"""Krylov vectors in row chunks that stay on the workers.
-
-Operations only add tasks. A synchronization runs them, keeps the vectors that are still referred to, and
-forgets the graph, so every iteration submits the same number of tasks.
-"""
+"""The vectors of a Krylov basis: NumPy arrays, or row chunks that stay on the workers."""
 
 import functools
 import itertools
@@ -10,18 +6,19 @@ import pickle
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import cloudpickle
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.task_spec import DataNode, List, TaskRef
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._core.krylov_vectors import applied
+from .._core.finite import as_finite
 from .._inputs import as_array
-from .._inputs.formats.pydata_sparse import Filled
+from .._inputs.formats.arrays import Filled
 from .._kernels.arrays import Array
 from .._reads import Chunk, Graph, Reader, aligned, as_columns, lazily
 from .._reads.blocks import in_memory
@@ -37,6 +34,82 @@ from .._sketch import Psi
 from .._types import MatrixLike
 
 
+class Long(Protocol):
+    """A vector of length n, or a stack of such vectors (one per row), in the form that its KrylovVectors keeps."""
+
+
+L = TypeVar("L", bound=Long)
+
+
+class KrylovVectors(Protocol[L]):
+    """Functions get the first row of a chunk, then their arguments, with each Long replaced by that chunk."""
+
+    n: int
+    dtype: np.dtype
+
+    def prepared(self, psi: Psi) -> Psi:
+        """Psi, ready to be applied many times."""
+
+    def vector(self, x: Any, label: str) -> L:
+        """A checked copy of the user's vector."""
+
+    def operator(self, A: Any) -> Callable[[L], L]:
+        """The product with the user's matrix or LinearOperator."""
+
+    def result(self, x: L, columns: int | None = None) -> Any:
+        """For the user: a vector, or a stack as a matrix with that many columns."""
+
+    def each(self, function: Callable[..., Array], *args: object) -> L:
+        """The chunks of a new Long."""
+
+    def total(self, join: Callable[..., object], function: Callable[..., object], *args: object) -> Any:
+        """The joined results of all chunks. This is the only synchronization."""
+
+    def stack(self, U: L | None, u: L, most: int) -> L:
+        """U with u as one more row, of `most` in the end. U is not used again."""
+
+
+def applied(result: ArrayLike, dtype: np.dtype) -> Array:
+    """A product with an operator, as a vector of `dtype`."""
+    result = np.asarray(result).reshape(-1)
+    if result.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError("A or M gave a complex product but declares a real dtype. Give it a complex dtype.")
+    return result.astype(dtype, copy=False)
+
+
+class MemoryVectors:
+    def __init__(self, n: int, dtype: np.dtype) -> None:
+        self.n = n
+        self.dtype = dtype
+        self._rows = np.empty((0, n), dtype)
+
+    def prepared(self, psi: Psi) -> Psi:
+        return psi.remember(self.n)
+
+    def vector(self, x: ArrayLike, label: str) -> Array:
+        return as_finite(x, label, (1,)).astype(self.dtype)
+
+    def operator(self, A: LinearOperator) -> Callable[[Array], Array]:
+        matvec = aslinearoperator(A).matvec
+        return lambda x: applied(matvec(x), self.dtype)
+
+    def result(self, x: Array, columns: int | None = None) -> Array:
+        return x.T
+
+    def each(self, function: Callable[..., Array], *args: object) -> Array:
+        return function(0, *args)
+
+    def total(self, join: Callable[..., object], function: Callable[..., object], *args: object) -> object:
+        return join([function(0, *args)])
+
+    def stack(self, U: Array | None, u: Array, most: int) -> Array:
+        if len(self._rows) < most:
+            self._rows = np.empty((most, self.n), self.dtype)
+        count = 0 if U is None else len(U)
+        self._rows[count] = u
+        return self._rows[: count + 1]
+
+
 class ChunkedLong:
     def __init__(self, refs: Sequence[TaskRef]) -> None:
         self.refs = refs
@@ -44,6 +117,10 @@ class ChunkedLong:
 
 
 class ChunkedVectors:
+    """Operations only add tasks. A synchronization runs them, keeps the vectors that are still referred to, and
+    forgets the graph, so every iteration submits the same number of tasks.
+    """
+
     def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
         self.n = sum(sizes)
         self.dtype = dtype
