@@ -15,8 +15,7 @@ import numpy as np
 import zarr
 
 from ._extras import is_instance, require
-from ._inputs import Problem, take_problem
-from ._inputs.base import Table
+from ._inputs import Problem, Table, take_problem
 from ._inputs.recognize import recognize
 from ._jobs.routes import iterates
 from ._models.pca import Dataset, pca

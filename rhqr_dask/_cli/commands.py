@@ -14,18 +14,13 @@ import numpy as np
 import rhqr_dask as rq
 
 from .._core.example import paper_matrix
-from .._inputs import Problem, as_array, take_problem
-from .._inputs.base import Table
-from .._inputs.labelled import with_labels
-from .._inputs.listing import warn_of_absent_chunks
+from .._inputs import Problem, Table, as_array, take_problem, warn_of_absent_chunks, with_labels
 from .._inputs.recognize import recognize
-from .._jobs.display import describe, text_table
+from .._jobs import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._models.pca import take_dataset
-from .._store import find_damage
-from .._store.keys import StoreKeys
+from .._store import StoreKeys, check_target, find_damage
 from .._store.replacing import visible_children
-from .._store.swap import check_target
 from .cluster import connected
 
 _SKETCH = ("sketch", "sketch_size", "seed")

@@ -12,10 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels import blas
+from .._kernels import Gram, PairwiseSum, blas, divided_by, norm_estimate
 from .._kernels.arrays import Array, adjoint, column_norms, column_scale, eps, fortran_copy, narrow
-from .._kernels.factors import divided_by, norm_estimate
-from .._kernels.sums import Gram, PairwiseSum
 from .factorizations import cholesky, diagonal_signs, householder_r, unlucky_sketch
 from .floor import RowMap, Solver, floor
 

@@ -4,9 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._kernels import Gram, invert_triangle
 from .._kernels.arrays import Array, adjoint
-from .._kernels.factors import invert_triangle
-from .._kernels.sums import Gram
 from .factorizations import Compact, cholesky, householder_compact
 from .floor import RowMap
 

@@ -1,7 +1,15 @@
 """What users pass as a matrix: one file for each kind of input, behind the interface in `base`."""
 
-from .base import Input
-from .chunking import input_of, is_in_memory, is_sparse, run_sizes, runs_within, split
-from .paths import locate
-from .problem import Problem, take_problem
+from .base import Index, Input, RowChunks, Table, find_columns, listed
+from .chunking import chunked, input_of, is_in_memory, is_sparse, read_slice, run_sizes, runs_within, split
+from .formats.arrays import Filled, converted, is_pydata_sparse
+from .labelled import MODE, Axes, with_labels
+from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
+from .paths import Location, locate, location
+from .problem import Problem, labels_along, take_problem
 from .recognize import as_array
+from .retry import Retrying, in_threads, retried
+from .scan import Scan
+from .zarr.array import ZarrArray
+from .zarr.chunks import RawRows, raw_rows, require_present
+from .zarr.grid import cell_counts, cells, object_counts

@@ -13,8 +13,7 @@ import dask.array as da
 
 from .._core.block_krylov import Convergence
 from .._methods import reconstruct, tsqr
-from .._reads import Graph, Reader
-from .._reads.graph import Annotations
+from .._reads import Annotations, Graph, Reader
 from .._sketch import SketchSpec
 from .._types import Size, StorageOptions
 from .memory import refuse_if_too_large

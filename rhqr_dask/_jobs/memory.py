@@ -11,8 +11,7 @@ from .._inputs import input_of, is_sparse
 from .._kernels.arrays import double, tile_rows, working_dtype
 from .._methods import block
 from .._methods.tree import tree_width
-from .._reads.cluster import local_memory, runs_here, workers
-from .._reads.graph import fan_in
+from .._reads import fan_in, local_memory, runs_here, workers
 from .._types import Size, is_known
 from .request import Request
 

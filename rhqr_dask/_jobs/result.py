@@ -11,11 +11,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode
 
 from .._dask_internals import asked_by_delayed
-from .._reads import now, wants_progress, whole
-from .._reads.cluster import runs_here, workers
-from .._reads.execute import collect
-from .._reads.graph import Tasks, ancestors
-from .._reads.shapes import chunked_like
+from .._reads import Tasks, ancestors, chunked_like, collect, now, runs_here, wants_progress, whole, workers
 from .._store import Build, Contents, Layout, Member, Stored, Writing, read, write
 from .._types import StorageOptions, StoreLike, is_known
 from .job import Finished, Job, Purpose

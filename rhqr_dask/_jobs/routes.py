@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._inputs import is_sparse, run_sizes
-from .._reads import Groups
-from .._reads.groups import grouped, singles
+from .._reads import Groups, grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
 from .request import Request

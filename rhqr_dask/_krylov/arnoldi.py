@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._core.factorizations import diagonal_signs
-from .._core.reflector import extend_t, sketched_vector
+from .._core import diagonal_signs, extend_t, sketched_vector
 from .._kernels.arrays import Array, adjoint, double, narrow
 from .._methods.embedding import Embedding
 from .._sketch import Part, Psi, SketchSpec, check_integer, join_parts

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.factorizations import cholesky
+from .._core import cholesky
 from .._kernels.arrays import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
 from .._types import MatrixLike

@@ -12,9 +12,8 @@ import zarr
 
 from .._core.finite import as_numpy
 from .._extras import is_instance
-from .._inputs import as_array
-from .._inputs.formats.arrays import is_pydata_sparse
-from .._jobs.memory import require_room
+from .._inputs import as_array, is_pydata_sparse
+from .._jobs import require_room
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec
 from .._types import MatrixLike

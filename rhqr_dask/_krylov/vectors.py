@@ -16,20 +16,15 @@ from dask.task_spec import DataNode, List, TaskRef
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._core.finite import as_finite
-from .._inputs import as_array
-from .._inputs.formats.arrays import Filled
+from .._core import as_finite
+from .._inputs import Filled, as_array
 from .._kernels.arrays import Array
-from .._reads import Chunk, Graph, Reader, aligned, as_columns, lazily
+from .._reads import Chunk, Function, Graph, Loaded, Reader, Tasks, aligned, as_columns, lazily, singles, workers
 from .._reads.blocks import in_memory
-from .._reads.cluster import workers
 from .._reads.execute import fetch, persist
-from .._reads.graph import Function, Tasks
-from .._reads.groups import singles
 from .._reads.loading import loaders
 from .._reads.shapes import overlaps, splice
 from .._reads.sources import block_keys
-from .._reads.tasks import Loaded
 from .._sketch import Psi
 from .._types import MatrixLike
 

@@ -7,12 +7,11 @@ from typing import NamedTuple, Self
 import dask.array as da
 import numpy as np
 
-from .._jobs.display import Grid
+from .._jobs import Grid
+from .._kernels import Gram
 from .._kernels.arrays import Array, adjoint, column_scale, double, eps
-from .._kernels.sums import Gram
 from .._methods.embedding import Embedding
-from .._reads import Chunk, Graph, Ledger, Reader, add_up, lazily, now, whole
-from .._reads.blocks import join_blocks
+from .._reads import Chunk, Graph, Ledger, Reader, add_up, join_blocks, lazily, now, whole
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 

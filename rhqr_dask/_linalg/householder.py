@@ -10,8 +10,7 @@ import numpy as np
 from dask.base import DaskMethodsMixin
 
 from .._inputs import as_array
-from .._jobs import Built, Job, Purpose, Request, Result, Route
-from .._jobs.display import describe, html_table
+from .._jobs import Built, Job, Purpose, Request, Result, Route, describe, html_table
 from .._kernels.arrays import Array, adjoint, narrow, working_dtype
 from .._methods import reconstruct
 from .._reads import Chunk, Graph, Reader, aligned, as_columns, attribute, whole

@@ -11,15 +11,26 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List
 
-from .._core.least_squares import Projection, Solution, combine_norms
-from .._core.rank import Pseudoinverse, Rounding, norms_outside
+from .._core import Projection, Pseudoinverse, Rounding, Solution, combine_norms, norms_outside
 from .._inputs import is_in_memory, run_sizes, runs_within, take_problem
-from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult
-from .._jobs.job import chunking_option
+from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, chunking_option
 from .._kernels.arrays import Array, eps, narrow, working_dtype
 from .._methods.projection import project
-from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, attribute, check_rows, is_wide, lazily
-from .._reads.shapes import short_side, with_columns
+from .._reads import (
+    Chunk,
+    Graph,
+    Lazy,
+    Ledger,
+    Reader,
+    aligned,
+    as_columns,
+    attribute,
+    check_rows,
+    is_wide,
+    lazily,
+    short_side,
+)
+from .._reads.shapes import with_columns
 from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 

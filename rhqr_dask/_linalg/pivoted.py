@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.rank import Rounding, pivot
+from .._core import Rounding, pivot
 from .._inputs import as_array
 from .._jobs import Built, Job, Purpose, Request, Result, Route
 from .._kernels.arrays import eps

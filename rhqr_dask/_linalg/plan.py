@@ -7,10 +7,8 @@ from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._inputs.listing import warn_of_absent_chunks
-from .._jobs import CommonOptions, Job, Purpose
-from .._jobs.display import describe, html_table, text_table
-from .._jobs.routes import ROUTES, largest_task
+from .._inputs import warn_of_absent_chunks
+from .._jobs import ROUTES, CommonOptions, Job, Purpose, describe, html_table, largest_task, text_table
 from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping

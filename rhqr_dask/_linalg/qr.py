@@ -10,13 +10,11 @@ from dask.base import DaskMethodsMixin
 from zarr.abc.codec import BytesBytesCodec
 
 from .._inputs import as_array
-from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult
-from .._jobs.display import describe, html_table
+from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, describe, html_table
 from .._kernels.arrays import Array, double, working_dtype
 from .._methods import block
 from .._methods.embedding import Embedding
-from .._reads import Graph, aligned, is_wide, wants_progress
-from .._reads.scratch import open_scratch
+from .._reads import Graph, aligned, is_wide, open_scratch, wants_progress
 from .._sketch import SketchSpec, check_choice, check_integer
 from .._store import Layout, Writing
 from .._types import MatrixLike, StorageOptions, StoreLike, is_known

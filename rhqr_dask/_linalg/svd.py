@@ -10,8 +10,7 @@ import numpy as np
 from .._core import factorizations
 from .._core.block_krylov import Convergence
 from .._inputs import take_problem
-from .._jobs import Built, CommonOptions, Job, Passes, Purpose, Request, Route, StorableResult
-from .._jobs.job import DERIVED, chunking_option
+from .._jobs import DERIVED, Built, CommonOptions, Job, Passes, Purpose, Request, Route, StorableResult, chunking_option
 from .._jobs.routes import iterates, suits_gram
 from .._kernels.arrays import Array, adjoint, narrow
 from .._methods import tsqr

@@ -14,8 +14,7 @@ from dask.task_spec import List, TaskRef
 
 from .._inputs import run_sizes, runs_within, split
 from .._kernels.arrays import double
-from .._reads import Graph, Lazy, Ledger, Reader, add_up, attribute, item, lazily
-from .._reads.scratch import Scratch, unpark_block
+from .._reads import Graph, Lazy, Ledger, Reader, Scratch, add_up, attribute, item, lazily, unpark_block
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
 from . import reconstruct

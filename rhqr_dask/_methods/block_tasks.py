@@ -9,14 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.factorizations import cholesky, diagonal_signs
-from .._core.floor import RowMap
-from .._kernels import blas
+from .._core import RowMap, cholesky, diagonal_signs
+from .._kernels import PairwiseSum, blas
 from .._kernels.arrays import Array, adjoint, column_scale, narrow
-from .._kernels.sums import PairwiseSum
-from .._reads import Chunk, Ledger
-from .._reads.chunk import Span
-from .._reads.scratch import Lot, Parked, park, unpark, unpark_block
+from .._reads import Chunk, Ledger, Lot, Parked, Span, park, unpark, unpark_block
 from .._sketch import Psi
 from .reconstruct import Reflected, solve_chunk
 

@@ -10,12 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.factorizations import householder_qr, svd
-from .._core.floor import RowMap
-from .._core.least_squares import Guess, Sums, finish
+from .._core import Guess, RowMap, Sums, finish, householder_qr, svd
+from .._kernels import CarefulGram, divided_by
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
-from .._kernels.factors import divided_by
-from .._kernels.sums import CarefulGram
 from .._reads import Chunk, Lazy, Reader
 from .._types import Block
 from .projection import join_sums, sum_chunks

@@ -5,8 +5,7 @@ The two passes are two reads of all rows, or both run on each group of rows with
 
 from collections.abc import Iterator
 
-from .._core import least_squares
-from .._core.least_squares import Guess, Projection, Sums
+from .._core import Guess, Projection, Sums, least_squares
 from .._reads import Chunk, Groups, Lazy, Reader, add_up
 from .._sketch import SketchSpec
 from .tree import Group, merge_up

@@ -7,9 +7,7 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
-from .._core.factorizations import Compact
-from .._core.floor import RowMap, Solver, whiten
-from .._core.refine import gram, orthonormalizer, reflectors
+from .._core import Compact, RowMap, Solver, gram, orthonormalizer, reflectors, whiten
 from .._kernels.arrays import Array, adjoint, double
 from .._reads import Chunk, Lazy, Reader, add_up, attribute, lazily
 from .._sketch import Part, Psi, SketchSpec, join_parts

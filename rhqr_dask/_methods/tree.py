@@ -6,12 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from .._core.least_squares import Projection, Tiles, project_rows
+from .._core import Projection, Tiles, project_rows
 from .._kernels.arrays import Array, double
-from .._reads import Chunk, Groups, Lazy, Reader, attribute, tasks
-from .._reads.chunk import names_of
-from .._reads.graph import Function, fan_in
-from .._reads.tasks import Subtotal
+from .._reads import Chunk, Function, Groups, Lazy, Reader, Subtotal, attribute, fan_in, names_of, tasks
 from .._sketch import Psi, SketchSpec
 
 

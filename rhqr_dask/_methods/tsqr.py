@@ -9,11 +9,9 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._core.factorizations import householder_qr
-from .._core.floor import RowMap, whiten
-from .._core.refine import gram, orthonormalizer
+from .._core import RowMap, gram, householder_qr, orthonormalizer, whiten
+from .._kernels import times
 from .._kernels.arrays import Array, adjoint, narrow
-from .._kernels.factors import times
 from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, item
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk

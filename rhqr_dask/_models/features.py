@@ -7,10 +7,7 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._inputs import as_array, labelled
-from .._inputs.base import Table, find_columns
-from .._inputs.labelled import Axes
-from .._inputs.problem import labels_along
+from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along
 from .._inputs.recognize import recognize
 from .._kernels.arrays import Array
 from .._types import MatrixLike, StorageOptions

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._core.centred import Centred
-from .._core.least_squares import combine_norms
+from .._core import Centred, combine_norms
 from .._core.regression import Estimates
-from .._jobs.display import Grid, printable
+from .._jobs import Grid, printable
 from .._kernels.arrays import Array, adjoint, column_norms
 from .._types import MatrixLike, StorageOptions
 from . import affine

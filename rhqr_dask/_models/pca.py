@@ -3,9 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._inputs import Problem, labelled, take_problem
-from .._inputs.base import RowChunks
-from .._inputs.labelled import Axes
+from .._inputs import Axes, Problem, RowChunks, labelled, take_problem
 from .._jobs.routes import iterates
 from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, short_side, wants_progress

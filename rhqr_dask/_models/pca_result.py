@@ -8,10 +8,8 @@ import dask.array as da
 import numpy as np
 
 from .._core.block_krylov import Convergence
-from .._inputs import as_array, chunking, labelled
-from .._inputs.labelled import MODE, Axes
-from .._jobs import Finished, Passes, Storable
-from .._jobs.display import Grid
+from .._inputs import MODE, Axes, as_array, chunking, labelled
+from .._jobs import Finished, Grid, Passes, Storable
 from .._kernels.arrays import Array
 from .._reads import Ledger
 from .._store import Contents, Member, Stored, load

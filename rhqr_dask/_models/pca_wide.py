@@ -10,9 +10,7 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._core import least_squares
-from .._core.factorizations import svd
-from .._core.least_squares import Projection
+from .._core import Projection, least_squares, svd
 from .._inputs import Problem
 from .._jobs import Passes, Request, require_room
 from .._kernels.arrays import Array, adjoint, column_norms, working_dtype

@@ -7,13 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import centred, regression
-from .._core.centred import Centred
-from .._core.least_squares import Projection
-from .._core.rank import Rounding
-from .._inputs import Problem, take_problem
-from .._inputs.base import find_columns, listed
-from .._jobs.display import counted, html_table, printable
+from .._core import Centred, Projection, Rounding, centred, regression
+from .._inputs import Problem, find_columns, listed, take_problem
+from .._jobs import counted, html_table, printable
 from .._kernels.arrays import Array, eps, working_dtype
 from .._kernels.threads import one_blas_thread
 from .._linalg.iterative import checked_k

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import centred
-from .._core.centred import Centred
+from .._core import Centred, centred
 from .._inputs import Problem
 from .._jobs import Passes, Request
 from .._kernels.arrays import Array, aligned_empty, eps

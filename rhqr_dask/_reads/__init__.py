@@ -1,11 +1,14 @@
 """Reading a row-chunked matrix in task graphs: reductions, maps, and the checks between reads."""
 
-from .chunk import BadEntry, BadEntryError, Chunk
-from .execute import now
-from .graph import Graph, Lazy, attribute, item, lazily, whole
-from .groups import Groups
+from .blocks import join_blocks
+from .chunk import BadEntry, BadEntryError, Chunk, Span, names_of
+from .cluster import local_memory, runs_here, workers
+from .execute import collect, now
+from .graph import Annotations, Function, Graph, Lazy, Tasks, ancestors, attribute, fan_in, item, lazily, whole
+from .groups import Groups, grouped, singles
 from .ledger import Ledger
-from .progress import wants_progress
+from .progress import Meter, wants_progress
 from .reader import Reader
-from .shapes import adjoint_of, aligned, as_columns, check_rows, is_wide, short_side
-from .tasks import add_up
+from .scratch import Lot, Parked, Scratch, open_scratch, park, unpark, unpark_block, use_scratch
+from .shapes import adjoint_of, aligned, as_columns, check_rows, chunked_like, is_wide, short_side, with_rows
+from .tasks import Loaded, Subtotal, add_up

@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._inputs.formats.arrays import Filled, converted, is_pydata_sparse
-from .._inputs.zarr.chunks import RawRows
+from .._inputs import Filled, RawRows, converted, is_pydata_sparse
 from .._kernels.arrays import Array, place
 from .._types import Block, SparseMatrix
 

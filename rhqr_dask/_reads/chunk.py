@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._inputs.zarr.chunks import RawRows
+from .._inputs import RawRows
 from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._kernels.fingerprint import fingerprint
 from .._types import Block, SparseMatrix

@@ -13,8 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
-from .._inputs import is_sparse
-from .._inputs.formats.arrays import Filled
+from .._inputs import Filled, is_sparse
 from .._types import Block, Size
 from .blocks import Delivered, as_block
 

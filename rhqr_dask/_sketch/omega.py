@@ -6,19 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .._kernels import PairwiseSum, draws
 from .._kernels.arrays import Array, aligned_empty, read_only, tile_rows
-from .._kernels.draws import (
-    NONZEROS,
-    draw_many,
-    gaussian_columns,
-    place_rows,
-    scatter_rows,
-    scatter_sparse,
-    scatter_vector,
-    sparse_codes,
-    walsh_hadamard,
-)
-from .._kernels.sums import PairwiseSum
 from .._types import SparseMatrix
 
 # Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
@@ -65,7 +54,7 @@ class Omega(ABC):
 class SparseSign(Omega):
     """The sparse sign sketch: eight entries of +-1/sqrt(8) per column."""
 
-    _codes = np.empty((0, NONZEROS), np.uint32)
+    _codes = np.empty((0, draws.NONZEROS), np.uint32)
 
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _SparseSignSum(self, columns, dtype)
@@ -76,7 +65,7 @@ class SparseSign(Omega):
     def codes(self, first: int, count: int) -> Array:
         if first + count <= len(self._codes):
             return self._codes[first : first + count]
-        return sparse_codes(self.key, self.size, first, count)
+        return draws.sparse_codes(self.key, self.size, first, count)
 
 
 class _SparseSignSum(Accumulator):
@@ -86,7 +75,7 @@ class _SparseSignSum(Accumulator):
         self._recent = aligned_empty((omega.size, columns), np.float64 if columns == 1 else dtype)
         self._recent.fill(0)
         # A vector has two bins per entry, and its flushes cost more than its additions.
-        self._period = (4 if columns == 1 else 1) * _TERMS * omega.size // NONZEROS
+        self._period = (4 if columns == 1 else 1) * _TERMS * omega.size // draws.NONZEROS
         self._room = self._period
 
     def add(self, X: Array, first: int) -> None:
@@ -96,9 +85,9 @@ class _SparseSignSum(Accumulator):
             self._make_room()
             count = min(self._room, len(X))
             if X.shape[1] == 1:
-                scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
+                draws.scatter_vector(self._recent.reshape(-1), X[:count].reshape(-1), codes[:count])
             else:
-                scatter_rows(self._recent, X[:count], codes[:count])
+                draws.scatter_rows(self._recent, X[:count], codes[:count])
             X = X[count:]
             codes = codes[count:]
             self._room = self._room - count
@@ -112,7 +101,7 @@ class _SparseSignSum(Accumulator):
             self._make_room()
             count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
             arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
-            scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
+            draws.scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
             row = row + count
             self._room = max(self._room - math.ceil(count * fullest), 0)
 
@@ -125,7 +114,7 @@ class _SparseSignSum(Accumulator):
     def total(self) -> Array:
         self._sum.add(self._recent)
         total = self._sum.total()
-        total /= math.sqrt(NONZEROS)
+        total /= math.sqrt(draws.NONZEROS)
         return total
 
 
@@ -151,7 +140,7 @@ class SRHT(Omega):
         self._row_signs = self.row_signs(0, count)
 
     def _stream(self, number: int, first: int, count: int) -> Array:
-        return draw_many(draw_many(self.key, number, 1)[0], first, count)
+        return draws.draw_many(draws.draw_many(self.key, number, 1)[0], first, count)
 
     def row_signs(self, first: int, count: int) -> Array:
         if first + count <= len(self._row_signs):
@@ -187,13 +176,13 @@ class _SRHTSum(Accumulator):
             count = min(omega.block - offset, len(X))
             places = omega.places[offset : offset + count]
             signs = omega.row_signs(first, count)
-            place_rows(self._buffer, read_only(X[:count]), places, signs)
+            draws.place_rows(self._buffer, read_only(X[:count]), places, signs)
             X = X[count:]
             first = first + count
 
     def _close_block(self) -> None:
         if self._open is not None:
-            walsh_hadamard(self._buffer)
+            draws.walsh_hadamard(self._buffer)
             sampled = self._buffer[self._omega.sample]
             sampled *= self._omega.sample_signs(self._open)[:, None]
             self._sum.add(sampled)
@@ -218,7 +207,7 @@ class Gaussian(Omega):
     def columns(self, first: int, count: int) -> Array:
         if first + count <= len(self._columns):
             return self._columns[first : first + count]
-        return gaussian_columns(self.key, self.size, first, count)
+        return draws.gaussian_columns(self.key, self.size, first, count)
 
 
 class _GaussianSum(Accumulator):

@@ -4,5 +4,5 @@ from .format import FIRST_RELEASE, Build, Contents, Member
 from .keys import StoreKeys
 from .layout import Layout
 from .read import Stored, find_damage, load, read
-from .swap import swap_in
+from .swap import check_target, swap_in
 from .write import Writing, write

@@ -11,18 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.factorizations import Compact
-from .._core.floor import RowMap
-from .._core.least_squares import Guess, Projection, Solution, Sums
-from .._kernels.factors import RightFactor
+from .._core import Compact, Guess, Projection, RowMap, Solution, Sums
+from .._kernels import RightFactor
 from .._methods.block_tasks import Panel, Sketched, Update
 from .._methods.leading import Leading
 from .._methods.reconstruct import Factored, Reflected
 from .._methods.tree import Merged
 from .._methods.tsqr import Share, Triangle
-from .._reads import BadEntry, Ledger
-from .._reads.scratch import Parked
-from .._reads.tasks import Subtotal
+from .._reads import BadEntry, Ledger, Parked, Subtotal
 from .._sketch import Part
 from .checksums import DamagedError
 

@@ -16,15 +16,10 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
-from .._inputs.base import Index
-from .._inputs.retry import retried
-from .._inputs.zarr.array import ZarrArray
+from .._inputs import Index, ZarrArray, cells, object_counts, retried
 from .._inputs.zarr.codecs import Codec, DamagedError, codecs_of, crc32c
-from .._inputs.zarr.grid import cells, object_counts
 from .._kernels.arrays import Array
-from .._reads import groups
-from .._reads.execute import now
-from .._reads.graph import Graph
+from .._reads import Graph, groups, now
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
 from .keys import StoreKeys, replace_file
 

@@ -13,11 +13,9 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import Crc32cCodec
 
 from .._core.block_krylov import Convergence
-from .._inputs.zarr.array import ZarrArray
-from .._inputs.zarr.grid import object_counts
+from .._inputs import ZarrArray, object_counts
 from .._kernels.arrays import Array
-from .._reads.graph import Graph
-from .._reads.ledger import Ledger
+from .._reads import Graph, Ledger
 from .._types import Json
 from .._zarr_internals import in_store
 from . import checksums

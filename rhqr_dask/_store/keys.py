@@ -13,9 +13,7 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from .._inputs import locate
-from .._inputs.paths import location
-from .._inputs.retry import Retrying, in_threads, retried
+from .._inputs import Retrying, in_threads, locate, location, retried
 from .._types import StorageOptions, StoreLike
 from .._zarr_internals import get, listed, put, remove_literally, unwrapped, wait_for
 

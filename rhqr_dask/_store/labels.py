@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._extras import require
-from .._inputs.labelled import Axes
+from .._inputs import Axes
 from .._types import Json
 from .format import LEDGER, WORK, Member
 from .read import Stored, load

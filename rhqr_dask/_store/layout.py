@@ -13,13 +13,10 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from .._inputs import split
+from .._inputs import cell_counts, split
 from .._inputs.chunking import CHUNK_BYTES, MOST_CHUNKS
-from .._inputs.zarr.grid import cell_counts
 from .._kernels.arrays import Array, adjoint
-from .._reads.cluster import local_memory, workers
-from .._reads.ledger import Ledger
-from .._reads.shapes import adjoint_of, as_columns
+from .._reads import Ledger, adjoint_of, as_columns, local_memory, workers
 from .._sketch import check_choice, check_integer
 from .._types import Json, is_known
 from .checksums import write_block

@@ -8,12 +8,9 @@ import numpy as np
 import zarr
 
 from .._core.block_krylov import Convergence
-from .._inputs import as_array
-from .._inputs.chunking import chunked
-from .._inputs.retry import in_threads
-from .._inputs.zarr.array import ZarrArray
+from .._inputs import ZarrArray, as_array, chunked, in_threads
 from .._kernels.arrays import Array
-from .._reads.ledger import Ledger
+from .._reads import Ledger
 from .._types import StorageOptions, StoreLike
 from . import checksums, format
 from .checksums import DamagedError, survey

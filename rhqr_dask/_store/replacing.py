@@ -7,11 +7,7 @@ from collections.abc import Iterable, Sequence
 import dask.array as da
 from fsspec import AbstractFileSystem
 
-from .._inputs.listing import CHUNK_KEY, local_paths
-from .._inputs.paths import Location, location
-from .._inputs.retry import retried
-from .._inputs.scan import Scan
-from .._inputs.zarr.array import ZarrArray
+from .._inputs import CHUNK_KEY, Location, Scan, ZarrArray, local_paths, location, retried
 from .._zarr_internals import get, unwrapped
 from .format import TABLE, WORK, read_header
 from .keys import StoreKeys

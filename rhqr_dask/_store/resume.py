@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._reads.ledger import Ledger
+from .._reads import Ledger
 from .._types import Json
 from . import checkpoints, format
 from .checksums import DamagedError

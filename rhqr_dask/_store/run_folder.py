@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from zarr.storage import LocalStore
 
-from .._inputs.retry import in_threads, retried
+from .._inputs import in_threads, retried
 from .._kernels.arrays import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format

@@ -8,18 +8,13 @@ import zarr
 from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
-from .._inputs.zarr.grid import cells
+from .._inputs import cells
 from .._kernels.arrays import Array
-from .._reads import Graph, Ledger, whole
-from .._reads.blocks import join_blocks
+from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, use_scratch, whole, with_rows
 from .._reads.execute import fetch, persist
-from .._reads.graph import ancestors, annotations_of
+from .._reads.graph import annotations_of
 from .._reads.loading import loaders
-from .._reads.progress import Meter
-from .._reads.scratch import use_scratch
-from .._reads.shapes import with_rows
 from .._reads.sources import block_keys
-from .._reads.tasks import Loaded
 from . import checkpoints, format
 from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions

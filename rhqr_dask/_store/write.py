@@ -12,8 +12,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._inputs.listing import stamp, warn_of_absent_chunks
-from .._inputs.retry import in_threads
+from .._inputs import in_threads, stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey

@@ -4,10 +4,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core.factorizations import householder_compact
-from .._core.finite import as_finite
-from .._core.floor import RowMap, Solver, whiten
-from .._core.refine import reconstruction, reflectors
+from .._core import RowMap, Solver, as_finite, householder_compact, reconstruction, reflectors, whiten
 from .._kernels import blas
 from .._kernels.arrays import Array, adjoint, column_scale, eps, narrow, tile_rows
 from .._sketch import Psi

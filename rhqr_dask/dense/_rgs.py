@@ -6,8 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core.finite import as_finite
-from .._core.reflector import extend_t
+from .._core import as_finite, extend_t
 from .._kernels.arrays import Array, adjoint, double, narrow
 from .._sketch import Psi, SketchSpec
 from ._input import scaled_copy

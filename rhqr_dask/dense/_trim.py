@@ -13,8 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core.finite import as_finite
-from .._core.reflector import extend_t
+from .._core import as_finite, extend_t
 from .._kernels.arrays import Array, adjoint, eps
 from .._sketch import Psi, SketchSpec, check_integer
 from .._warnings import warn
