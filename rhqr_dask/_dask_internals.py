@@ -74,7 +74,7 @@ def copy_barrier(node: Any, key: Key, name: str, inputs: list[Key]) -> Task:
 
 
 def unordered_shuffles(graph: Mapping[Key, Any]) -> set[Key]:
-    """The barriers of its data frame shuffles on disk or peer to peer, in which rows arrive in any order."""
+    """The barriers of the graph's data frame shuffles, on disk or peer to peer, whose rows arrive in any order."""
     names = {key: key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in graph}
     barriers = (key for key, name in names.items() if isinstance(name, str) and name.startswith(_BARRIERS))
     return {key for key in barriers if not shuffle_id(graph[key])}
@@ -88,7 +88,7 @@ def have_same_rows(*frames: Any) -> bool:
 
 
 def sliced_whole(array: da.Array) -> Any:
-    """The object that this Dask array is, cut into blocks by dask.array.from_array or from_zarr and no more."""
+    """The object that dask.array.from_array or from_zarr cut into this array, or None if more was done to it."""
     layers = array.dask.layers
     original = f"original-{array.name}"
     layer = layers.get(array.name)

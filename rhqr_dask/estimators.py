@@ -59,7 +59,7 @@ class _OneRead(base.BaseEstimator):
     def _take(
         self, X: Any, y: MatrixLike | None, weights: MatrixLike | None, reset: bool, k: int | None = None
     ) -> Problem:
-        """Without names, which scikit-learn's own attributes keep and compare. `k` components may be iterated for."""
+        """The input without column names, which scikit-learn compares itself. `k` is the number of components."""
         take = functools.partial(take_problem, stays_sparse=lambda side: iterates(side, k, None))
         if not any(map(_is_lazy, (X, y, weights))):
             X, y, weights = map(_unmasked, (X, y, weights))

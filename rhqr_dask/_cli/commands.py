@@ -102,7 +102,7 @@ def _deliver(args: Namespace, result: rq.SVDResult | rq.LstsqResult, shown: list
     """Write the result if there is an OUT; return the text to print."""
     if args.output is None:
         warn_of_absent_chunks(result._job.sources)
-        values = result._some(shown, progress=True)
+        values = result._compute_fields(shown, progress=True)
     else:
         stored = result.to_zarr(args.output, **_given(args, *_OUTPUT), progress=True)
         shown = [name for name in shown if getattr(stored, name).size <= 10**6]

@@ -29,7 +29,7 @@ _NOISE = 32
 
 class Convergence(NamedTuple):
     reads: int
-    """Those that it took to find the singular values."""
+    """The reads that it took to find the singular values."""
     residuals: Array
     """|B^H u - s v| / s for each triplet, where B v = s u. They bound the errors of the vectors, over the gaps."""
     errors: Array
@@ -130,13 +130,13 @@ class Search:
 
     @staticmethod
     def _errors(values: Array, residuals: Array) -> Array:
-        """Of the squared singular values: the residual, or its square over the gap to what the block leaves out."""
+        """The errors of the squared singular values: the residual, or its square over the gap to the rest."""
         gaps = values - values[-1] - residuals[-1]
         return residuals**2 / np.maximum(np.maximum(gaps, residuals), np.finfo(float).tiny)
 
     @staticmethod
     def _noise(values: Array, size: float) -> float:
-        """That of the products. The k-th value is resolved if this is under its tolerance."""
+        """The noise of the products. The k-th value is resolved if this is under its tolerance."""
         top = np.sqrt(values[0])
         return _NOISE * eps(float) * top * max(top, size)
 

@@ -23,7 +23,7 @@ class Centred(NamedTuple):
 
     @classmethod
     def empty(cls, rows: int, m: int, count: int, dtype: np.dtype) -> "Centred":
-        """Of rows whose weights are all zero."""
+        """The triangle of rows whose weights are all zero."""
         projection = Projection(np.zeros((m + 1, m + 1), dtype), np.zeros((m + 1, count), dtype), np.zeros(count))
         return cls(rows, np.zeros(m + count, dtype), projection)
 

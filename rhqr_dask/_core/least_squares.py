@@ -126,7 +126,7 @@ def project_small(rows: Array, m: int) -> Projection:
 
 
 def merge(parts: Sequence[Projection]) -> Projection:
-    """That of the rows of all parts. Unlike Householder QR, this keeps the small rows of the triangles accurate."""
+    """The Projection of the rows of all parts. Unlike Householder QR, this keeps small rows of triangles accurate."""
     if len(parts) == 1:
         return parts[0]
     R, y, norms = project_small(np.block([[part.R, part.y] for part in parts]), len(parts[0].R))

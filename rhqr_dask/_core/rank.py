@@ -67,7 +67,7 @@ def pivot(R: Array, rounding: Rounding) -> Pivoted:
 
 
 class Pseudoinverse:
-    """Of a square triangular R cut to its numerical rank, as R = left @ middle @ right^H.
+    """The pseudoinverse of a square triangular R, cut to its numerical rank as R = left @ middle @ right^H.
 
     `left` and `right` are orthonormal. `middle` is the product of two triangles, which stay apart because the
     second carries the column scales.

@@ -50,7 +50,7 @@ def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float
 
 
 def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:
-    """To these columns of A, and to the rows from `first` on."""
+    """The problem with only the `chosen` columns of A, and the rows from `first` on."""
     R = whole.R[first:, 1 + chosen]
     y = whole.y[first:]
     if first and np.array_equal(chosen, np.arange(len(R))):
@@ -63,7 +63,7 @@ class _Coefficients(NamedTuple):
     coef: Array
     F: Array
     residuals: Array  # within the triangle
-    freedom: float  # that the fit uses
+    freedom: float  # the degrees of freedom that the fit uses
 
 
 def _ordinary(inverse: Pseudoinverse, y: Array) -> _Coefficients:

@@ -125,9 +125,8 @@ class _InputLayer(Layer):
     @cached_property
     def _tasks(self) -> dict[Key, GraphNode]:
         axes = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in self._chunks]
-        blocks: Iterable[tuple] = zip(
-            product([self._name], *(range(len(axis)) for axis in axes)), product(*axes), strict=True
-        )
+        keys = product([self._name], *(range(len(axis)) for axis in axes))
+        blocks: Iterable[tuple] = zip(keys, product(*axes), strict=True)
         if self.value.in_memory:
             return {key: DataNode(key, self.value[index]) for key, index in blocks}
         origin = DataNode(f"rhqr-origin-{self._name}", self.value)

@@ -133,9 +133,8 @@ def require_same(X: DataArray, axes: Axes, name: str, other: str) -> None:
         if dim not in X.dims:
             raise ValueError(f"{name} has the dimensions {X.dims}, and lacks {dim!r} of {other}.")
         indexed = [key for key in X.xindexes if key in axes.coords and X[key].dims == (dim,)]
-        if X.sizes[dim] != size or not all(
-            _same_labels(X[key].to_numpy(), axes.coords[key].to_numpy()) for key in indexed
-        ):
+        same = (_same_labels(X[key].to_numpy(), axes.coords[key].to_numpy()) for key in indexed)
+        if X.sizes[dim] != size or not all(same):
             raise ValueError(
                 f"{name} and {other} differ along {dim!r}. Select the same labels in the same order, with "
                 f"{name}.sel({{{dim!r}: labels}})."

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
 
     @property
     def shape(self) -> tuple[Size, ...]:
-        """That of A. A Problem can be passed in place of its matrix."""
+        """The shape of A. A Problem can be passed in place of its matrix."""
         return self.A.shape
 
 

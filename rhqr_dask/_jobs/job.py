@@ -20,7 +20,7 @@ from .memory import refuse_if_too_large
 from .request import Request
 from .routes import Route, choose_route, earlier_route
 
-# The mark of a field that follows from the others and the data, and so is no option.
+# Marks a field that follows from the other fields and the data, and so is not stored as an option.
 DERIVED = {"derived": True}
 
 
@@ -28,10 +28,10 @@ class Purpose(enum.Enum):
     LAZY = enum.auto()
     """Any part of the result may be computed, in flat memory."""
     HELD = enum.auto()
-    """The whole result is about to be computed. Its long factor takes the room of the matrix, or of a product with
-    it. So that is held until the factor replaces it, which saves reads."""
+    """The whole result is about to be computed, so memory must have room for the long factor. The matrix that the
+    factor is made from is held in that room meanwhile, which saves reads."""
     STORED = enum.auto()
-    """For a run to a store. Its keys are new, since the scheduler may remember those of an earlier run as failed."""
+    """For a run to a store. The keys are new, since the scheduler may remember an earlier run's keys as failed."""
 
 
 class CommonOptions(NamedTuple):
@@ -54,7 +54,7 @@ class Built(NamedTuple):
     """The table of the ledger, for a result that can be stored."""
 
     @property
-    def whole(self) -> list[da.Array]:
+    def all_arrays(self) -> list[da.Array]:
         return [*self.arrays] if self.record is None else [*self.arrays, self.record]
 
 
@@ -79,7 +79,7 @@ class Job(ABC):
     spec: SketchSpec
     route: Route = field(init=False, metadata=DERIVED)
     annotations: Annotations = field(init=False, default_factory=lambda: dict(dask.get_annotations()), compare=False)
-    """Those of Dask that were in force at the call. They apply whenever a graph is built, and change no result."""
+    """Dask's annotations at the time of the call. They apply whenever a graph is built, and change no result."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "route", choose_route(self.request))
@@ -92,8 +92,8 @@ class Job(ABC):
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built: ...
 
     @property
-    def holds(self) -> bool:
-        """Whether Purpose.HELD saves reads. Otherwise the lazy graph serves for that too."""
+    def holding_saves_reads(self) -> bool:
+        """If not, the lazy graph also serves for Purpose.HELD."""
         return False
 
     @property
@@ -109,7 +109,7 @@ class Job(ABC):
 
     @property
     def scratch(self) -> int | None:
-        """The bytes that it writes to disk beside its result; None if chunk sizes are unknown."""
+        """The bytes that the job writes to disk beside its result; None if chunk sizes are unknown."""
         return 0
 
     @property
@@ -139,7 +139,7 @@ class Job(ABC):
         return {own.name: getattr(self, own.name) for own in fields(self) if own.compare}
 
     def _reader(self, graph: Graph, route: Route, purpose: Purpose, in_double: bool = False) -> Reader:
-        """For the tall form of the matrix."""
+        """A Reader of the matrix, or of its adjoint if the request is transposed."""
         reader = self.request.reader(graph, in_double=in_double)
         return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
 
@@ -150,5 +150,5 @@ class Job(ABC):
 
 
 def chunking_option(sources: Sequence[da.Array]) -> dict[str, object]:
-    """For a result whose own chunks do not show those of its sources."""
+    """A checksum of the sources' chunks, to store with a result whose own chunks do not show them."""
     return {"input chunking": zlib.crc32(repr([(source.chunks, source.dtype.str) for source in sources]).encode())}

@@ -37,7 +37,7 @@ class Footprint(NamedTuple):
 
 
 def footprint(request: Request, route: str) -> Footprint:
-    """On the routes that keep sparse chunks sparse those count as nothing, since their nonzeros are not known."""
+    """The memory of a route. Chunks that stay sparse count as nothing, since their nonzeros are not known."""
     W = request.tall
     spec = request.spec
     n, m = W.shape
@@ -74,7 +74,7 @@ def footprint(request: Request, route: str) -> Footprint:
 
 
 class Room(NamedTuple):
-    """The bytes that one task may take, and words for where it runs."""
+    """The bytes that one task may take, and a phrase for the place where the task runs."""
 
     nbytes: float
     where: str

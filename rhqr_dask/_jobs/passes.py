@@ -1,5 +1,6 @@
 """Reads of one matrix that run at once, for the calls that are not lazy."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -18,7 +19,7 @@ T = TypeVar("T")
 
 
 class Passes:
-    """Each pass is one read in double precision, which is checked against those before it and waited for."""
+    """The reads of one call. Each is in double precision, is checked against the earlier ones, and is waited for."""
 
     def __init__(self, request: Request, progress: bool, beside: Mapping[str, da.Array] | None = None) -> None:
         """`beside` has further columns to read, by their names."""
@@ -49,11 +50,8 @@ class Passes:
     def merge(self, leaf: Callable[..., T], *args: object, merge: Callable[[list[T]], T]) -> T:
         """The merge of leaf(Group, *args) over the groups of the tree route. Each value holds a triangle."""
         groups = choose_route(self.request).groups
-        columns = self.request.spec.m
-        return self._run(
-            args,
-            lambda reader, args: merge_up(reader, groups, leaf, *args, merge=merge, columns=columns, tall=False).root,
-        )
+        add_tree = functools.partial(merge_up, merge=merge, columns=self.request.spec.m, tall=False)
+        return self._run(args, lambda reader, args: add_tree(reader, groups, leaf, *args).root)
 
     def _run(self, args: tuple[object, ...], add_read: Callable[[Reader, list[Lazy]], Lazy]) -> Any:
         graph = Graph(inputs=self.arrays.values())

@@ -20,7 +20,7 @@ class Request:
     transposed: bool = False
     """Whether the adjoint of the matrix is what is read."""
     method: str | None = None
-    """As the user gave it, or "tree" for a call that has no other way."""
+    """The user's `method`, or "tree" for a call that has no other way."""
     basis: str = "orthonormal"
     k: int | None = None
     """How many singular vectors are wanted."""

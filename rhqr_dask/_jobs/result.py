@@ -43,8 +43,8 @@ class Result:
     @classmethod
     def _lazy(cls, job: Job) -> Self:
         job.refuse_if_too_large()
-        _, arrays, record = job.build(Purpose.LAZY)
-        return cls._of(job, arrays, record)
+        built = job.build(Purpose.LAZY)
+        return cls._of(job, built.arrays, built.record)
 
     def _arrays(self) -> list[da.Array]:
         return [getattr(self, name) for name in self._fields]
@@ -58,30 +58,30 @@ class Result:
         return self._job if isinstance(self._job, Job) and self._built_as == self._names() else None
 
     def _finished(self) -> Finished:
-        """A result that cannot be stored or measured lets go of its sources, which may hold much memory."""
+        """What remains of the Job. Sources may hold much memory, so only a result with a ledger keeps them."""
         finished = self._job.finished() if isinstance(self._job, Job) else self._job
         return finished._replace(sources=()) if self._record is None else finished
 
     @functools.cached_property
     def _held(self) -> list[da.Array]:
         assert self._pending
-        return self._pending.build(Purpose.HELD).whole
+        return self._pending.build(Purpose.HELD).all_arrays
 
-    def _whole(self, hold: bool = True) -> list[da.Array]:
-        """The fields and any ledger. With `hold`, as they are best computed all at once."""
-        if hold and self._pending and self._pending.holds:
+    def _all_arrays(self, hold: bool = True) -> list[da.Array]:
+        """The fields, then any ledger. With `hold`, from the graph that takes the fewest reads for all of them."""
+        if hold and self._pending and self._pending.holding_saves_reads:
             return self._held
         return self._arrays() if self._record is None else [*self._arrays(), self._record]
 
     @property
     def _parts(self) -> list[da.Array]:
-        """What Dask's own functions see. A tuple stays its fields, whose tasks other arrays may share."""
-        return self._whole(hold=not isinstance(self, tuple))
+        """The arrays that Dask's own functions see. A tuple shows its lazy fields, whose tasks others may share."""
+        return self._all_arrays(hold=not isinstance(self, tuple))
 
-    def _persisted(self, whole: Sequence[da.Array]) -> Self:
-        """The same result, made of these arrays in place of `_whole`."""
-        arrays = map(chunked_like, whole, self._arrays())
-        return self._of(self._finished(), list(arrays), None if self._record is None else whole[-1])
+    def _persisted(self, parts: Sequence[da.Array]) -> Self:
+        """The same result, made of `parts`, which are the persisted `_all_arrays`."""
+        arrays = map(chunked_like, parts, self._arrays())
+        return self._of(self._finished(), list(arrays), None if self._record is None else parts[-1])
 
     def _computed(self) -> Callable[[Sequence[object]], object]:
         """What turns the values of the fields into the result of `compute`."""
@@ -102,14 +102,14 @@ class Result:
     def compute(self, **kwargs: Any) -> Any:
         """A named tuple of NumPy arrays. `kwargs` are those of dask.compute."""
         self._refuse_if_too_large(kwargs.get("scheduler"), comes_here=True)
-        return self._computed()(collect(self._whole()[: len(self._fields)], **kwargs))
+        return self._computed()(collect(self._all_arrays()[: len(self._fields)], **kwargs))
 
     def persist(self, **kwargs: Any) -> Self:
         """Compute it and keep it in memory, on a cluster in the background. `kwargs` are those of dask.persist."""
         self._refuse_if_too_large(kwargs.get("scheduler"), comes_here=False)
-        return self._persisted(dask.persist(*self._whole(), **kwargs))
+        return self._persisted(dask.persist(*self._all_arrays(), **kwargs))
 
-    def _some(self, names: Sequence[str], progress: bool) -> list:
+    def _compute_fields(self, names: Sequence[str], progress: bool) -> list:
         """These fields alone, computed now."""
         assert self._pending
         graph, arrays, _ = self._pending.build(Purpose.LAZY)
@@ -172,7 +172,7 @@ class Storable:
         raise NotImplementedError
 
     def _builder(self) -> Build | None:
-        """What computes the contents anew, with checkpoints. None if they are taken as they are."""
+        """A function that builds the contents anew for a run with checkpoints. None if they are stored as they are."""
         return None
 
     @classmethod

@@ -40,7 +40,7 @@ class Route(NamedTuple):
 
 
 def iterates(side: int, k: int | None, method: str | None) -> bool:
-    """For k singular vectors of a matrix with this short side."""
+    """Whether the iterative method is used for k singular vectors of a matrix with this short side."""
     if method is not None or k is None:
         return method == "iterative"
     return side >= _ITERATIVE_SIDE and k <= _ITERATIVE_SHARE * side

@@ -129,7 +129,7 @@ def _callback_type(callback: object, callback_type: str | None) -> str | None:
 
 
 class _Iterate(NamedTuple):
-    """x, its true residual r, and the norm of that."""
+    """An iterate x, its true residual r, and the norm of r."""
 
     x: Long
     r: Long
@@ -137,7 +137,7 @@ class _Iterate(NamedTuple):
 
 
 class _System:
-    """A, M, b and the current iterate, all kept in one way."""
+    """A, M, b and the current iterate, all in the form that `vectors` keeps."""
 
     def __init__(self, A: MatrixLike, b: MatrixLike, x0: MatrixLike | None, M: MatrixLike | None) -> None:
         operators = {"A": as_operator(A, "A")}
@@ -199,7 +199,7 @@ def _margin(psi: Psi, steps: int) -> float:
 def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
     """The y of least true residual |Q (beta e_1 - H y)|: without, and then with, the singular values of H under eps.
 
-    Those are noise if A is singular, but matter if it is only badly scaled.
+    Such singular values are noise if A is singular, but matter if it is only badly scaled.
 
     The sketched minimizer is worse by a constant factor in every cycle, which is enough to stall a slowly
     converging run. The Gram matrix of Q takes one matrix product per cycle.

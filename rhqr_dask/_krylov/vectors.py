@@ -37,7 +37,7 @@ L = TypeVar("L", bound=Long)
 
 
 class KrylovVectors(Protocol[L]):
-    """Functions get the first row of a chunk, then their arguments, with each Long replaced by that chunk."""
+    """Keeps long vectors. A `function` gets a chunk's first row, then `args` with each Long replaced by its chunk."""
 
     n: int
     dtype: np.dtype
@@ -61,7 +61,7 @@ class KrylovVectors(Protocol[L]):
         """The joined results of all chunks. This is the only synchronization."""
 
     def stack(self, U: L | None, u: L, most: int) -> L:
-        """U with u as one more row, of `most` in the end. U is not used again."""
+        """U with u as one more row. It will grow to `most` rows, and the old U is not used again."""
 
 
 def applied(result: ArrayLike, dtype: np.dtype) -> Array:
@@ -148,7 +148,7 @@ class ChunkedVectors:
         ]
 
     def prepared(self, psi: Psi) -> Psi:
-        """Psi travels with every task, so it remembers nothing."""
+        """Psi is sent with every task, so it must not hold its random numbers."""
         return psi
 
     def vector(self, x: MatrixLike, label: str) -> ChunkedLong:
@@ -177,7 +177,7 @@ class ChunkedVectors:
         return apply
 
     def _apply_here(self, A: LinearOperator, x: ChunkedLong) -> ChunkedLong:
-        """For an operator that cannot leave this process, such as SciPy's ILU."""
+        """A x in this process, for an operator that cannot be pickled, such as SciPy's ILU."""
         product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
         return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
 

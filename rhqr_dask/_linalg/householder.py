@@ -121,7 +121,5 @@ class HouseholderJob(Job):
         k = reader.k
         height = self.spec.psi(reader.n).size if is_known(reader.n) else math.nan
         shapes = {"S": (height, k), "T": (k, k), "R": (k, reader.width)}
-        small = [
-            graph.small_array(name, attribute(compact, name), shape, reader.dtype) for name, shape in shapes.items()
-        ]
+        small = [graph.small_array(name, attribute(compact, name), shapes[name], reader.dtype) for name in shapes]
         return Built(graph, [graph.array("U", (reader.sizes, (k,)), reader.dtype), *small])

@@ -17,7 +17,7 @@ from .._sketch import check_choice, check_integer
 
 
 class Stopping(NamedTuple):
-    """The exact method meets any `tol`, so these may be given with either method."""
+    """When to stop iterating. The exact method meets any `tol`, so these may be given with either method."""
 
     tol: float = 1e-6
     max_reads: int = 300
@@ -52,7 +52,7 @@ def iterate(passes: Passes, product: Callable[[Array], Array], k: int, stopping:
 
 
 def singular_triplets(passes: Passes, stopping: Stopping) -> Triplets:
-    """Of the matrix as it is. Should its square leave the range of floats, one more read finds a scale for it."""
+    """The triplets of the unprepared matrix. If its square leaves the range of floats, one more read finds a scale."""
     scale = None
 
     def product(X: Array) -> Array:

@@ -16,21 +16,8 @@ from .._inputs import is_in_memory, run_sizes, runs_within, take_problem
 from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, chunking_option
 from .._kernels.arrays import Array, eps, narrow, working_dtype
 from .._methods.projection import project
-from .._reads import (
-    Chunk,
-    Graph,
-    Lazy,
-    Ledger,
-    Reader,
-    aligned,
-    as_columns,
-    attribute,
-    check_rows,
-    is_wide,
-    lazily,
-    short_side,
-)
-from .._reads.shapes import with_columns
+from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, attribute, check_rows, is_wide, lazily
+from .._reads.shapes import short_side, with_columns
 from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 
@@ -133,51 +120,52 @@ class LstsqJob(Job):
         return cls(matrix=problem.A, b=problem.b, spec=spec, method=method, rcond=rcond, precisions=problem.precisions)
 
     @functools.cached_property
-    def _most_cases(self) -> int:
-        """The columns of b that are read together. They outnumber A's, so that reading A with each run is cheap."""
+    def _most_b_columns(self) -> int:
+        """How many columns of b one read takes. They outnumber A's, so that reading A again each time is cheap."""
         rows = np.nan_to_num(max(self.matrix.chunks[0]), nan=1)
         fitting = min(_RUN_BYTES / max(rows, 1), _RUN_SKETCH_BYTES / (self.spec.size + self.spec.m))
         return max(int(fitting) // 8, 4 * self.spec.m, 1)
 
     @functools.cached_property
-    def _columns(self) -> da.Array:
-        """b as a matrix. Beside a tall A its column chunks fit a task."""
+    def _b_matrix(self) -> da.Array:
+        """b as a matrix. If A is tall, the column chunks of b are cut to fit a task."""
         b = as_columns(self.b)
-        return b if is_wide(self.matrix) or max(b.chunks[1]) <= self._most_cases else with_columns(b, self._most_cases)
+        fits = is_wide(self.matrix) or max(b.chunks[1]) <= self._most_b_columns
+        return b if fits else with_columns(b, self._most_b_columns)
 
     @functools.cached_property
-    def _cases(self) -> da.Array:
-        """The same, as it is read: beside a tall A, in the row chunks of A."""
-        return self._columns if is_wide(self.matrix) else aligned(self._columns, self.row_chunks, "b", "A")
+    def _aligned_b(self) -> da.Array:
+        """b as it is read: if A is tall, in the row chunks of A."""
+        return self._b_matrix if is_wide(self.matrix) else aligned(self._b_matrix, self.row_chunks, "b", "A")
 
     @property
-    def _runs(self) -> list[range]:
-        return runs_within(self._columns.chunks[1], self._most_cases)
+    def _b_runs(self) -> list[range]:
+        return runs_within(self._b_matrix.chunks[1], self._most_b_columns)
 
     @functools.cached_property
     def request(self) -> Request:
         if is_wide(self.matrix):
             return Request("A", self.matrix, self.spec, transposed=True)
-        cases = int(max(run_sizes(self._columns.chunks[1], self._runs)))
+        beside = int(max(run_sizes(self._b_matrix.chunks[1], self._b_runs)))
         in_memory = is_in_memory(self.b)
-        return Request("A", self.matrix, self.spec, method=self.method, beside=cases, beside_in_memory=in_memory)
+        return Request("A", self.matrix, self.spec, method=self.method, beside=beside, beside_in_memory=in_memory)
 
     @property
     def options(self) -> dict[str, Any]:
         shape = {"b": "a vector" if self.b.ndim == 1 else "a matrix"}
-        return super().options | chunking_option([self.matrix, self._cases]) | shape
+        return super().options | chunking_option([self.matrix, self._aligned_b]) | shape
 
     @property
     def _dtype(self) -> np.dtype:
         return np.result_type(working_dtype(self.matrix.dtype), working_dtype(self.b.dtype))
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
-        graph.include(self._cases.__dask_graph__())
+        graph.include(self._aligned_b.__dask_graph__())
         x, solution, readers = (self._solve_wide if self.request.transposed else self._solve_tall)(graph, route)
         real = np.finfo(self._dtype).dtype
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
         graph.add("residuals", _squared, attribute(solution, "norms"), real, at=(0,))
-        residuals = graph.array("residuals", [self._cases.shape[1:]], real)
+        residuals = graph.array("residuals", [self._aligned_b.shape[1:]], real)
         rank = graph.small_array("rank", attribute(solution, "rank"), (), np.intp)
         s = graph.small_array("s", attribute(solution, "s"), (self.spec.m,), real)
         ledger = lazily(Ledger.joined, List(*(reader.ledger for reader in readers)))
@@ -185,32 +173,30 @@ class LstsqJob(Job):
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
 
     def _solve_tall(self, graph: Graph, route: Route) -> _SolvingTasks:
-        both = Reader.of(graph, {"A": self.matrix, "b": self._cases}, in_double=True)
-        own = self.matrix.numblocks[1]
+        both = Reader.of(graph, {"A": self.matrix, "b": self._aligned_b}, in_double=True)
+        of_a = self.matrix.numblocks[1]
         rounding = Rounding(np.array(self.precisions) if self.precisions else eps(working_dtype(self.matrix.dtype)))
-        readers = [
-            both.strip(graph.scoped(i), [*range(own), *(own + j for j in run)]) for i, run in enumerate(self._runs)
-        ]
+        strips = [[*range(of_a), *(of_a + j for j in run)] for run in self._b_runs]
+        readers = [both.strip(graph.scoped(i), blocks) for i, blocks in enumerate(strips)]
         solutions = []
         for reader in readers:
             projection = project(reader, self.spec, route.groups, sketched=self.method == "sketched")
             solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
-        x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._cases.shape[1]), self._dtype)
+        x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._aligned_b.shape[1]), self._dtype)
         return _SolvingTasks(x, solution, readers)
 
     def _solve_wide(self, graph: Graph, route: Route) -> _SolvingTasks:
         """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
-        right = Reader.of(graph, {"b": self._cases}, dtype=self._dtype)
+        right = Reader.of(graph, {"b": self._aligned_b}, dtype=self._dtype)
         right.count_rows()
         b = right.reduce("gather", _gather, right.width, join=np.concatenate)
         left = Reader.of(graph, {"A": self.matrix}, dtype=self._dtype, in_double=True, transposed=True)
         factors = self._factor(left, route)
         rounding = Rounding(eps(working_dtype(self.matrix.dtype)))
         solution = graph.add("solve", _solve_adjoint, factors.R, b, rounding, self.rcond, small=True)
-        return _SolvingTasks(
-            factors.form_q(right.width, times=attribute(solution, "x"), step="x"), solution, [left, right]
-        )
+        x = factors.form_q(right.width, times=attribute(solution, "x"), step="x")
+        return _SolvingTasks(x, solution, [left, right])
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:

@@ -74,7 +74,7 @@ class PivotedJob(Job):
         return Request("W", self.matrix, self.spec, basis=self.basis)
 
     @property
-    def holds(self) -> bool:
+    def holding_saves_reads(self) -> bool:
         return not self.request.in_memory
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:

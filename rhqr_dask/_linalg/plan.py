@@ -105,9 +105,9 @@ def plan(
         job = LstsqJob.of(W, b, None, method or "exact", common)
     warn_of_absent_chunks(job.sources)
     lazy = job.build(Purpose.LAZY)
-    held = job.build(Purpose.HELD) if job.holds else lazy
-    nodes = {key: node for array in held.whole for key, node in array.dask.items()}
-    small = lazy.arrays[-1 if solver == "lstsq" else 1]
+    held = job.build(Purpose.HELD) if job.holding_saves_reads else lazy
+    nodes = {key: node for array in held.all_arrays for key, node in array.dask.items()}
+    small = lazy.arrays[-1 if solver == "lstsq" else 1]  # R or s
     label = job.request.label
     return Plan(
         matrix=describe(job.matrix),

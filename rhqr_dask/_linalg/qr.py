@@ -242,7 +242,7 @@ class QRJob(Job):
         return Request("W", self.matrix, self.spec, method=self.method, basis=self.basis, block_size=self.block_size)
 
     @property
-    def holds(self) -> bool:
+    def holding_saves_reads(self) -> bool:
         return not self.request.in_memory
 
     @property

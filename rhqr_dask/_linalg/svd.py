@@ -118,7 +118,7 @@ class _Iterated(NamedTuple):
 
 
 class _SmallSVD(NamedTuple):
-    """The long factor is a long matrix times `left`. A checkpoint gives these back as a plain list."""
+    """The small factors. The long one is Q or A times `left`. A checkpoint gives these back as a plain list."""
 
     left: Array
     s: Array
@@ -153,8 +153,8 @@ class SVDJob(Job):
         return Request("A", self.matrix, self.spec, transposed=is_wide(self.matrix), method=self.method, k=self.k)
 
     @property
-    def holds(self) -> bool:
-        """The long factor is made from A V, which has its size, or from A, which has it only if k is full."""
+    def holding_saves_reads(self) -> bool:
+        """What is held must be no larger than the long factor. That is true of A V, and of A if k is min(n, m)."""
         return self.route.name in ("gram", "krylov") or (self.k == self.spec.m and not self.request.in_memory)
 
     @property

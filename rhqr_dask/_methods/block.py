@@ -28,6 +28,7 @@ class FactoredPanel(NamedTuple):
     first: int
     width: int
     X: list[TaskRef]
+    """Its row chunks, after the update by the earlier panels."""
     panel: TaskRef
     update: TaskRef
 
@@ -58,7 +59,7 @@ class BlockFactors(NamedTuple):
 
 
 def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch) -> BlockFactors:
-    """In two reads."""
+    """Q and R in two reads."""
     reader.count_rows()
     sweep = _Sweep(reader, spec, scratch)
     sweep.factor(block_size)
@@ -79,14 +80,12 @@ class _Sweep:
         self.done: list[FactoredPanel] = []
 
     def _batches(self, terms: list[Lazy]) -> list[list[Lazy]]:
-        """The terms as tasks take them: one at a time, if they may be in memory.
-
-        The sums come out the same either way."""
+        """The terms that each task takes: all if they are parked, else one. The sums are the same either way."""
         step = max(len(terms), 1) if self.surely_parked else 1
         return [terms[k : k + step] for k in range(0, len(terms), step)] or [[]]
 
     def _reflected(self, graph: Graph, start: Lazy, panels: list[FactoredPanel], *, inverse: bool) -> Lazy:
-        """A sketch after these reflectors, and their coefficients."""
+        """The sketch `start` after the reflectors of these panels, with their coefficients, as a Reflecting."""
         for k, batch in enumerate(self._batches([done.panel for done in panels])):
             start = graph.add("reflect", tasks.reflect_sketch, self.lot, start, List(*batch), inverse, at=(k,))
         return start
@@ -107,12 +106,10 @@ class _Sweep:
     def factor(self, block_size: int) -> None:
         runs = strips([span.width for span in self.reader.spans], block_size)
         parts = [self.reader.strip(self.graph.scoped(0, c), run.blocks) for c, run in enumerate(runs)]
-        sketches = [
-            part.graph.add(
-                "scale", tasks.scaled_sketch, self.lot, f"Y{c}", part.sketch(self.spec), part.dtype, small=True
-            )
-            for c, part in enumerate(parts)
-        ]
+        sketches = []
+        for c, part in enumerate(parts):
+            Y = part.sketch(self.spec)
+            sketches.append(part.graph.add("scale", tasks.scaled_sketch, self.lot, f"Y{c}", Y, part.dtype, small=True))
         # Waiting for the ledger of all strips finds a bad entry before any heavy work.
         ledgers = List(*(part.ledger for part in parts))
         self.reader.ledger = self.graph.add("ledger", Ledger.side_by_side, ledgers, small=True)
@@ -146,10 +143,10 @@ class _Sweep:
         """Taking the first updates in the task that loads a panel keeps a row chunk on one worker."""
         j = len(self.done)
         batches = [self._updates(i, update) for i in range(len(strip.sizes))]
-        ends = all(len(own) == 1 for own in batches)
-        arguments = self.lot, f"X{j}" if ends else None, attribute(update, "scale"), self.reader.ledger
+        at_once = all(len(own) == 1 for own in batches)
+        arguments = self.lot, f"X{j}" if at_once else None, attribute(update, "scale"), self.reader.ledger
         X = strip.map("panel", tasks.update_chunk, *arguments, each=[List(*own[0]) for own in batches])
-        if ends:
+        if at_once:
             return list(map(self.graph.reduced, X))
         return [self._difference("X", (i, j), X[i], own[1:] or [[]], f"X{j}.{i}") for i, own in enumerate(batches)]
 
@@ -159,9 +156,8 @@ class _Sweep:
         panel = self.reader.intermediate(scope.scoped(saves=False), X, width, unpack)
         reflected = reconstruct.find_reflectors(panel, self.spec, first)
         arguments = self.lot, f"U{len(self.done)}", reflected, panel.psi(self.spec), panel.ledger
-        self.done.append(
-            FactoredPanel(first, width, X, scope.add("keep", tasks.keep_panel, *arguments, small=True), update)
-        )
+        kept = scope.add("keep", tasks.keep_panel, *arguments, small=True)
+        self.done.append(FactoredPanel(first, width, X, kept, update))
 
     def r(self) -> Lazy:
         graph = self.graph.scoped(saves=False)

@@ -18,6 +18,7 @@ from .reconstruct import Reflected, solve_chunk
 
 _GRAM_ROWS = 4096
 
+# An array that may have been parked.
 Large = Parked | Array
 
 
@@ -36,7 +37,7 @@ class Reflecting(NamedTuple):
 
 
 class Update(NamedTuple):
-    """A scaled panel less the sum of U_k C[k] has `above` in its first rows."""
+    """What the earlier reflectors do to a panel: it is scaled and loses each U_k C[k], and then starts with `above`."""
 
     C: list[Array]
     above: Array
@@ -44,12 +45,12 @@ class Update(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """The reflectors of one panel. Rows of U follow from those of X by `basis`, but the first `top` are S's."""
+    """The reflectors of one panel. `basis` turns rows of X into rows of U, except the `top` rows, which are S's."""
 
     basis: RowMap
     top: int
     heads: Large
-    """The top rows of U, beside those that `basis` leaves out."""
+    """The top rows of U, and below them the rows that were taken out of `basis.top`."""
     S: Large
     T: Array
     R: Array
@@ -77,7 +78,7 @@ def reflect_sketch(lot: Lot | None, before: Reflecting, panels: list[Panel], inv
 
 
 def update(reflected: Reflecting, scale: Array) -> Update:
-    """Psi copies the top rows, so those of the reflected sketch are R's."""
+    """Psi copies the top rows, so the top rows of the reflected sketch are already rows of R."""
     return Update(reflected.C, reflected.Y[: sum(map(len, reflected.C))].copy(), scale)
 
 
@@ -90,13 +91,13 @@ def load(chunk: Chunk, scale: Array, *gate: object) -> Array:
 
 
 def load_panels(chunk: Chunk, lot: Lot | None, name: str, scale: Array, ends: list[int], *gate: object) -> list[Large]:
-    """For a strip that is wider than a panel."""
+    """Load a strip that is wider than a panel, and park each of its panels."""
     panels = np.split(load(chunk, scale), ends[:-1], axis=1)
     return [park(lot, f"{name}.{chunk.index}.{j}", X.copy()) for j, X in enumerate(panels)]
 
 
 class Term(NamedTuple):
-    """One row chunk of U, as it is kept."""
+    """One row chunk of U, in the form in which it is parked."""
 
     X: Large
     panel: Panel
@@ -124,9 +125,9 @@ def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) 
     return U
 
 
-def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Term | Large, Array]], index: int) -> Array:
+def subtract(lot: Lot | None, total: Large, reuse: bool, terms: list[tuple[Term | Large, Array]], index: int) -> Array:
     """`total` less each term's product. A term is a parked matrix or a chunk of U, and its coefficients."""
-    total = unpark(lot, total) if own or isinstance(total, Parked) else total.copy()
+    total = unpark(lot, total) if reuse or isinstance(total, Parked) else total.copy()
     total = total if total.flags.writeable else total.copy()
     for X, C in terms:
         if isinstance(X, Term):
@@ -136,12 +137,12 @@ def subtract(lot: Lot | None, total: Large, own: bool, terms: list[tuple[Term | 
     return total
 
 
-def subtract_and_park(name: str, lot: Lot | None, total: Large, own: bool, terms: list, index: int) -> Large:
-    return park(lot, name, subtract(lot, total, own, terms, index))
+def subtract_and_park(name: str, lot: Lot | None, total: Large, reuse: bool, terms: list, index: int) -> Large:
+    return park(lot, name, subtract(lot, total, reuse, terms, index))
 
 
 def update_chunk(chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list) -> Large:
-    """Loads a panel and takes its first updates. With a `name` those are all, and it is parked."""
+    """Load a chunk of a panel and subtract the `terms`. With a `name` no terms follow, and the result is parked."""
     X = subtract(lot, load(chunk, scale), True, terms, chunk.index)
     return X if name is None else park(lot, f"{name}.{chunk.index}", X)
 
@@ -194,7 +195,7 @@ def identity_chunk(panel: Panel, first: int, index: int) -> Array:
 
 
 def inner(lot: Lot | None, left: Large, right: Large | None = None) -> Array:
-    """Without `right`, of `left` with itself, for which NumPy calls another routine."""
+    """left^H right. Without `right` it is left^H left, for which NumPy calls another routine."""
     X = unpark(lot, left)
     Y = X if right is None else unpark(lot, right)
     total = PairwiseSum((X.shape[1], Y.shape[1]), X.dtype)

@@ -38,7 +38,7 @@ class Leading(NamedTuple):
 
 
 def leading(reader: Reader, k: int) -> Lazy:
-    """A Leading that is accurate, in one read or two. The reader is in double precision."""
+    """Add the one or two reads that find an accurate Leading. The reader must be in double precision."""
     graph = reader.graph
     nbytes = reader.width**2 * reader.dtype.itemsize
     gram = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
@@ -49,7 +49,7 @@ def leading(reader: Reader, k: int) -> Lazy:
 
 
 def _exponent(piece: Block) -> int | None:
-    """A multiple of 256, so that it is 0 for ordinary data. None if all entries are zero."""
+    """The exponent of the largest entry, rounded to a multiple of 256, so 0 for ordinary data. None if all are zero."""
     values = as_real(piece if isinstance(piece, np.ndarray) else piece.data)
     largest = max(values.max(initial=0), -values.min(initial=0))
     return int(np.clip(256 * round(np.frexp(largest)[1] / 256), -768, 768)) if largest else None

@@ -22,7 +22,7 @@ class Scaled(NamedTuple):
 
 
 class Shifted(NamedTuple):
-    """A piece less as much of a shift as keeps it sparse, and the shift that is left."""
+    """A piece minus the part of a shift that keeps it sparse, and the part of the shift that is `left`."""
 
     values: Block
     left: Array
@@ -43,7 +43,7 @@ def _is_full(T: SparseMatrix, axis: int) -> Array:
 
 
 def shifted(T: Block, shift: Array, axis: int) -> Shifted:
-    """`shift` has a number for each column (axis 0) or for each row (axis 1)."""
+    """T - shift, where `shift` has a number for each column (axis 0) or for each row (axis 1)."""
     if isinstance(T, np.ndarray):
         return Shifted(T - np.expand_dims(shift, axis), np.zeros_like(shift))
     if not (full := _is_full(T, axis)).any():
@@ -53,7 +53,7 @@ def shifted(T: Block, shift: Array, axis: int) -> Shifted:
 
 
 def moments(T: Block, shares: Array, axis: int) -> Moments:
-    """Of each column (axis 0) or row (axis 1). The `shares` weight its entries, and add up to 1 or are all zero."""
+    """The moments of each column (axis 0) or row (axis 1), weighted by `shares`, which add up to 1 or are all zero."""
     mean = (T if axis else T.T) @ shares
     rest, left = shifted(T, mean, axis)
     mean = mean + ((rest if axis else rest.T) @ shares - left)  # without the rounding error of the first

@@ -29,7 +29,7 @@ class Reflected(NamedTuple):
 
 
 class SketchFactors(NamedTuple):
-    """W = Q R, with a Factored to come."""
+    """W = Q R by one sketch of all rows. `factored` is the task that gives the Factored."""
 
     factored: TaskRef
     reader: Reader
@@ -61,7 +61,7 @@ def factor(reader: Reader, spec: SketchSpec, basis: str) -> SketchFactors:
 
 
 def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> TaskRef:
-    """A Reflected, in one read or two. The first `above` rows count as zero.
+    """Add the one or two reads that find a Reflected. The first `above` rows count as zero.
 
     Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do, so Q0 is
     then sketched anew.
@@ -122,10 +122,10 @@ def _refine(first: Factored, G: Array) -> Factored:
 
 
 def _final_basis(factored: Factored, times: Array | None) -> RowMap:
-    basis, M, _ = factored
+    M = factored.M
     if times is not None:
         M = times if M is None else M @ times
-    return basis if M is None else basis.then(M)
+    return factored.basis if M is None else factored.basis.then(M)
 
 
 def solve_chunk(chunk: Chunk, basis: RowMap, start: int | None = None) -> Array:

@@ -34,19 +34,19 @@ class Group:
         return project_rows(Z, tiles(), m, self.dtype)
 
     def psi(self, spec: SketchSpec) -> Psi:
-        """A Psi of its own."""
+        """The Psi of this group, which is independent of that of any other."""
         return spec.psi(self.rows, self.chunks[0].index)
 
 
 class Forked(NamedTuple):
-    """What a merge returns if it keeps something for the way down, one item for each child."""
+    """The result of a merge that keeps something for the way down the tree. `kept` has one item for each child."""
 
     value: object
     kept: list
 
 
 class Merged(NamedTuple):
-    """A node: what goes up to its parent, and what it keeps for the way down."""
+    """A node of the tree: the subtotal that goes up to its parent, and the items that are kept for the way down."""
 
     subtotal: Subtotal
     kept: list

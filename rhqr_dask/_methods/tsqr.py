@@ -21,7 +21,8 @@ from .tree import Forked, Group, Merged, Tree, merge_up
 class Share(NamedTuple):
     """A child's rows of its parent's Q are X M.
 
-    X is a group's rows of W times `scale`; or its Q0, if that cannot be folded into M; or the child's own Q.
+    For an inner node, X is the child's own Q. For a group of rows, X is W diag(scale), or the basis Q0 of the group
+    if the map to Q0 cannot be folded into M.
     """
 
     M: Array
@@ -33,14 +34,14 @@ class Share(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """R, and for a group the way to its Q."""
+    """The R of a node. A leaf also has the `share` that turns the rows of its group into their Q."""
 
     R: Array
     share: Share | None = None
 
 
 class TreeFactors(NamedTuple):
-    """W = Q R after read 1."""
+    """W = Q R by a tree of local factors, as it stands after read 1."""
 
     tree: Tree
     groups: Groups
@@ -52,7 +53,7 @@ class TreeFactors(NamedTuple):
 
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
-        _, levels, width = self.tree
+        levels = self.tree.levels
         reader = self.reader
         graph = reader.graph
         above = [times]
@@ -64,7 +65,7 @@ class TreeFactors(NamedTuple):
                 for i, (node, share) in enumerate(zip(levels[depth], above, strict=True))
             ]
             children = len(levels[depth - 1] if depth else self.groups)
-            above = [item(nodes[i // width], i % width) for i in range(children)]
+            above = [item(nodes[i // self.tree.width], i % self.tree.width) for i in range(children)]
         # Loading must wait for the shares, or chunks would pile up while they are computed.
         done = [graph.add("down-done", _nothing, node, at=(i,)) for i, node in enumerate(nodes)]
         ready = graph.tree("ready", _nothing, done)

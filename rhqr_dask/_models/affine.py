@@ -21,13 +21,13 @@ class Affine(NamedTuple):
     offset: Array
 
     def within(self, first: int, end: int) -> Self:
-        """Its terms for these columns, counted from `first`. The first of them carry the offset."""
+        """The part of the map for the columns from `first` to `end`. Only the part from column 0 on has the offset."""
         own = (self.columns >= first) & (self.columns < end)
         return type(self)(self.columns[own] - first, self.shift[own], self.M[own], self.offset * (first == 0))
 
 
 def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:
-    """X is the first of the `arrays`. With the `ledger` of an earlier read of them all, a change is an error."""
+    """The map, applied to the first of the `arrays`. With the `ledger` of an earlier read, a change is an error."""
     graph = Graph(inputs=arrays.values())
     X = next(iter(arrays.values()))
     dtype = np.result_type(working_dtype(X.dtype), np.complex64 if affine.M.dtype.kind == "c" else np.float32)

@@ -24,7 +24,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Array, s: Array, total: float, scaling: Scaling, present: Array, rows: int) -> Self:
-        """From the vectors and the scaling of the features that are present."""
+        """`vectors` and `scaling` cover only the features that are `present`."""
         vectors = spread(vectors / phases(vectors)[:, None], present)
         return cls(vectors, s, total, spread(scaling.shift, present), spread(scaling.divisor, present), rows)
 
@@ -36,17 +36,17 @@ class Components(NamedTuple):
 
 
 def phases(vectors: Array) -> Array:
-    """What each row is divided by so that its largest entry is positive. Of equal ones, the first is."""
+    """For each row, the divisor that makes its largest entry positive. Among equal entries the first counts."""
     return factorizations.phases(vectors, 1 - 1e-9)
 
 
 def orthonormal_rows(V: Array) -> Array:
-    """Dividing by the singular values would do, but for small ones the vectors would not be orthogonal."""
+    """V^H, orthonormalized by QR. Dividing by small singular values would not leave the vectors orthogonal."""
     return adjoint(factorizations.householder_qr(V).Q)
 
 
 def count(k: int | None, rows: int, features: int) -> int:
-    """How many components to find."""
+    """How many components to find: k, or by default all. It is an error if the data have too few."""
     most = min(rows, features)
     if not most:
         raise ValueError(
@@ -66,7 +66,7 @@ def spread(values: Array, present: Array) -> Array:
 
 
 def norm(x: Array) -> float:
-    """Of a vector, without overflow."""
+    """The 2-norm of a vector, without overflow."""
     return float(column_norms(x[:, None])[0])
 
 

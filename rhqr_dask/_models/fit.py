@@ -20,14 +20,14 @@ _MOST_TABLES = 5
 
 
 class Model(NamedTuple):
-    """What is fitted to what."""
+    """The choices that a regression was fitted with."""
 
     features: Features
     chosen: list[int]
-    """The features that are used."""
+    """The positions of the features that are used."""
     responses: Names | None
     vector: bool
-    """Whether b is one."""
+    """Whether b is 1-D."""
     intercept: bool
     ridge: float
 
@@ -46,7 +46,7 @@ class Fit:
     r2 : float
         About the mean if the model can form a constant, and otherwise about zero.
     rank : int
-        That of the columns, centred if there is an intercept.
+        The rank of the columns, centred if there is an intercept.
     rows : int
     columns : list or None
         The names that go with `coef`.
@@ -79,7 +79,7 @@ class Fit:
 
     @property
     def covariance(self) -> Array:
-        """That of `coef`: (m, m), or (p, m, m) if b has p columns."""
+        """The covariance of `coef`: (m, m), or (p, m, m) if b has p columns."""
         stack = np.array([(F := sigma * self._found.F) @ adjoint(F) for sigma in self._found.sigma])
         return stack[0] if self._model.vector else stack
 

@@ -21,7 +21,7 @@ from .preparation import Preparation, Scaling, columns_beside, incomplete, prese
 
 
 class _Statistics(NamedTuple):
-    """Of each feature, over some weighted samples."""
+    """The mean and deviation of each feature over some samples, with their number and total weight."""
 
     rows: int
     weight: float
@@ -174,13 +174,13 @@ def _of_rows(chunks: Iterator[Chunk], preparation: Preparation) -> _Statistics:
 
 
 def _stacked(parts: list[_Statistics]) -> _Statistics:
-    """Those of several runs of features. The caller knows the number and the weight of the samples."""
+    """Join the statistics of several runs of features. The caller fills in `rows` and `weight`."""
     arrays = zip(*((part.mean, part.deviation, part.present) for part in parts), strict=True)
     return _Statistics(0, 0.0, *map(np.concatenate, arrays))
 
 
 def _features(chunks: Iterator[Chunk], preparation: Preparation) -> Iterator[Scaled]:
-    """P takes out the means. Taking them from the rows too, where that keeps them sparse, spares cancellation."""
+    """The prepared features, as rows. P centres them anyway; centring full rows here too spares cancellation."""
     shares = preparation.shares
     assert shares is not None
     for piece in preparation.pieces(chunks):

@@ -31,14 +31,14 @@ class Scores(NamedTuple):
 
     @classmethod
     def after(cls, passes: Passes, found: Components) -> Self:
-        """Of samples in rows, by one more read, which is lazy. It is an error if they have changed by then."""
+        """The lazy scores of the samples that `passes` read as rows. It is an error if those change meanwhile."""
         assert passes.ledger
         matrix = affine.apply(passes.arrays, found.projection(), passes.ledger)
         return cls(matrix, list(passes.arrays.values()), passes.ledger)
 
 
 class Analysis(NamedTuple):
-    """What any method finds."""
+    """What each method of PCA returns."""
 
     components: Components
     scores: Scores | None = None
@@ -84,7 +84,7 @@ class PCAResult(Storable):
         self.scale = self._labelled(found.scale, features.axes)
 
     def _leading(self, k: int) -> Self:
-        """The first k, without the scores and so without their source."""
+        """The first k components. The scores are left out, so that the data behind them can be freed."""
         found = self._found._replace(vectors=self._found.vectors[:k], singular_values=self._found.singular_values[:k])
         return type(self)(Analysis(found), self._features)
 

@@ -60,7 +60,7 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
 
 
 def keeping(preparation: Preparation, weights: Array, kept: Array, k: int | None, m: int) -> Preparation:
-    """For these samples alone. It is an error if they are too few."""
+    """The preparation for the `kept` samples alone. It is an error if they are too few."""
     weights = np.where(kept, weights, 0)
     components.count(k, int(kept.sum()) if weights.any() else 0, m)
     return preparation.with_samples(weights)
@@ -76,7 +76,7 @@ class _FeatureRows(NamedTuple):
 
 
 def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
-    """Each row centred and scaled by the samples that it has."""
+    """Centre and scale each feature, which is a row here, over the samples in which it has no gap."""
     shares = preparation.shares
     assert shares is not None
     mean = np.zeros(len(piece.values), piece.values.dtype)

@@ -23,12 +23,12 @@ class Piece(NamedTuple):
     """Consecutive rows of a chunk, with zeros in their gaps."""
 
     row: int
-    """The first of them, counted within the chunks of the task."""
+    """The number of the first row, counted within the chunks of the task."""
     values: Block
     weights: Array | None
-    """Of the rows, if those are weighted samples."""
+    """The weight of each row, if the rows are weighted samples."""
     gaps: Array | None
-    """Where the values, and then the weight, are missing. None if nothing can be."""
+    """A mask of the missing values, with a last column for any weights. None if there can be no gaps."""
 
     def rows_with_values(self) -> Array:
         return np.ones(self.values.shape[0], bool) if self.gaps is None else ~self.gaps.all(axis=1)
@@ -51,7 +51,7 @@ class Preparation(NamedTuple):
     drop: bool = False
     """Whether a sample with a gap is left out. Otherwise a gap is an error."""
     drop_features: bool = False
-    """Whether a feature that is missing in every sample goes first, and costs no sample."""
+    """Whether a feature that is missing in every sample is left out first, so that no sample is dropped for it."""
     weighted: bool = False
     """For samples in rows: whether the weight of each is read with it, as the last column."""
     shares: Array | None = None
@@ -83,7 +83,7 @@ class Preparation(NamedTuple):
         return Scaling(mean if self.center else np.zeros_like(mean), divisor)
 
     def with_samples(self, weights: Array) -> Self:
-        """For samples in columns that have these weights."""
+        """The same policy, for samples in columns that have these weights."""
         return self._replace(shares=weights / weights.sum())
 
 
@@ -113,13 +113,13 @@ def _checked_weights(weights: da.Array) -> da.Array:
 
 
 def columns_beside(problem: Problem) -> dict[str, da.Array]:
-    """For samples in rows: b and the weights, as matrices, by those names."""
+    """For samples in rows: b and the weights as matrices, under the keys "b" and "weights"."""
     others = {"b": problem.b, "weights": None if problem.weights is None else _checked_weights(problem.weights)}
     return {name: as_columns(other) for name, other in others.items() if other is not None}
 
 
 def weights_in_memory(problem: Problem, preparation: Preparation) -> Array:
-    """For samples in columns. A weight that is missing is NaN."""
+    """For samples in columns: their checked weights, with NaN for a missing one."""
     if problem.weights is None:
         return np.ones(len(problem.A))
     weights: Array = np.ma.filled(np.ma.asarray(_checked_weights(problem.weights).compute(), float), np.nan).ravel()

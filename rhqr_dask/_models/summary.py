@@ -29,9 +29,9 @@ class _About(NamedTuple):
     columns: Names | None
     responses: Names | None
     b_ndim: int
-    """0 without a b."""
+    """0 if there is no b."""
     eps: float | list[float]
-    """That of A's data, or a list with that of each column."""
+    """The eps of A's data, or of each of its columns."""
     merges: int = 0
 
     @classmethod
@@ -213,7 +213,9 @@ class Summary:
 
 def _describe(names: Names | None, count: int) -> str:
     text = counted(count, "column")
-    return f"{text} ({listed(names)})" if names else f"{text} without names" if count else text
+    if names:
+        return f"{text} ({listed(names)})"
+    return f"{text} without names" if count else text
 
 
 def summarize(

@@ -21,7 +21,7 @@ class Compressed(NamedTuple):
 
 
 def passes_over(problem: Problem, label: str, progress: bool) -> Passes:
-    """The triangle has a column of ones before the features."""
+    """Passes over A, b and the weights. The sketch is for one more column, of ones, before the features."""
     beside = columns_beside(problem)
     spec = SketchSpec.default(problem.A.shape[1] + 1)
     width = sum(array.shape[1] for array in beside.values())
@@ -38,7 +38,7 @@ class _Samples:
 
     def __init__(self, group: Group, preparation: Preparation, m: int) -> None:
         self._group = group
-        self.width = group.width - preparation.weighted
+        self.width = group.width - 1 if preparation.weighted else group.width
         self.kept = group.rows
         gaps = np.zeros(group.width, int)
         if preparation.drop:
@@ -54,7 +54,7 @@ class _Samples:
             yield piece._replace(weights=piece.weights_without(dropped))
 
     def near_mean(self) -> Array | None:
-        """None if no row has any weight. For a constant column it is that constant."""
+        """A shift near the mean, which is exact for a constant column. None if no row has any weight."""
         mean = np.zeros(self.width, self._group.dtype)
         first = None
         total = 0.0

@@ -105,7 +105,7 @@ def _owner(block: Array) -> Array:
 
 
 def lasting(chunks: Iterable[list[Delivered]]) -> list[list[Delivered]]:
-    """Chunks that can outlast their task. A view that would keep a larger array or a file alive is copied."""
+    """The chunks in a form that can outlast their task. Views of a file or of a larger array are copied."""
     kept = [[in_memory(block) for block in blocks] for blocks in chunks]
     used = Counter[int]()
     for block in (block for blocks in kept for block in blocks if isinstance(block, np.ndarray)):

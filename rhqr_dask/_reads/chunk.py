@@ -16,7 +16,7 @@ from .ledger import LedgerEntry
 
 
 class Span(NamedTuple):
-    """The columns that one block of a row chunk has in the matrix that the user knows as `label`."""
+    """The columns that one block of a row chunk covers. `label` is the user's name for the matrix."""
 
     label: str | None  # None for an intermediate result
     first: int
@@ -34,7 +34,7 @@ class BadEntry(NamedTuple):
     column: int
     value: str
     alone: bool = True
-    """Whether its matrix has no other column."""
+    """Whether the matrix has this one column only."""
     chunk: int | None = None
     """The row chunk within which `row` is counted, if it is unknown where that chunk starts."""
 
@@ -74,7 +74,7 @@ def changed(label: str | None, index: int) -> RuntimeError:
 
 
 class Chunk:
-    """`entry` starts as what earlier reads found, and is checked or filled in as this read goes on.
+    """One row chunk inside a task. `entry` has what earlier reads found, and this read checks it or fills it in.
 
     The chunk's first row is row `start` of the matrix, if that is known, and row `offset` of its task's chunks.
     """
@@ -123,7 +123,7 @@ class Chunk:
             )
 
     def spare(self) -> Array | None:
-        """An array for a result of the chunk's shape: its `room`, or the chunk itself if that may be overwritten."""
+        """Memory for a result of the chunk's shape: `room` if the task set one, else the chunk if it is Fresh."""
         block = self._fresh if self.room is None else self.room
         if block is None or block.dtype != self.dtype or block.ctypes.data % 64:
             return None
@@ -188,7 +188,7 @@ class Chunk:
         self.entry.fingerprint = value
 
     def bad_entry(self, row: int, column: int, value: str) -> BadEntryError:
-        """The error for the entry at this place of the chunk, which is described by `value`."""
+        """The error for the entry at this row and column of the chunk. `value` is a phrase such as "a NaN"."""
         for block, span in zip(self._blocks, self._spans, strict=True):
             if column < span.width:
                 if isinstance(block, np.ma.MaskedArray) and block[row, column] is np.ma.masked:

@@ -23,7 +23,7 @@ def _asynchronous_client() -> distributed.Client | None:
 
 
 def current_client() -> distributed.Client | None:
-    """For calls that wait for a result."""
+    """The Client in use, or None. The caller is about to wait, so an asynchronous Client is an error."""
     if _asynchronous_client():
         raise RuntimeError(
             "This call waits for its result, which would block an asynchronous Client. Run it in a thread, as in "
@@ -51,7 +51,7 @@ def local_memory() -> int:
 
 
 def workers() -> list[dict]:
-    """What the scheduler says of each worker. Another release is an error, unless the Client is asynchronous."""
+    """What the scheduler says of each worker. With a synchronous Client, a worker on another release is an error."""
     if client := _asynchronous_client():
         return list(client.scheduler_info().get("workers", {}).values())
     if (client := current_client()) is None:

@@ -22,7 +22,7 @@ _FETCH_BYTES = 2**26
 
 
 def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> Tasks:
-    """Graph entries for `keys` that hold their results: data, or futures that only `progress` waits for."""
+    """Run the tasks of `keys`, and return their data or futures. Futures are waited for only with `progress`."""
     keys = list(keys)
     needed = ancestors(graph.tasks, keys)
     client = current_client()
@@ -70,6 +70,7 @@ def collect(arrays: list[da.Array], **kwargs: Any) -> list:
         return list(dask.compute(*arrays, **kwargs))
     held = list(dask.persist(*arrays, **kwargs))
     blocks = [_blocks(array) if isinstance(array, da.Array) else None for array in held]
+    # A persisted array would keep its blocks alive while they are assembled.
     held = [array if found is None else None for array, found in zip(held, blocks, strict=True)]
     return [
         dask.compute(other, **kwargs)[0] if found is None else _assemble(found, array)

@@ -52,14 +52,14 @@ def annotations_of(graph: Mapping[Key, object]) -> dict[Key, Annotations]:
 class _Stratum(NamedTuple):
     level: int
     names: tuple[str, ...]
-    """Those of the annotations that its tasks have."""
+    """The names of the annotations that the tasks of this stratum have."""
 
 
 def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name: str) -> dict | HighLevelGraph:
-    """The tasks as a graph that the scheduler gets with their annotations. Those called `name` are the last layer.
+    """A graph that gives the scheduler the annotations of the tasks. The tasks called `name` are its last layer.
 
     Only a layer can be annotated, and layers must not depend on each other in a circle. So a task moves up a level
-    wherever its annotations have other names than those of a task that it needs.
+    wherever its annotations have other names than the annotations of a task that it needs.
     """
     if annotations.keys().isdisjoint(tasks):
         return tasks
@@ -92,7 +92,7 @@ def _of_layer(layer: Mapping[Key, object], annotations: Mapping[Key, Annotations
 
 
 class ReducedTask(Task):
-    """A task whose result is small and took a reduction to get. Later reads share it; checkpoints save it."""
+    """A task whose result is small but took a reduction. Later reads share that result, and checkpoints save it."""
 
     __slots__ = ()
 
@@ -175,7 +175,7 @@ class Graph:
             self.annotations[key] = annotations
 
     def meter(self, step: str, title: str, nbytes: float) -> None:
-        """Show the progress of this step, which takes `nbytes` more than was said before."""
+        """Show a progress bar for this step, and add `nbytes` to the total of that bar."""
         name = self.name(step)
         self.meters[name] = Meter(title, nbytes + self.meters.get(name, Meter(title, 0)).nbytes)
 
@@ -209,17 +209,17 @@ class Graph:
         return self.put_reduced(ref.key, task.func, *task.args)
 
     def constant(self, step: str, value: object) -> TaskRef:
-        """A value that travels once, however many tasks take it."""
+        """A value that is sent to the cluster once, however many tasks take it."""
         return self.put_reduced(self.name(step), itself, DataNode(None, value))
 
     def pick(self, step: str, values: TaskRef, index: int, at: Sequence[int]) -> TaskRef:
-        """One of the values that another task returns, under a key of its own."""
+        """values[index] as a task with a key of its own, where another task returns the `values`."""
         key = self._key(step, (*self.scope, *at))
         self.tasks[key] = Task(key, operator.getitem, values, index)
         return TaskRef(key)
 
     def picked_from(self, key: Key) -> Key:
-        """The task that computes the value of `key`, perhaps along with others."""
+        """The task that does the work behind `key`: the one that `pick` took it from, or else its own."""
         node = self.tasks[key]
         picks = key in self.labels and isinstance(node, Task) and node.func is operator.getitem
         return node.args[0].key if picks else key
@@ -230,7 +230,7 @@ class Graph:
         return key
 
     def count_reads(self, arrays: Iterable[da.Array], label: str) -> int:
-        """How often computing these together reads the matrix called `label`."""
+        """How often the matrix called `label` is read when these arrays are computed together."""
         needed = {key for array in arrays for key in array.dask}
         return sum(key in needed and name == label for key, name in self.reads.items())
 

@@ -8,7 +8,7 @@ from .._types import Size
 # Small chunks are taken together, up to this much per task: a task and its partial result can outweigh them.
 GROUP_BYTES = 2**25
 
-# A group grows beyond that, up to this, to reach the rows that were asked for.
+# A group that has too few rows may grow beyond GROUP_BYTES, up to this size.
 TALL_GROUP_BYTES = 2**27
 
 # Partial results from this size on are added up where they arise, rather than sent.
@@ -23,7 +23,7 @@ def singles(count: int) -> list[range]:
 
 
 def grouped(sizes: Sequence[Size], row_bytes: int, rows: int = 0) -> list[range]:
-    """Groups of chunks with these numbers of rows, each of `rows` rows or more where it can be."""
+    """Groups of the chunks that have these `sizes`. Each group has at least `rows` rows, if that fits a task."""
     if math.isnan(sum(sizes)):
         return singles(len(sizes))
     groups = []
@@ -46,8 +46,8 @@ def _even_parts(count: int, parts: int) -> list[range]:
 def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
     """Runs of groups whose results are added one to the next, and so stay on one worker.
 
-    Only the last of each run is sent. Together those are under a quarter of the matrix, and the share falls to
-    1/32 as rows are added.
+    Only the last sum of each run is sent. Together these sums are under a quarter of the matrix, and that share
+    falls to 1/32 as rows are added.
     """
     if result_bytes < HEAVY_BYTES:
         return singles(count)
@@ -56,7 +56,7 @@ def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
 
 
 def pieces(groups: Groups, threads: int) -> list[list[range]]:
-    """Each group as runs of chunks that are loaded side by side, where groups alone would leave threads idle.
+    """Cut each group into runs of chunks that are loaded in parallel, if there are too few groups for the threads.
 
     This alone depends on the cluster. It moves the loading, and changes no arithmetic.
     """

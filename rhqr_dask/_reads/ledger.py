@@ -16,9 +16,9 @@ class LedgerEntry:
 
     rows: int
     fingerprint: int = 0
-    """Of the chunk's values."""
+    """The checksum of the chunk's values."""
     derived: int = 0
-    """Of a fragile basis, which every read computes from those values again."""
+    """The checksum of the chunk's rows of a fragile basis, which every read computes again."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,12 @@ class Ledger:
 
     @classmethod
     def joined(cls, ledgers: Sequence[Self]) -> Self:
-        """That of consecutive runs of chunks."""
+        """One ledger from the ledgers of consecutive runs of chunks."""
         return cls(np.concatenate([ledger.table for ledger in ledgers]))
 
     @classmethod
     def side_by_side(cls, ledgers: Sequence[Self]) -> Self:
-        """That of a matrix whose strips of columns were read apart."""
+        """One ledger from the ledgers of strips of columns, which were read apart."""
         table = np.sum([ledger.table for ledger in ledgers], axis=0)
         table[:, 0] = ledgers[0].sizes
         return cls(table)

@@ -47,7 +47,7 @@ def _index(box: Box, corner: Box | None = None) -> tuple[slice, ...]:
 
 
 def _hull(boxes: list[Box]) -> Box | None:
-    """The box that these tile as a grid, without gaps or overlaps."""
+    """The box that the `boxes` fill as a grid, or None if they leave gaps or overlap."""
     axes = [sorted(set(axis), key=lambda part: part.start) for axis in zip(*boxes, strict=True)]
     if any(before.stop != after.start for parts in axes for before, after in pairwise(parts)):
         return None
@@ -190,7 +190,7 @@ class _Read:
                 self._share(keys)
 
     def _annotations(self, keys: Iterable[Key]) -> Annotations | None:
-        """Those of a task that runs these, or None if they ask for different workers or resources."""
+        """The annotations for one task that runs all of `keys`. None if they ask for unlike workers or resources."""
         found: dict[str, Any] = {}
         for key in keys if self.graph.annotations else ():
             for name, value in self.graph.annotations.get(key, {}).items():
@@ -211,7 +211,7 @@ class _Read:
                 stack.extend(node.dependencies)
 
     def _settle_shuffles(self) -> list[Key]:
-        """The receiving tasks of peer-to-peer rechunks. Those of other shuffles cannot run twice."""
+        """The receiving tasks of peer-to-peer rechunks. Other shuffles cannot run twice, and are not copied."""
         barriers = {key: node for key, node in self.nodes.items() if internals.is_barrier(node)}
         receivers = []
         for key, node in list(self.nodes.items()) if barriers else []:

@@ -22,7 +22,7 @@ _LOG_SECONDS = 10
 
 
 class Meter(NamedTuple):
-    """For the tasks of one step. In the title, {} stands for the number of the read."""
+    """The title and total of the bar for one step. In the title, {} stands for the number of the read."""
 
     title: str
     nbytes: float
@@ -69,7 +69,7 @@ class _Lines:
 
 
 class _Display:
-    """A file whose last line is one output of a notebook's cell. A saved notebook then holds only its end."""
+    """A file for tqdm that shows its last line as one output of a notebook's cell, so no earlier line is saved."""
 
     encoding = "utf-8"
     _handle: Any = None
@@ -132,7 +132,7 @@ class Progress(Callback):
         self._update()
 
     def follow(self, futures: Sequence[distributed.Future]) -> None:
-        """Until these futures have ended."""
+        """Update the bars until these futures have ended."""
         pause = 0.01
         while not all(future.done() for future in futures) and not any(map(_has_failed, futures)):
             time.sleep(pause := min(2 * pause, _REDRAW_SECONDS))

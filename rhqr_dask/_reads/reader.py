@@ -38,9 +38,9 @@ class Reader:
     spans: Sequence[Span]
     """The columns of each block of a chunk."""
     dtype: np.dtype
-    """That of the arithmetic."""
+    """The dtype of the arithmetic."""
     data_dtype: np.dtype
-    """That of the data, to which a matrix that is formed from it is rounded."""
+    """The dtype of the data. The results of `matrix` are rounded to it."""
     ledger: TaskRef | None = None
     hold: bool = False
     """Whether the first read leaves the chunks with the scheduler, for the later ones."""
@@ -61,7 +61,7 @@ class Reader:
     ) -> "Reader":
         """`arrays` are keyed by the names that errors give them, and the graph must include them.
 
-        With `transposed` it reads the adjoint of the one array. A `ledger` is that of a read that has already run.
+        With `transposed` it reads the adjoint of the one array. A `ledger` comes from a read that has already run.
         Arithmetic `in_double` keeps its errors under the rounding of single-precision data, where they hide no rank.
         """
         if transposed:
@@ -113,18 +113,18 @@ class Reader:
     # Readers of related matrices
 
     def strip(self, graph: Graph, blocks: Sequence[int]) -> "Reader":
-        """Some of the column chunks."""
+        """A Reader of the column chunks with the numbers `blocks`."""
         assert not isinstance(self.source, ProductSource)
         return replace(self, graph=graph, source=self.source.only(blocks), spans=[self.spans[j] for j in blocks])
 
     def beside(self, array: da.Array) -> "Reader":
-        """The same matrix. Each Chunk also gets the blocks of this array, unchecked, as its `beside`."""
+        """A Reader of the same matrix, whose every Chunk also has the unchecked blocks of `array` as its `beside`."""
         assert isinstance(self.source, StoredSource)
         keys = [own + other for own, other in zip(self.source.keys, block_keys([array]), strict=True)]
         return replace(self, source=StoredSource(keys))
 
     def times(self, graph: Graph, M: Lazy, width: int) -> "Reader":
-        """This matrix times a small one of this `width`."""
+        """A Reader of this matrix times the small matrix M, which has `width` columns."""
         source = ProductSource(replace(self, graph=graph), M)
         spans = [self.spans[0]._replace(first=0, width=width)]
         product = replace(self, graph=graph, source=source, spans=spans, ledger=None, given_groups=self.groups)
@@ -132,7 +132,7 @@ class Reader:
         return product
 
     def intermediate(self, graph: Graph, chunks: Sequence[TaskRef], width: int, unpack: Lazy) -> "Reader":
-        """Another matrix with the same row chunks, which are computed once for all its reads."""
+        """A Reader of computed `chunks` that have the same rows. They are computed once for all reads."""
         source = HeldSource([List(chunk) for chunk in chunks], unpack)
         other = Reader(graph, source, self.sizes, [Span(None, 0, width)], self.dtype, self.dtype)
         other.take_sizes(self.ledger)
@@ -179,14 +179,11 @@ class Reader:
         self._hold(self.groups)
         runner = tasks.reduce if unless is None else tasks.reduce_unless
         args = args if unless is None else (unless, *args)
-        leaves = self._read(step, (runner, leaf), self.groups, args, joins=joins, sure=unless is None)
-        root = self.graph.tree(
-            f"{step}-total" if joins else f"{step}-sum",
-            functools.partial(tasks.join, join),
-            [leaves[run[-1]] for run in runs],
-            nbytes,
-            last_join=functools.partial(tasks.join_all, join, names_of(self.spans)),
-        )
+        leaves = self._read(step, (runner, leaf), self.groups, args, joins=joins, certain=unless is None)
+        join_some = functools.partial(tasks.join, join)
+        join_all = functools.partial(tasks.join_all, join, names_of(self.spans))
+        ends = [leaves[run[-1]] for run in runs]
+        root = self.graph.tree(f"{step}-total" if joins else f"{step}-sum", join_some, ends, nbytes, join_all)
         self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
         return attribute(root, "value")
 
@@ -257,24 +254,24 @@ class Reader:
         *,
         each: Sequence = (),
         joins: Mapping[int, Function] | None = None,
-        sure: bool = True,
+        certain: bool = True,
         spread: bool = True,
     ) -> list[TaskRef]:
         """A task for each group. A group in `joins` joins its result to that of the group before it.
 
-        A read that is not `sure` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
+        A read that is not `certain` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
         """
         needed = [arg for arg in args if isinstance(arg, TaskRef)]
-        loaders = self._spread(step, groups, needed) if sure and spread and not self.is_held else None
+        loaders = self._spread(step, groups, needed) if certain and spread and not self.is_held else None
         refs: list[TaskRef] = []
         for i, loader in enumerate(loaders or self.source.loaders(self, step, groups, needed)):
             own = each[i : i + 1]
-            onto = (tasks.onto, joins[i], refs[-1]) if joins and i in joins else ()
+            onto = (tasks.join_onto, joins[i], refs[-1]) if joins and i in joins else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
             refs.append(self.graph.add(step, *onto, *call, *chunks, *args, *own, at=(i, 0)))
             # A task that takes another large value as well belongs on the worker that holds that value.
             loader.mark(self.graph, refs[-1], may_queue=not onto and not any(isinstance(arg, TaskRef) for arg in own))
-        if sure and not self.is_held:
+        if certain and not self.is_held:
             read = self.source.left if isinstance(self.source, ProductSource) else self
             label = self.spans[0].label
             self.graph.meter(step, f"read {{}} of {label}", read.n * read.width * read.data_dtype.itemsize)
@@ -283,7 +280,7 @@ class Reader:
         return refs
 
     def _spread(self, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader] | None:
-        """On a cluster with more threads than groups, other tasks fetch the pieces of each group. Otherwise None."""
+        """If a cluster has more threads than there are groups, add tasks that fetch parts of each. Otherwise None."""
         parts = pieces(groups, self.graph.threads)
         flat = [part for own in parts for part in own]
         if len(flat) == len(groups) or not (loaders := self.source.loaders(self, step, flat, needed))[0].loads:

@@ -35,7 +35,7 @@ _STEP = "scratch"
 
 class Lot(Protocol):
     def park(self, name: str, data: Array) -> str:
-        """Keep these bytes, and return what finds them again."""
+        """Keep these bytes, and return the name to give to `unpark`."""
 
     def unpark(self, name: str) -> Array: ...
 
@@ -75,7 +75,7 @@ def unpark_block(lot: Lot | None, value: Parked | Array) -> Fresh | Array:
 
 
 def read_file(path: Path) -> Array:
-    """Mapped, which takes a third of the time of a copy."""
+    """The bytes of a file. They are mapped, which takes a third of the time of a copy."""
     try:
         with path.open("rb") as file:
             if not os.fstat(file.fileno()).st_size:
@@ -149,7 +149,7 @@ def _temporary(key: Key, process: tuple[str, int]) -> Temporary | None:
 
 
 def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> Scratch:
-    """For a matrix of `nbytes`. One that is `held` in memory anyway has room for as much again."""
+    """Scratch for a matrix of `nbytes`. If the matrix is `held` in memory anyway, its scratch stays there too."""
     if not stored and (held or nbytes < LEAST_BYTES):
         return Scratch(None, False)
     key = graph.name(_STEP)
@@ -157,6 +157,6 @@ def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> Sc
 
 
 def use_scratch(graph: Graph, lot: Lot) -> None:
-    """In place of a temporary folder, if the graph has asked for one."""
+    """Park in `lot` and not in a temporary folder, if the graph parks anything."""
     if (key := graph.name(_STEP)) in graph.tasks:
         graph.tasks[key] = Task(key, itself, lot)

@@ -22,9 +22,8 @@ def as_columns(X: da.Array) -> da.Array:
     """A vector as a matrix of one column. Unlike X[:, None], this makes no task for each chunk yet."""
     if X.ndim != 1:
         return X
-    return da.blockwise(
-        operator.itemgetter(np.s_[:, None]), "ij", X, "i", new_axes={"j": 1}, meta=np.empty((0, 0), X.dtype)
-    )
+    add_axis = operator.itemgetter(np.s_[:, None])
+    return da.blockwise(add_axis, "ij", X, "i", new_axes={"j": 1}, meta=np.empty((0, 0), X.dtype))
 
 
 def is_wide(A: da.Array) -> bool:
@@ -113,7 +112,7 @@ def with_columns(X: da.Array, most: int) -> da.Array:
 
 
 def chunked_like(X: da.Array, model: da.Array) -> da.Array:
-    """X with the row chunks of `model`, whose chunks it has joined. Its blocks are views."""
+    """X cut back into the row chunks of `model`, if X has joined several of them. The new blocks are views."""
     return X if not isinstance(X, da.Array) or X.numblocks == model.numblocks else with_rows(X, model.chunks[0])
 
 

@@ -33,7 +33,7 @@ class StoredSource(NamedTuple):
     keys: Sequence[list[Key]]
 
     def loaders(self, reader: Reader, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
-        """One for each group. After the first read, loading waits for the small values that are `needed`."""
+        """A Loader for each group. After the first read, loading waits for the small values that are `needed`."""
         gate = [reader.ledger, *needed] if reader.ledger else []
         tag = tokenize(reader.graph.token, reader.graph.scope, step)
         return loaders(reader.graph, [self.keys[group.start : group.stop] for group in groups], tag, gate)

@@ -40,7 +40,7 @@ class Assignment:
     spans: Sequence[Span]
     dtype: np.dtype
     storage: str | None
-    """The same for tasks that bring in chunks from the same place; None for data that a worker holds."""
+    """A name for the storage that the chunks come from, or None for data that a worker holds."""
     sparse: bool
 
     def fetch(self, loaded: Loaded) -> Loaded:
@@ -61,10 +61,10 @@ class Assignment:
             yield chunk
 
 
-def reduce(leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> Subtotal:
+def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> Subtotal:
     entries: list[LedgerEntry] = []
     try:
-        value = leaf(own.open(own.fetch(loaded), ledger, entries), *args)
+        value = leaf(task.open(task.fetch(loaded), ledger, entries), *args)
     except BadEntryError as error:
         value = error.entry
         if error.entry.chunk is None:
@@ -74,22 +74,22 @@ def reduce(leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger | Non
 
 
 def reduce_unless(
-    leaf: Function, own: Assignment, loaded: Loaded, ledger: Ledger, done: bool, *args: object
+    leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger, done: bool, *args: object
 ) -> Subtotal:
-    """Loading is lazy, so nothing is read if the work is `done`."""
+    """As `reduce`, unless the work is `done`. Loading is lazy, so then nothing is read."""
     if done:
-        return Subtotal(None, Ledger(ledger.table[own.first :][: len(own.sizes)]))
-    return reduce(leaf, own, loaded, ledger, *args)
+        return Subtotal(None, Ledger(ledger.table[task.first :][: len(task.sizes)]))
+    return reduce(leaf, task, loaded, ledger, *args)
 
 
 def join(join_values: Function, parts: list[Subtotal]) -> Subtotal:
-    """A bad entry, or the None of a read that was skipped, goes up in place of a value."""
+    """Join subtotals. A bad entry, or the None of a skipped read, is passed up the tree in place of a value."""
     values = [part.value for part in parts]
     instead = [value for value in values if value is None or isinstance(value, BadEntry)]
     return Subtotal(instead[0] if instead else join_values(values), Ledger.joined([part.ledger for part in parts]))
 
 
-def onto(join_values: Function, before: Subtotal, function: Callable[..., Subtotal], *args: object) -> Subtotal:
+def join_onto(join_values: Function, before: Subtotal, function: Callable[..., Subtotal], *args: object) -> Subtotal:
     return join(join_values, [before, function(*args)])
 
 
@@ -116,9 +116,9 @@ def require_as_before(ledger: Ledger, label: str | None, first: int = 0) -> None
             raise changed(label, first + chunk)
 
 
-def multiplied(own: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array) -> Loaded:
+def multiplied(task: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array) -> Loaded:
     """Each chunk times M."""
-    for chunk in own.open(loaded, ledger, []):
+    for chunk in task.open(loaded, ledger, []):
         result = np.empty((chunk.rows, M.shape[1]), chunk.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             for row, piece in chunk.pieces(0):
@@ -134,24 +134,24 @@ def unpacked(chunks: list[list[Delivered]], unpack: Callable[[object], Delivered
     return (blocks if unpack is None else list(map(unpack, blocks)) for blocks in chunks)
 
 
-def load(own: Assignment, loaded: Loaded, ledger: Ledger | None, *gate: object) -> list[list[Delivered]]:
-    return lasting(own.fetch(loaded))
+def load(task: Assignment, loaded: Loaded, ledger: Ledger | None, *gate: object) -> list[list[Delivered]]:
+    return lasting(task.fetch(loaded))
 
 
-def map_group(function: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> list:
-    return [function(chunk, *args) for chunk in own.open(own.fetch(loaded), ledger, [])]
+def map_group(function: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> list:
+    return [function(chunk, *args) for chunk in task.open(task.fetch(loaded), ledger, [])]
 
 
-def map_chunk(function: Function, own: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> object:
-    return map_group(function, own, loaded, ledger, *args)[0]
+def map_chunk(function: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> object:
+    return map_group(function, task, loaded, ledger, *args)[0]
 
 
 def map_joined(
-    function: Function, own: Assignment, loaded: Loaded, ledger: Ledger, columns: int, dtype: np.dtype, *args: object
+    function: Function, task: Assignment, loaded: Loaded, ledger: Ledger, columns: int, dtype: np.dtype, *args: object
 ) -> Array:
     """The results for all chunks in one array."""
-    result = aligned_empty((int(sum(own.sizes)), columns), dtype)
-    for chunk in own.open(own.fetch(loaded), ledger, []):
+    result = aligned_empty((int(sum(task.sizes)), columns), dtype)
+    for chunk in task.open(task.fetch(loaded), ledger, []):
         chunk.room = result[chunk.offset : chunk.offset + chunk.rows]
         if (rows := function(chunk, *args)) is not chunk.room:
             chunk.room[...] = rows
@@ -175,7 +175,7 @@ def sizes_only(ledger: Ledger) -> Ledger:
 
 
 def require_tall(n: int, m: int) -> int:
-    """With unknown chunk sizes the factors were declared as those of a tall matrix."""
+    """n, if it is m or more. With unknown chunk sizes the factors were declared for a tall matrix."""
     if n < m:
         raise ValueError(
             f"The matrix turned out to have {n} rows, fewer than its {m} columns, and its chunk sizes were "

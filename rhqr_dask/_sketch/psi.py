@@ -84,9 +84,8 @@ def _sparse_as_real(X: Any) -> Any:
     if X.dtype.kind != "c":
         return X
     indices = (2 * X.indices.astype(np.int64)[:, None] + [0, 1]).ravel()
-    return scipy.sparse.csr_array(
-        (as_real(X.data), indices, 2 * X.indptr.astype(np.int64)), (X.shape[0], 2 * X.shape[1])
-    )
+    indptr = 2 * X.indptr.astype(np.int64)
+    return scipy.sparse.csr_array((as_real(X.data), indices, indptr), (X.shape[0], 2 * X.shape[1]))
 
 
 def join_parts(parts: Sequence[Part]) -> Part:

@@ -104,10 +104,8 @@ class Layout(NamedTuple):
         if (count := math.prod(unit) // math.prod(shapes.chunk)) > _MOST_CHUNKS_IN_SHARD:
             return f"A shard of {unit} would hold {count:,} chunks, and the limit is {_MOST_CHUNKS_IN_SHARD:,}."
         codec = type(self.compressor).__name__
-        if math.prod(shapes.chunk) * itemsize > _CODEC_LIMITS.get(codec, math.inf):
-            return (
-                f"A chunk of {shapes.chunk} is more than the {format_bytes(_CODEC_LIMITS[codec])} that {codec} takes."
-            )
+        if math.prod(shapes.chunk) * itemsize > (limit := _CODEC_LIMITS.get(codec, math.inf)):
+            return f"A chunk of {shapes.chunk} is more than the {format_bytes(int(limit))} that {codec} takes."
         if (count := math.prod(cell_counts(shapes.array, unit))) > MOST_CHUNKS:
             return f"The output would have {count:,} {word}s, and the limit is {MOST_CHUNKS:,}."
         return None
@@ -161,9 +159,8 @@ def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> 
     """Cut the tall form into pieces of whole chunks or shards, so that two tasks never write into the same `unit`."""
     step = max(max(rows) // unit[0], 1) * unit[0]
     apart = _is_regular(columns) and columns[0] % unit[1] == 0
-    return PieceGrid(
-        split(sum(rows), step), [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
-    )
+    spans = [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
+    return PieceGrid(split(sum(rows), step), spans)
 
 
 class PieceRun(NamedTuple):

@@ -32,15 +32,13 @@ def _loading(folder: RunFolder, label: str) -> object:
     return checkpoints.decode(folder.get(f"checkpoints/{label}"))
 
 
-def _write_pieces(
-    folder: RunFolder, array: zarr.Array, dimensions: Dimensions, run: PieceRun, loaded: Loaded
-) -> Entries:
+def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: PieceRun, loaded: Loaded) -> Entries:
     pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
-    block = stored_block(dimensions, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
+    block = stored_block(axes, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
     del pieces
     folder.check_current()
     try:
-        entries = write_block(folder.keys, array, stored_order(dimensions, (run.row, run.column)), block)
+        entries = write_block(folder.keys, array, stored_order(axes, (run.row, run.column)), block)
     finally:
         folder.confess_if_late()
     folder.note_written(run.label, entries)

@@ -16,19 +16,7 @@ from .._inputs import in_threads, stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
-from .format import (
-    LEDGER,
-    VERSION,
-    Build,
-    Contents,
-    Header,
-    Member,
-    Seal,
-    Shapes,
-    is_header_of,
-    nodes_under,
-    write_header,
-)
+from .format import Build, Contents, Header, Member, Seal, Shapes, is_header_of, write_header
 from .keys import StoreKeys
 from .layout import Layout
 from .read import damaged
@@ -87,9 +75,9 @@ def _describe(contents: Contents, layout: Layout, source_stamp: str | None) -> H
     chunking = f"{row_chunks}, checksum {zlib.crc32(repr(first.chunks).encode())}"
     # The round trip through JSON gives the values as a stored header has them, with lists for tuples.
     return Header(
-        format_version=VERSION,
+        format_version=format.VERSION,
         kind=contents.kind,
-        members=[*contents.members, *LEDGER],
+        members=[*contents.members, *format.LEDGER],
         long=contents.long,
         options=json.loads(json.dumps(contents.options)),
         matrix={"shape": shape, "dtype": str(first.dtype), "chunking": chunking},
@@ -224,7 +212,7 @@ class _Writer:
     def _mark_complete(self, seals: Mapping[str, Seal]) -> None:
         keys = self.folder.keys
         self.folder.confess_if_late()
-        nodes = dict(nodes_under(keys))  # xarray looks for consolidated metadata
+        nodes = dict(format.nodes_under(keys))  # xarray looks for consolidated metadata
         if not is_header_of(keys, self.header.run):
             raise format.run_not_seen(keys)
         write_header(keys, self.header._replace(seals=seals, complete=True), nodes)

@@ -92,9 +92,8 @@ class SparseGroup(Input):
         while row < len(starts) - 1:
             end = max(int(np.searchsorted(starts, starts[row] + _NONZEROS_AT_ONCE, "right")) - 1, row + 1)
             span = (slice(int(starts[row]), int(starts[end])),)
-            piece = scipy.sparse.csr_array(
-                (data[span], indices[span], starts[row : end + 1] - starts[row]), shape=(end - row, width)
-            )
+            own_starts = starts[row : end + 1] - starts[row]
+            piece = scipy.sparse.csr_array((data[span], indices[span], own_starts), shape=(end - row, width))
             piece.check_format(full_check=True)
             pieces.append(piece if columns == slice(0, width) else piece[:, columns])
             row = end
