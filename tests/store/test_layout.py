@@ -58,7 +58,7 @@ def test_the_room_is_that_of_a_worker(client, tmp_path):
 
 
 def test_blosc_takes_no_chunk_above_2_gb(tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "memory_limit", lambda: 2**40)
+    monkeypatch.setattr(layout, "local_memory", lambda: 2**40)
     with pytest.raises(ValueError, match="that BloscCodec takes") as error:
         rq.qr(W).to_zarr(tmp_path, chunks=5 * 10**7, compressor="blosc")
     assert_promises(W, rq.qr(W).to_zarr(tmp_path, compressor="blosc", **advice(error)))
