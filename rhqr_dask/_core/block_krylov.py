@@ -154,11 +154,12 @@ class Search:
             count = k
             errors = residuals = np.zeros(len(values))
         elif noise <= self._tol * values[k - 1]:
-            count = k * bool((errors[:k] <= self._tol * values[:k]).all())
+            count = k if (errors[:k] <= self._tol * values[:k]).all() else 0
         else:
             # What is locked must be exact, or its errors would show in the far smaller values that follow.
             count = min(int((values >= 1e-4 * values[0]).sum()), k)
-            count *= bool(((residuals <= noise) & (errors <= self._tol * values))[:count].all())
+            exact = (residuals <= noise) & (errors <= self._tol * values)
+            count = count if exact[:count].all() else 0
         squares = np.maximum(values[:count], np.finfo(float).tiny)
         self.locked = np.hstack([self.locked, X[:, :count]])
         self.s += list(np.sqrt(values[:count]))

@@ -114,13 +114,13 @@ def guess_from(Z: Array, m: int, dtype: np.dtype) -> Guess:
 
 
 def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
-    """For rows of [A b], given their sketch Z."""
+    """The Projection of the rows of [A b], given their sketch Z."""
     guess = guess_from(Z, m, dtype)
     return finish(guess, sum_tiles(tiles, guess))
 
 
 def project_small(rows: Array, m: int) -> Projection:
-    """For rows of [A b] in double precision that are few enough to be their own sketch."""
+    """The Projection of rows of [A b] in double precision that are few enough to be their own sketch."""
     rows = np.ascontiguousarray(rows)
     return project_rows(rows, [(0, rows)], m, rows.dtype)
 

@@ -34,7 +34,7 @@ class Rounding(NamedTuple):
         return R / np.where(scales > 0, scales, 1), scales
 
     def cutoff(self, s: Array) -> float:
-        """For the singular values of the scaled R."""
+        """The size up to which a singular value of the scaled R is rounding noise. `s` are all of them."""
         data = float(np.max(self.data, initial=0))
         top = s.max(initial=0)
         coarse = np.count_nonzero(np.broadcast_to(self.data, len(s)) == data) if np.ndim(self.data) else len(s)

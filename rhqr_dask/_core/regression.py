@@ -12,7 +12,7 @@ from .rank import Pseudoinverse, Rounding, norms_outside
 
 
 class Estimates(NamedTuple):
-    """With a last axis for the right-hand sides. The covariance of one is sigma^2 F F^H."""
+    """A fit, with a last axis for the right-hand sides. The covariance of each column of coef is sigma^2 F F^H."""
 
     coef: Array
     intercept: Array

@@ -126,7 +126,7 @@ def _product_of_samples(
 
 
 def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: Stopping, progress: bool) -> Analysis:
-    """It iterates on the samples. With T = X^H, the prepared matrix is diag(f) T P sqrt(w), where P centres."""
+    """Iterate on the samples. With T = X^H, the prepared matrix is diag(f) T P sqrt(w), where P centres."""
     X = problem.A
     n, m = X.shape
     weights = weights_in_memory(problem, preparation)

@@ -26,7 +26,7 @@ class Accumulator(ABC):
     def add(self, X: Array, first: int) -> None: ...
 
     def add_sparse(self, X: SparseMatrix, first: int) -> None:
-        """For a CSR matrix, which by default is made dense a tile at a time."""
+        """As `add`, for a CSR matrix. By default the matrix is made dense a tile at a time."""
         step = tile_rows(X.shape[1], X.dtype)
         for row in range(0, X.shape[0], step):
             self.add(X[row : row + step].toarray(), first + row)
@@ -41,30 +41,33 @@ class Omega(ABC):
     def __init__(self, size: int, key: int) -> None:
         self.size = size
         self.key = np.uint64(key)
+        self._remembered = np.empty(0)
 
     @abstractmethod
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         """An empty sum for tiles of this width and real dtype. Its total is float64."""
 
     @abstractmethod
+    def _draw(self, first: int, count: int) -> Array:
+        """The random numbers that define `count` columns of Omega, with a row for each."""
+
+    def drawn(self, first: int, count: int) -> Array:
+        if first + count <= len(self._remembered):
+            return self._remembered[first : first + count]
+        return self._draw(first, count)
+
     def remember(self, count: int) -> None:
         """Keep what was drawn for the first `count` columns, for algorithms that sketch many times."""
+        self._remembered = self.drawn(0, count)
 
 
 class SparseSign(Omega):
     """The sparse sign sketch: eight entries of +-1/sqrt(8) per column."""
 
-    _codes = np.empty((0, draws.NONZEROS), np.uint32)
-
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _SparseSignSum(self, columns, dtype)
 
-    def remember(self, count: int) -> None:
-        self._codes = self.codes(0, count)
-
-    def codes(self, first: int, count: int) -> Array:
-        if first + count <= len(self._codes):
-            return self._codes[first : first + count]
+    def _draw(self, first: int, count: int) -> Array:
         return draws.sparse_codes(self.key, self.size, first, count)
 
 
@@ -80,7 +83,7 @@ class _SparseSignSum(Accumulator):
 
     def add(self, X: Array, first: int) -> None:
         X = read_only(X)
-        codes = self._omega.codes(first, len(X))
+        codes = self._omega.drawn(first, len(X))
         while len(X):
             self._make_room()
             count = min(self._room, len(X))
@@ -90,7 +93,7 @@ class _SparseSignSum(Accumulator):
                 draws.scatter_rows(self._recent, X[:count], codes[:count])
             X = X[count:]
             codes = codes[count:]
-            self._room = self._room - count
+            self._room -= count
 
     def add_sparse(self, X: SparseMatrix, first: int) -> None:
         """Only rows with an entry count toward a flush, so the time follows the nonzeros."""
@@ -101,8 +104,8 @@ class _SparseSignSum(Accumulator):
             self._make_room()
             count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
             arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
-            draws.scatter_sparse(self._recent, *arrays, self._omega.codes(first + row, count))
-            row = row + count
+            draws.scatter_sparse(self._recent, *arrays, self._omega.drawn(first + row, count))
+            row += count
             self._room = max(self._room - math.ceil(count * fullest), 0)
 
     def _make_room(self) -> None:
@@ -127,8 +130,6 @@ class SRHT(Omega):
     the sketch of an identity block loses rank.
     """
 
-    _row_signs = np.empty(0)
-
     def __init__(self, size: int, key: int, block: int = 4096) -> None:
         super().__init__(size, key)
         self.block = 1 << (max(block, 2 * size) - 1).bit_length()
@@ -136,15 +137,11 @@ class SRHT(Omega):
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _SRHTSum(self, columns)
 
-    def remember(self, count: int) -> None:
-        self._row_signs = self.row_signs(0, count)
-
     def _stream(self, number: int, first: int, count: int) -> Array:
         return draws.draw_many(draws.draw_many(self.key, number, 1)[0], first, count)
 
-    def row_signs(self, first: int, count: int) -> Array:
-        if first + count <= len(self._row_signs):
-            return self._row_signs[first : first + count]
+    def _draw(self, first: int, count: int) -> Array:
+        """The signs D."""
         return 1.0 - 2.0 * (self._stream(0, first, count) >> np.uint64(63))
 
     def sample_signs(self, block: int) -> Array:
@@ -175,10 +172,10 @@ class _SRHTSum(Accumulator):
                 self._open = block
             count = min(omega.block - offset, len(X))
             places = omega.places[offset : offset + count]
-            signs = omega.row_signs(first, count)
+            signs = omega.drawn(first, count)
             draws.place_rows(self._buffer, read_only(X[:count]), places, signs)
             X = X[count:]
-            first = first + count
+            first += count
 
     def _close_block(self) -> None:
         if self._open is not None:
@@ -196,17 +193,13 @@ class _SRHTSum(Accumulator):
 class Gaussian(Omega):
     """The Gaussian sketch: independent normal entries of variance 1 / size."""
 
-    _columns = np.empty((0, 0))
-
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _GaussianSum(self, columns)
 
     def remember(self, count: int) -> None:
-        self._columns = self.columns(0, min(count, _REMEMBERED_BYTES // (8 * self.size)))
+        super().remember(min(count, _REMEMBERED_BYTES // (8 * self.size)))
 
-    def columns(self, first: int, count: int) -> Array:
-        if first + count <= len(self._columns):
-            return self._columns[first : first + count]
+    def _draw(self, first: int, count: int) -> Array:
         return draws.gaussian_columns(self.key, self.size, first, count)
 
 
@@ -218,7 +211,7 @@ class _GaussianSum(Accumulator):
     def add(self, X: Array, first: int) -> None:
         for row in range(0, len(X), _GAUSSIAN_ROWS):
             part = X[row : row + _GAUSSIAN_ROWS]
-            self._sum.add(self._omega.columns(first + row, len(part)).T @ part)
+            self._sum.add(self._omega.drawn(first + row, len(part)).T @ part)
 
     def total(self) -> Array:
         return self._sum.total() / math.sqrt(self._omega.size)

@@ -80,7 +80,7 @@ class Psi:
 
 
 def _sparse_as_real(X: Any) -> Any:
-    """With each complex column as two real ones."""
+    """The CSR matrix X with each complex column as two real ones."""
     if X.dtype.kind != "c":
         return X
     indices = (2 * X.indices.astype(np.int64)[:, None] + [0, 1]).ravel()

@@ -42,7 +42,7 @@ class SketchSpec(NamedTuple):
 
     @classmethod
     def promising(cls, kind: str, size: int | None, seed: int, m: int) -> "SketchSpec":
-        """For the solvers that promise cond(Q) <= 4."""
+        """A checked spec for the solvers that promise cond(Q) <= 4. It warns if the sketch is too small for that."""
         spec = cls.checked(kind, size, seed, m, least=max(2 * m, m + 16))
         # The singular values of a sketched basis lie within 1 +- (sqrt(m) + 1) / sqrt(size).
         enough = math.ceil((5 / 3 * (math.sqrt(m) + 1)) ** 2)
