@@ -11,7 +11,7 @@ from zarr.codecs import BloscCodec
 
 import rhqr_dask as rq
 from rhqr_dask._core.block_krylov import Convergence
-from rhqr_dask._store import Contents, Layout, Member, read, write
+from rhqr_dask._store import Contents, Layout, Member, Writing, read, write
 from tests.checks import assert_promises
 from tests.linalg.test_qr import LAYOUTS, METHODS, qr
 from tests.matrices import DTYPES, normal
@@ -142,8 +142,8 @@ def test_convergence_is_kept_as_valid_json_and_not_compared(tmp_path):
     def store(convergence):
         members = {name: Member(da.ones(3), ("mode",)) for name in ("a", "b")}
         contents = Contents("svd", members, None, da.ones((1, 3), dtype="u8"), {}, convergence=convergence)
-        options = {"overwrite": False, "resume": True, "storage_options": None, "progress": False}
-        write(contents, None, [], tmp_path, Layout(None, None, None), **options)
+        how = Writing(overwrite=False, resume=True, storage_options=None, progress=False)
+        write(contents, None, [], tmp_path, Layout(None, None, None), how)
         return read(tmp_path, None).convergence
 
     convergence = Convergence(4, np.array([0.1, np.inf, np.nan]), np.array([1e-300, -np.inf, 0]))
