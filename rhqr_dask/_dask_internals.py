@@ -1,9 +1,10 @@
 """Everything that touches a private part of Dask."""
 
 import dataclasses
-import inspect
 import math
 import pickle
+import sys
+import traceback
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -102,12 +103,14 @@ def sliced_whole(array: da.Array) -> Any:
     return source if slices and getattr(source, "shape", None) == array.shape else None
 
 
+def _callers() -> list[str | None]:
+    """The module of each frame of this thread, from the function that asks outward."""
+    return [frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe(1))]
+
+
 def asked_by_delayed() -> bool:
     """Whether the caller, a __dask_graph__, was called by dask.is_dask_collection on behalf of dask.delayed."""
-    frame = inspect.currentframe()
-    for _ in range(3):
-        frame = frame and frame.f_back
-    return frame is not None and frame.f_globals["__name__"] == "dask.delayed"
+    return _callers()[2:4] == ["dask.base", "dask.delayed"]
 
 
 class Pool(NamedTuple):
@@ -146,7 +149,8 @@ def outside_the_pool() -> Iterator[None]:
 
 def first_value(name: Hashable, value: T) -> T:
     """The value that this task gave under `name` when it first ran. The scheduler forgets it with the task."""
-    if (worker := _worker()) is None:
+    # Under a local scheduler inside a user's task, the task that the cluster knows is not this one.
+    if (worker := _worker()) is None or "dask.local" in _callers():
         return value
     args = pickle.dumps((thread_state.key, name, pickle.dumps(value)))
     answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_remember), args=args)

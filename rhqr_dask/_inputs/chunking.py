@@ -17,7 +17,7 @@ from distributed import Future
 from .._kernels.arrays import working_dtype
 from .._types import Block, Size
 from .base import Index, Input, Lengths, RowChunks
-from .formats.arrays import is_pydata_sparse
+from .formats.arrays import MemoryArray, is_pydata_sparse
 
 CHUNK_BYTES = 2**26
 
@@ -128,7 +128,9 @@ class _InputLayer(Layer):
         keys = product([self._name], *(range(len(axis)) for axis in axes))
         blocks: Iterable[tuple] = zip(keys, product(*axes), strict=True)
         if self.value.in_memory:
-            return {key: DataNode(key, self.value[index]) for key, index in blocks}
+            nodes: dict[Key, GraphNode] = {key: DataNode(key, self.value[index]) for key, index in blocks}
+            self.value = MemoryArray(self.value[(slice(0),) * len(axes)].copy())  # or the data would be held twice
+            return nodes
         origin = DataNode(f"rhqr-origin-{self._name}", self.value)
         return {origin.key: origin} | {key: Task(key, read_slice, TaskRef(origin.key), index) for key, index in blocks}
 

@@ -65,6 +65,8 @@ class Finished(NamedTuple):
     sources: Sequence[da.Array] = ()
     convergence: Convergence | None = None
     row_chunks: tuple[Size, ...] = ()
+    attributes: Mapping[str, object] = {}
+    """Any that the user has set on the result."""
 
 
 @dataclass(frozen=True, kw_only=True)

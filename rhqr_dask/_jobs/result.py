@@ -38,6 +38,7 @@ class Result:
         result._job = job
         result._record = record
         result._built_as = result._names()
+        vars(result).update(job.attributes if isinstance(job, Finished) else {})
         return result
 
     @classmethod
@@ -60,7 +61,8 @@ class Result:
     def _finished(self) -> Finished:
         """What remains of the Job. Sources may hold much memory, so only a result with a ledger keeps them."""
         finished = self._job.finished() if isinstance(self._job, Job) else self._job
-        return finished._replace(sources=()) if self._record is None else finished
+        attributes = {name: value for name, value in vars(self).items() if name[0] != "_" and name not in self._fields}
+        return finished._replace(sources=() if self._record is None else finished.sources, attributes=attributes)
 
     @functools.cached_property
     def _held(self) -> list[da.Array]:
@@ -87,7 +89,7 @@ class Result:
         """What turns the values of the fields into the result of `compute`."""
         if self._computed_type:
             return self._computed_type._make
-        return functools.partial(self._of, Finished(convergence=self._job.convergence))
+        return functools.partial(self._of, self._finished()._replace(options={}, sources=()))
 
     def _refuse_if_too_large(self, scheduler: object, *, comes_here: bool) -> None:
         if scheduler is None:  # the cluster may have been started since the call
@@ -152,8 +154,7 @@ class Result:
         tasks = dict(graph.items())
         rebuilt = []
         for part in self._parts:
-            name = (rename or {}).get(part.name, part.name)
-            own = ancestors(tasks, [(name, *key[1:]) for key in flatten(part.__dask_keys__())])
+            own = tasks if rename else ancestors(tasks, flatten(part.__dask_keys__()))
             rebuild, args = part.__dask_postpersist__()
             rebuilt.append(rebuild(own, *args, rename=rename))
         return self._persisted(rebuilt)

@@ -36,7 +36,7 @@ class SVDResult(_SVDFields, StorableResult):
     _kind = "svd"
     _dimensions = ("row", "mode"), ("mode",), ("mode", "column")
 
-    @property
+    @functools.cached_property
     def convergence(self) -> Convergence | None:
         """The reads, residuals and errors of the iterative method."""
         return self._job.convergence

@@ -8,7 +8,7 @@ from dask.task_spec import List, TaskRef
 
 from .._core import Projection, Tiles, project_rows
 from .._kernels.arrays import Array, double
-from .._reads import Chunk, Function, Groups, Lazy, Reader, Subtotal, attribute, fan_in, names_of, tasks
+from .._reads import Chunk, Function, Groups, Lazy, Reader, Subtotal, attribute, fan_in, tasks
 from .._sketch import Psi, SketchSpec
 
 
@@ -73,7 +73,7 @@ def merge_up(
     """
     graph = reader.graph
     width = tree_width(columns, reader.dtype)
-    label = names_of(reader.spans)
+    read = reader.identify("local")
     subtotals = reader.leaves("local", _leaf, groups, (leaf, *args))
     levels: list[list[TaskRef]] = []
     while len(subtotals) > 1 or not levels:
@@ -81,11 +81,11 @@ def merge_up(
         nodes = []
         for i, first in enumerate(range(0, len(subtotals), width)):
             children = List(*subtotals[first : first + width])
-            checked = (None, 0) if depth else (label, groups[first].start)
-            nodes.append(graph.add("merge", _merge, merge, children, *checked, at=(depth, i), small=True))
+            first_chunk = None if depth else groups[first].start
+            nodes.append(graph.add("merge", _merge, merge, children, read, first_chunk, at=(depth, i), small=True))
         levels.append(nodes)
         subtotals = [graph.add("up", getattr, node, "subtotal", at=(depth, i)) for i, node in enumerate(nodes)]
-    root = graph.add("root", _check_root, subtotals[0], label, columns if tall else 0, small=True)
+    root = graph.add("root", _check_root, subtotals[0], read, columns if tall else 0, small=True)
     reader.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
     return Tree(attribute(root, "value"), levels, width)
 
@@ -94,15 +94,15 @@ def _leaf(chunks: Iterator[Chunk], leaf: Callable[..., object], *args: object) -
     return leaf(Group(chunks), *args)
 
 
-def _merge(merge: Function, children: list[Subtotal], label: str | None, first_chunk: int) -> Merged:
+def _merge(merge: Function, children: list[Subtotal], read: tasks.Read, first_chunk: int | None) -> Merged:
     total = tasks.join(merge, children)
     if not isinstance(total.value, Forked):
         return Merged(total, [])
-    # What is kept does not pass the check at the root on its way down.
-    tasks.require_as_before(total.ledger, label, first_chunk)
+    if first_chunk is not None:  # what the lowest level keeps does not pass the check at the root on its way down
+        tasks.require_as_before(total.ledger, read, first_chunk)
     return Merged(total._replace(value=total.value.value), total.value.kept)
 
 
-def _check_root(root: Subtotal, label: str | None, least_rows: int) -> Subtotal:
-    tasks.require_tall(tasks.finish(root, label).ledger.rows_before(), least_rows)
+def _check_root(root: Subtotal, read: tasks.Read, least_rows: int) -> Subtotal:
+    tasks.require_tall(tasks.finish(root, read).ledger.rows_before(), least_rows)
     return root

@@ -55,7 +55,8 @@ def _norms(statistics: _Statistics, preparation: Preparation) -> _Norms:
 def _components(V: Array, s: Array, statistics: _Statistics, preparation: Preparation) -> Components:
     norms = _norms(statistics, preparation)
     vectors = components.orthonormal_rows(V[statistics.present])
-    scaling = _scaling(statistics, preparation)
+    # Without centring this leaves -0.0 for a negative mean, which the checksums of stored results include.
+    scaling = _scaling(statistics, preparation)._replace(shift=statistics.mean[statistics.present] * preparation.center)
     return Components.of(vectors, s / norms.unit, norms.total, scaling, statistics.present, statistics.rows)
 
 

@@ -1,7 +1,7 @@
 """Reading a row-chunked matrix in task graphs: reductions, maps, and the checks between reads."""
 
 from .blocks import join_blocks
-from .chunk import BadEntry, BadEntryError, Chunk, Span, names_of
+from .chunk import BadEntry, BadEntryError, Chunk, Span
 from .cluster import local_memory, runs_here, workers
 from .execute import collect, now
 from .graph import Annotations, Function, Graph, Lazy, Tasks, ancestors, attribute, fan_in, item, lazily, whole

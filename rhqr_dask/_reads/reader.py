@@ -181,11 +181,14 @@ class Reader:
         args = args if unless is None else (unless, *args)
         leaves = self._read(step, (runner, leaf), self.groups, args, joins=joins, certain=unless is None)
         join_some = functools.partial(tasks.join, join)
-        join_all = functools.partial(tasks.join_all, join, names_of(self.spans))
+        join_all = functools.partial(tasks.join_all, join, self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
         root = self.graph.tree(f"{step}-total" if joins else f"{step}-sum", join_some, ends, nbytes, join_all)
         self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
         return attribute(root, "value")
+
+    def identify(self, step: str) -> tasks.Read:
+        return tasks.Read(f"{self.graph.name(step)} {self.graph.scope}", names_of(self.spans))
 
     def leaves(self, step: str, leaf: Function, groups: Groups, args: Sequence[object]) -> list[TaskRef]:
         """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""

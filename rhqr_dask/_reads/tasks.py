@@ -28,6 +28,13 @@ class Subtotal(NamedTuple):
     ledger: Ledger
 
 
+class Read(NamedTuple):
+    name: str
+    """No other read has it, not even in a task into which Dask fuses both."""
+    label: str | None
+    """That of the matrix; None for an intermediate result."""
+
+
 @dataclass(frozen=True)
 class Assignment:
     """Which chunks a task takes, and what is known of them when the graph is built."""
@@ -93,27 +100,27 @@ def join_onto(join_values: Function, before: Subtotal, function: Callable[..., S
     return join(join_values, [before, function(*args)])
 
 
-def join_all(join_values: Function, label: str | None, parts: list[Subtotal]) -> Subtotal:
-    return finish(join(join_values, parts), label)
+def join_all(join_values: Function, read: Read, parts: list[Subtotal]) -> Subtotal:
+    return finish(join(join_values, parts), read)
 
 
-def finish(total: Subtotal, label: str | None) -> Subtotal:
-    """The checks at the root of a reduction over the matrix called `label`."""
+def finish(total: Subtotal, read: Read) -> Subtotal:
+    """The checks at the root of a reduction."""
     if isinstance(entry := total.value, BadEntry):
         raise BadEntryError(entry._replace(row=total.ledger.rows_before(entry.chunk) + entry.row, chunk=None))
-    require_as_before(total.ledger, label)
+    require_as_before(total.ledger, read)
     return total
 
 
-def require_as_before(ledger: Ledger, label: str | None, first: int = 0) -> None:
+def require_as_before(ledger: Ledger, read: Read, first: int = 0) -> None:
     """Dask repeats the tasks of a lost worker. They must find the same data, or old and new results would mix.
 
     The ledger starts at the chunk `first`.
     """
-    if label is not None:
-        before = first_value((label, first, len(ledger.table)), ledger)
+    if read.label is not None:
+        before = first_value((read.name, first, len(ledger.table)), ledger)
         if (chunk := ledger.first_change(before)) is not None:
-            raise changed(label, first + chunk)
+            raise changed(read.label, first + chunk)
 
 
 def multiplied(task: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array) -> Loaded:

@@ -51,7 +51,7 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents, build: Bu
         return None
     earlier.check_version(keys.name)
     same_stamp = wanted.source["stamp"] is not None and wanted.source["stamp"] == earlier.source.get("stamp")
-    _compare_calls(earlier, wanted, same_stamp)
+    _compare_calls(earlier, wanted)
     usable = earlier.complete or _has_usable_checkpoints(earlier)
     if same_stamp:
         return Earlier(earlier, usable)
@@ -68,19 +68,18 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents, build: Bu
     return Earlier(earlier, usable=True)
 
 
-def _compare_calls(earlier: Header, wanted: Header, same_stamp: bool) -> None:
+def _compare_calls(earlier: Header, wanted: Header) -> None:
     if earlier.kind != wanted.kind:
         raise _OtherRun(f"it is a result of {earlier.kind}")
-    # Older stores lack the method and tol of an svd, and the precisions of an lstsq. The header may still show them.
+    # Older stores lack the method and tol of an svd, which the route may show, and the precisions of an lstsq, which
+    # go with the values of its source.
     options = dict(earlier.options)
     if wanted.kind == "svd" and "method" in wanted.options and "method" not in options:
         if earlier.route not in ("sketch", "tree", "gram"):
             raise _OtherRun("it does not record its method and tol")
         options |= {"method": "exact", "tol": None}
-    if wanted.options.get("precisions") is not None and "precisions" not in options:
-        if not same_stamp:
-            raise _OtherRun("it does not record the precisions of its columns, and its source may have changed")
-        options["precisions"] = wanted.options["precisions"]
+    if wanted.kind == "lstsq":
+        options.setdefault("precisions", wanted.options.get("precisions"))
     _require_same([*wanted.options, *options], options, wanted.options)
     _require_same(wanted.matrix, earlier.matrix, wanted.matrix)
     _require_same(wanted.layout, earlier.layout, wanted.layout)

@@ -90,6 +90,10 @@ def test_the_precision_of_a_tables_columns_is_compared(tmp_path):
     rq.lstsq(table, B).to_zarr(tmp_path)
     with pytest.raises(ValueError, match="its precisions"):
         rq.lstsq(table.astype({0: "f4"}), B).to_zarr(tmp_path, resume=True)
+    root = json.loads((tmp_path / "zarr.json").read_text())
+    del root["attributes"]["rhqr_dask"]["options"]["precisions"]  # as the second release wrote it
+    (tmp_path / "zarr.json").write_text(json.dumps(root))
+    assert rq.lstsq(table.astype({0: "f4"}), B).to_zarr(tmp_path, resume=True).rank.compute() == 3
 
 
 RELEASED = Path(__file__).parents[1] / "store" / "second_release"

@@ -3,13 +3,16 @@
 import gc
 import pickle
 import time
+import weakref
 
 import dask
 import dask.array as da
 import distributed
 import numpy as np
 import pytest
+import scipy.sparse
 import zarr
+from dask.graph_manipulation import wait_on
 from distributed import Client
 from distributed.diagnostics.progressbar import TextProgressBar
 
@@ -37,7 +40,7 @@ def test_every_way_to_compute_gives_the_same(name):
     expected = result.compute()
     assert type(expected).__name__ in rq.__all__ and not dask.is_dask_collection(expected)
     others = [result.persist(), dask.persist(result)[0], dask.optimize(result)[0], pickle.loads(pickle.dumps(result))]
-    for other in others:
+    for other in [*others, wait_on(result)]:
         assert type(other) is type(result) and dask.is_dask_collection(other)
         assert [array.chunks for array in fields(other)] == [array.chunks for array in fields(result)]
         assert_same(other.compute(), expected)
@@ -184,3 +187,51 @@ def test_an_edited_matrix_can_be_factored_again_once_the_old_result_is_gone(name
     assert not np.array_equal(before[0], after[0])
     with dask.config.set(scheduler="synchronous"):
         assert_same(after, run(name, X))
+
+
+def _twice_on_a_local_scheduler(name, path):
+    """The second call has the keys of the first, and other data."""
+    with dask.config.set(scheduler="synchronous"):
+        before = run(name, da.from_zarr(path))
+        zarr.open_array(path)[1300, 0] += 1
+        return not np.array_equal(before[0], run(name, da.from_zarr(path))[0])
+
+
+@pytest.mark.parametrize("name", [*LAZY, *AT_ONCE])
+def test_calls_on_a_local_scheduler_inside_one_task_are_not_taken_for_repeats(name, one_thread, tmp_path):
+    stored(W, tmp_path / "W", (600, 8))
+    assert one_thread.submit(_twice_on_a_local_scheduler, name, str(tmp_path / "W")).result(timeout=60)
+
+
+@pytest.mark.parametrize("name", [name for name in LAZY if "lstsq" not in name])
+def test_two_reductions_that_dask_fuses_are_not_taken_for_repeats(name, client):
+    R = rq.qr(W, method="tsqr" if "tsqr" in name else None).R
+    found = fields(LAZY[name](R))[1].compute()
+    np.testing.assert_allclose(found, fields(LAZY[name](R.compute()))[1].compute(), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", LAZY)
+def test_attributes_of_the_user_stay(name):
+    result = LAZY[name](W)
+    result.note = result.convergence = 3
+    for other in [result.persist(), *([result.compute()] if isinstance(result, tuple) else [])]:
+        assert (other.note, other.convergence) == (3, 3)
+
+
+@pytest.mark.parametrize("name", LAZY)
+def test_data_in_memory_is_kept_once(name):
+    tall = normal(100_000, 8)
+    assert len(pickle.dumps(LAZY[name](tall))) < 1.3 * tall.nbytes
+    sparse = scipy.sparse.csr_array(W)
+    result, reference = LAZY[name](sparse), weakref.ref(sparse)
+    del sparse
+    assert reference() is None and len(result.compute()[0])
+
+
+@pytest.mark.parametrize("name", ["householder", "pivoted_qr"])
+def test_a_persisted_result_that_cannot_be_stored_lets_go_of_its_source(name):
+    source = W.copy()
+    result, reference = LAZY[name](source).persist(), weakref.ref(source)
+    del source
+    gc.collect()
+    assert reference() is None and len(result.compute()[0])

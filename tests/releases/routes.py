@@ -142,7 +142,7 @@ class _Source:
         self._log.clear()
         digest = hashlib.sha256()
         for value in map(np.asarray, compute()):
-            digest.update(repr((value.shape, value.dtype)).encode() + (value + 0).tobytes())  # -0.0 counts as 0.0
+            digest.update(repr((value.shape, value.dtype)).encode() + value.tobytes())
         return {"bits": digest.hexdigest()[:16], "reads": self._log.counts()["read"]}
 
 

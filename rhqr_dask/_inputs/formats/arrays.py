@@ -62,6 +62,9 @@ class Filled:
     def T(self) -> "Filled":
         return Filled(self._present.T.tocsr(), self._fill)
 
+    def copy(self) -> "Filled":
+        return Filled(self._present.copy(), self._fill)
+
     def conj(self) -> "Filled":
         return Filled(self._present.conj(), np.conj(self._fill))
 
