@@ -47,7 +47,7 @@ class Arnoldi:
 
     def combine(self, Y: Array) -> Long:
         """Q Y for a vector or matrix Y, transposed: [Y; 0] - U T S^H [Y; 0]."""
-        return self._vectors.each(_expand, Y, self.T @ (adjoint(self.S[: len(Y)]) @ Y), self._U)
+        return self._vectors.each(_expand, self._vectors.starts, Y, self.T @ (adjoint(self.S[: len(Y)]) @ Y), self._U)
 
     def gram(self) -> Array:
         """Q^H Q, in one synchronization."""
@@ -67,7 +67,7 @@ class Arnoldi:
         return self._T[: self._count, : self._count]
 
     def _sketch(self, w: Long) -> Array:
-        y = self._psi.finish(self._vectors.total(join_parts, _sketch_part, w, self._psi))[:, 0]
+        y = self._psi.finish(self._vectors.total(join_parts, _sketch_part, self._vectors.starts, w, self._psi))[:, 0]
         if not np.isfinite(y).all():
             raise ValueError(
                 "A product with A or M gave NaN or infinity. Check them for such entries, or scale them down."
@@ -84,7 +84,9 @@ class Arnoldi:
         self.R[j, j] = -pivot.sigma * pivot.rho
         self._S[:, j] = pivot.s
         extend_t(self._T, self._S, j, pivot.beta)
-        u = self._vectors.each(_reflector, w, pivot.gamma if pivot.beta else None, pivot.s[: j + 1])
+        u = self._vectors.each(
+            _reflector, self._vectors.starts, w, pivot.gamma if pivot.beta else None, pivot.s[: j + 1]
+        )
         self._U = self._vectors.stack(self._U, u, self._most)
         self._count = j + 1
 
@@ -93,7 +95,7 @@ def _sketch_part(first: int, w: Array, psi: Psi) -> Part:
     return psi.part([(first, np.ascontiguousarray(w)[:, None])], 1, w.dtype)
 
 
-def _subtract(first: int, w: Array, c: Array, U: Array) -> Array:
+def _subtract(w: Array, c: Array, U: Array) -> Array:
     product = c.astype(U.dtype) @ U
     return np.subtract(w, product, out=product)
 
@@ -114,7 +116,7 @@ def _reflector(first: int, w: Array, gamma: complex | None, head: Array) -> Arra
     return u
 
 
-def _gram(first: int, U: Array) -> Array:
+def _gram(U: Array) -> Array:
     return (U.conj() @ U.T).astype(double(U.dtype))
 
 

@@ -15,7 +15,7 @@ from .._types import MatrixLike
 from .._warnings import warn
 from .arnoldi import Arnoldi
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
-from .vectors import KrylovVectors, Long
+from .vectors import Long
 
 
 def gmres(
@@ -81,10 +81,9 @@ def gmres(
     restart = min(20 if restart is None else check_integer("restart", restart, 1), n)
     maxiter = 10 * n if maxiter is None else check_integer("maxiter", maxiter, 1)
     psi = prepared_psi(system.vectors, SketchSpec.promising(sketch, sketch_size, seed, restart + 1), "restart")
-    size = _norm(system.vectors, system.b)
-    if size == 0:
+    if system.size == 0:
         return system.vectors.result(system.b), 0
-    tolerance = max(float(atol), float(rtol) * size)
+    tolerance = max(float(atol), float(rtol) * system.size)
     process = Arnoldi(system.vectors, system.preconditioned, psi, restart)
     residual = _finite(system.now.residual)
     iterations = 0
@@ -99,7 +98,7 @@ def gmres(
         for estimate, broke_down in _iterate(process, restart, eps(system.vectors.dtype)):
             iterations += 1
             if callback is not None and reporting != "x":
-                callback(np.float64(estimate / size))
+                callback(np.float64(estimate / system.size))
             reached = estimate * _margin(psi, process.steps) <= target
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
@@ -137,7 +136,7 @@ class _Iterate(NamedTuple):
 
 
 class _System:
-    """A, M, b and the current iterate, all in the form that `vectors` keeps."""
+    """A, M, b with its `size`, and the current iterate, all in the form that `vectors` keeps."""
 
     def __init__(self, A: MatrixLike, b: MatrixLike, x0: MatrixLike | None, M: MatrixLike | None) -> None:
         operators = {"A": as_operator(A, "A")}
@@ -156,12 +155,16 @@ class _System:
         if "x0" in vectors:
             x = self.vectors.vector(vectors["x0"], "x0")
         else:
-            x = self.vectors.each(_zeros, self.b) if x0 is None else self.M(self.b)
-        self.now = _Iterate(x, self.b, _norm(self.vectors, self.b)) if x0 is None else self._at(x)
+            x = self.vectors.each(np.zeros_like, self.b) if x0 is None else self.M(self.b)
+        self.size = _finite(self._norm(self.b))
+        self.now = _Iterate(x, self.b, self.size) if x0 is None else self._at(x)
+
+    def _norm(self, x: Long) -> float:
+        return self.vectors.total(_hypot, _chunk_norm, x)
 
     def _at(self, x: Long) -> _Iterate:
-        r = self.vectors.each(_difference, self.b, self.A(x))
-        return _Iterate(x, r, self.vectors.total(_hypot, _chunk_norm, r))
+        r = self.vectors.each(np.subtract, self.b, self.A(x))
+        return _Iterate(x, r, self._norm(r))
 
     def preconditioned(self, x: Long) -> Long:
         return self.M(self.A(x))
@@ -169,9 +172,9 @@ class _System:
     def move(self, step: Long, bolder: Long | None = None) -> float:
         """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""
         start = self.now.x
-        self.now = self._at(self.vectors.each(_add, start, step))
+        self.now = self._at(self.vectors.each(np.add, start, step))
         if bolder is not None:
-            other = self._at(self.vectors.each(_add, start, bolder))
+            other = self._at(self.vectors.each(np.add, start, bolder))
             self.now = other if other.residual < 0.75 * self.now.residual else self.now
         return _finite(self.now.residual)
 
@@ -213,10 +216,6 @@ def _least_residual(process: Arnoldi, eps: float) -> list[Array]:
     return [R[0, 0] * y, R[0, 0] * bolder] if more > rank else [R[0, 0] * y]
 
 
-def _norm(vectors: KrylovVectors, x: Long) -> float:
-    return _finite(vectors.total(_hypot, _chunk_norm, x))
-
-
 def _finite(norm: float) -> float:
     if not math.isfinite(norm):
         raise ValueError("The residual holds NaN or infinity. Check A and M for such entries, or scale them down.")
@@ -227,17 +226,5 @@ def _hypot(norms: list[float]) -> float:
     return math.hypot(*norms)
 
 
-def _chunk_norm(first: int, x: Array) -> float:
+def _chunk_norm(x: Array) -> float:
     return float(scipy.linalg.norm(x, check_finite=False))
-
-
-def _zeros(first: int, x: Array) -> Array:
-    return np.zeros_like(x)
-
-
-def _add(first: int, x: Array, y: Array) -> Array:
-    return x + y
-
-
-def _difference(first: int, x: Array, y: Array) -> Array:
-    return x - y

@@ -17,7 +17,7 @@ from .._jobs import require_room
 from .._kernels.arrays import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec
 from .._types import MatrixLike
-from .vectors import ChunkedVectors, KrylovVectors, MemoryVectors
+from .vectors import ChunkedVectors, KrylovVectors
 
 
 def as_operator(A: Any, label: str, n: int | None = None) -> Any:
@@ -55,15 +55,16 @@ def choose_vectors(operators: Mapping[str, Any], vectors: Mapping[str, object]) 
     for A in operators.values():
         if isinstance(A, da.Array):
             return ChunkedVectors(A.chunks[0], dtype)
-    return MemoryVectors(operators["A"].shape[0], dtype)
+    return KrylovVectors(operators["A"].shape[0], dtype)
 
 
 def prepared_psi(vectors: KrylovVectors, spec: SketchSpec, name: str) -> Psi:
     """Psi for a basis of spec.m vectors, if there is room for that. `name` is the option that sets their number."""
     psi = spec.psi(vectors.n)
     # The basis may be on the workers. Its sketch and two triangles are always here.
-    basis = vectors.n * vectors.dtype.itemsize if isinstance(vectors, MemoryVectors) else 0
+    chunked = isinstance(vectors, ChunkedVectors)
+    basis = 0 if chunked else vectors.n * vectors.dtype.itemsize
     nbytes = spec.m * (basis + (psi.size + 2 * spec.m) * double(vectors.dtype).itemsize)
     fix = f"Use a smaller {name}{' or sketch_size' if spec.is_oversized else ''}, such as {{}}."
     require_room(nbytes, f"{spec.m:,} Krylov vectors of length {vectors.n:,} and their sketch take", fix, spec.m)
-    return vectors.prepared(psi)
+    return psi if chunked else psi.remember(vectors.n)  # it is sent with every task, so without its random numbers

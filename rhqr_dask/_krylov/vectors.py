@@ -5,8 +5,8 @@ import itertools
 import pickle
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
 import cloudpickle
 import dask.array as da
@@ -22,46 +22,15 @@ from .._kernels.arrays import Array
 from .._reads import Chunk, Function, Graph, Loaded, Reader, Tasks, aligned, as_columns, lazily, singles, workers
 from .._reads.blocks import in_memory
 from .._reads.execute import fetch, persist
+from .._reads.graph import itself
 from .._reads.loading import loaders
 from .._reads.shapes import overlaps, splice
 from .._reads.sources import block_keys
-from .._sketch import Psi
 from .._types import MatrixLike
 
 
 class Long(Protocol):
     """A vector of length n, or a stack of such vectors (one per row), in the form that its KrylovVectors keeps."""
-
-
-L = TypeVar("L", bound=Long)
-
-
-class KrylovVectors(Protocol[L]):
-    """Keeps long vectors. A `function` gets a chunk's first row, then `args` with each Long replaced by its chunk."""
-
-    n: int
-    dtype: np.dtype
-
-    def prepared(self, psi: Psi) -> Psi:
-        """Psi, ready to be applied many times."""
-
-    def vector(self, x: Any, label: str) -> L:
-        """A checked copy of the user's vector."""
-
-    def operator(self, A: Any) -> Callable[[L], L]:
-        """The product with the user's matrix or LinearOperator."""
-
-    def result(self, x: L, columns: int | None = None) -> Any:
-        """For the user: a vector, or a stack as a matrix with that many columns."""
-
-    def each(self, function: Callable[..., Array], *args: object) -> L:
-        """The chunks of a new Long."""
-
-    def total(self, join: Callable[..., object], function: Callable[..., object], *args: object) -> Any:
-        """The joined results of all chunks. This is the only synchronization."""
-
-    def stack(self, U: L | None, u: L, most: int) -> L:
-        """U with u as one more row. It will grow to `most` rows, and the old U is not used again."""
 
 
 def applied(result: ArrayLike, dtype: np.dtype) -> Array:
@@ -72,35 +41,43 @@ def applied(result: ArrayLike, dtype: np.dtype) -> Array:
     return result.astype(dtype, copy=False)
 
 
-class MemoryVectors:
+class KrylovVectors:
+    """Keeps long vectors as NumPy arrays. A `function` gets its `args` with each Long replaced by one chunk of it."""
+
+    starts: object = 0
+    """Among the `args` of a function, this stands for the first row of the chunk."""
+
     def __init__(self, n: int, dtype: np.dtype) -> None:
         self.n = n
         self.dtype = dtype
         self._rows = np.empty((0, n), dtype)
 
-    def prepared(self, psi: Psi) -> Psi:
-        return psi.remember(self.n)
-
-    def vector(self, x: ArrayLike, label: str) -> Array:
+    def vector(self, x: MatrixLike, label: str) -> Long:
+        """A checked copy of the user's vector."""
         return as_finite(x, label, (1,)).astype(self.dtype)
 
-    def operator(self, A: LinearOperator) -> Callable[[Array], Array]:
+    def operator(self, A: LinearOperator) -> Callable[[Long], Long]:
+        """The product with the user's matrix or LinearOperator."""
         matvec = aslinearoperator(A).matvec
         return lambda x: applied(matvec(x), self.dtype)
 
-    def result(self, x: Array, columns: int | None = None) -> Array:
-        return x.T
+    def result(self, x: Long, columns: int | None = None) -> Array | da.Array:
+        """For the user: a vector, or a stack as a matrix with that many columns."""
+        return np.asarray(x).T
 
-    def each(self, function: Callable[..., Array], *args: object) -> Array:
-        return function(0, *args)
+    def each(self, function: Function, *args: object) -> Long:
+        """A new Long, of the chunks that `function` gives."""
+        return function(*args)
 
-    def total(self, join: Callable[..., object], function: Callable[..., object], *args: object) -> object:
-        return join([function(0, *args)])
+    def total(self, join: Function, function: Function, *args: object) -> Any:
+        """The joined results of all chunks. This is the only synchronization."""
+        return join([function(*args)])
 
-    def stack(self, U: Array | None, u: Array, most: int) -> Array:
+    def stack(self, U: Long | None, u: Long, most: int) -> Long:
+        """U with u as one more row. It will grow to `most` rows, and the old U is not used again."""
         if len(self._rows) < most:
             self._rows = np.empty((most, self.n), self.dtype)
-        count = 0 if U is None else len(U)
+        count = 0 if U is None else len(np.asarray(U))
         self._rows[count] = u
         return self._rows[: count + 1]
 
@@ -111,16 +88,17 @@ class ChunkedLong:
         self.held: Tasks = {}
 
 
-class ChunkedVectors:
-    """Operations only add tasks. A synchronization runs them, keeps the vectors that are still referred to, and
-    forgets the graph, so every iteration submits the same number of tasks.
+class ChunkedVectors(KrylovVectors):
+    """Keeps long vectors as row chunks. Operations only add tasks. A synchronization runs them, keeps the vectors
+    that are still referred to, and forgets the graph, so every iteration submits the same number of tasks.
     """
 
+    starts: list[int]
+
     def __init__(self, sizes: tuple[int, ...], dtype: np.dtype) -> None:
-        self.n = sum(sizes)
-        self.dtype = dtype
+        super().__init__(sum(sizes), dtype)
+        self.starts = [0, *itertools.accumulate(sizes)][:-1]
         self._sizes = sizes
-        self._starts = [0, *itertools.accumulate(sizes)][:-1]
         self._operators = Graph()
         workers()
         self._alive: weakref.WeakSet[ChunkedLong] = weakref.WeakSet()
@@ -130,7 +108,7 @@ class ChunkedVectors:
         self._graph = Graph()
         self._steps = itertools.count()
 
-    def _new(self, step: str, function: Function, arguments: Sequence[Sequence[object]]) -> ChunkedLong:
+    def _new(self, step: str, function: Function, arguments: Iterable[Sequence[object]]) -> ChunkedLong:
         scope = self._graph.scoped(next(self._steps))
         return self._track([scope.add(step, function, *args, at=(i,)) for i, args in enumerate(arguments)])
 
@@ -138,18 +116,12 @@ class ChunkedVectors:
         self._alive.add(chunks := ChunkedLong(refs))
         return chunks
 
-    def _arguments(self, args: Sequence[object]) -> list[list[object]]:
-        for arg in args:
-            if isinstance(arg, ChunkedLong):
-                self._graph.tasks.update(arg.held)
-        return [
-            [start, *(arg.refs[i] if isinstance(arg, ChunkedLong) else arg for arg in args)]
-            for i, start in enumerate(self._starts)
-        ]
-
-    def prepared(self, psi: Psi) -> Psi:
-        """Psi is sent with every task, so it must not hold its random numbers."""
-        return psi
+    def _per_chunk(self, value: object) -> Sequence:
+        """What stands for an argument in the task of each chunk."""
+        if not isinstance(value, ChunkedLong):
+            return self.starts if value is self.starts else [value] * len(self.starts)
+        self._graph.tasks.update(value.held)
+        return value.refs
 
     def vector(self, x: MatrixLike, label: str) -> ChunkedLong:
         x = aligned(as_columns(as_array(x, label, ndims=(1,), rows=self._sizes)), self._sizes, label, "A")
@@ -157,7 +129,7 @@ class ChunkedVectors:
         reader = Reader.of(self._graph.scoped(next(self._steps)), {label: x}, dtype=self.dtype)
         return self._track(reader.map("vector", _as_vector, groups=singles(len(self._sizes))))
 
-    def operator(self, A: LinearOperator) -> Callable[[ChunkedLong], ChunkedLong]:
+    def operator(self, A: LinearOperator) -> Callable[[Long], Long]:
         if not hasattr(A, "matvec"):
             A = A if isinstance(A, da.Array) else as_array(A, "M", rows=self._sizes)
             return self._matrix(aligned(A, self._sizes, "M", "A"))
@@ -168,27 +140,26 @@ class ChunkedVectors:
         self._operators.tasks[key] = DataNode(key, A)
         self._operators.tasks.update(persist(self._operators, [key]))
 
-        def apply(x: ChunkedLong) -> ChunkedLong:
-            self._graph.tasks.update(x.held)
-            whole = self._new("product", _matvec, [(TaskRef(key), List(*x.refs), self.dtype)]).refs[0]
-            cuts = [slice(start, start + size) for start, size in zip(self._starts, self._sizes, strict=True)]
+        def apply(x: Long) -> ChunkedLong:
+            whole = self._new("product", _matvec, [(TaskRef(key), List(*self._per_chunk(x)), self.dtype)]).refs[0]
+            cuts = [slice(start, start + size) for start, size in zip(self.starts, self._sizes, strict=True)]
             return self._new("split", np.copy, [(lazily(splice, List(whole), [cut]),) for cut in cuts])
 
         return apply
 
-    def _apply_here(self, A: LinearOperator, x: ChunkedLong) -> ChunkedLong:
+    def _apply_here(self, A: LinearOperator, x: Long) -> ChunkedLong:
         """A x in this process, for an operator that cannot be pickled, such as SciPy's ILU."""
-        product = _matvec(A, [self.total(np.concatenate, _itself, x)], self.dtype)
-        return self._new("split", np.copy, [(part,) for part in np.split(product, self._starts[1:])])
+        product = _matvec(A, [self.total(np.concatenate, itself, x)], self.dtype)
+        return self._new("split", np.copy, [(part,) for part in np.split(product, self.starts[1:])])
 
-    def _matrix(self, A: da.Array) -> Callable[[ChunkedLong], ChunkedLong]:
+    def _matrix(self, A: da.Array) -> Callable[[Long], Long]:
         self._operators.include(A.__dask_graph__())
         columns = overlaps(self._sizes, A.chunks[1])
         blocks = loaders(self._operators, [[[key]] for row in block_keys([A]) for key in row])
 
-        def apply(x: ChunkedLong) -> ChunkedLong:
-            self._graph.tasks.update(x.held)
-            parts = [lazily(splice, List(*(x.refs[c] for c in used)), cuts) for used, cuts in columns]
+        def apply(x: Long) -> ChunkedLong:
+            refs = self._per_chunk(x)
+            parts = [lazily(splice, List(*(refs[c] for c in used)), cuts) for used, cuts in columns]
             pairs = zip(blocks, itertools.cycle(parts))
             terms = self._new("product", _multiply, [(block.chunks, part, self.dtype) for block, part in pairs])
             for ref, block in zip(terms.refs, blocks, strict=True):
@@ -200,11 +171,11 @@ class ChunkedVectors:
 
         return apply
 
-    def result(self, x: ChunkedLong, columns: int | None = None) -> da.Array:
-        self._graph.tasks.update(x.held)
+    def result(self, x: Long, columns: int | None = None) -> da.Array:
+        refs = self._per_chunk(x)
         graph = self._with_operators()
         rest = () if columns is None else ((columns,),)
-        for i, ref in enumerate(x.refs):
+        for i, ref in enumerate(refs):
             graph.add("krylov", np.copy, lazily(np.transpose, ref), at=(i, *[0] * len(rest)))
         return graph.array("krylov", (self._sizes, *rest), self.dtype).persist()
 
@@ -215,7 +186,8 @@ class ChunkedVectors:
         return graph
 
     def each(self, function: Function, *args: object) -> ChunkedLong:
-        return self._new(function.__name__.strip("_").replace("_", "-"), function, self._arguments(args))
+        step = function.__name__.strip("_").replace("_", "-")
+        return self._new(step, function, zip(*map(self._per_chunk, args), strict=True))
 
     def total(self, join: Function, function: Function, *args: object) -> Any:
         root = self._graph.tree("total", join, list(self.each(function, *args).refs))
@@ -227,7 +199,7 @@ class ChunkedVectors:
         self._forget()
         return fetch([results[root.key]])[0]
 
-    def stack(self, U: ChunkedLong | None, u: ChunkedLong, most: int) -> ChunkedLong:
+    def stack(self, U: Long | None, u: Long, most: int) -> ChunkedLong:
         return self.each(_stack, U, u)
 
 
@@ -243,10 +215,6 @@ def _can_travel(A: LinearOperator) -> bool:
     return True
 
 
-def _itself(first: int, x: Array) -> Array:
-    return x
-
-
 def _matvec(A: LinearOperator, parts: list[Array], dtype: np.dtype) -> Array:
     return applied(aslinearoperator(A).matvec(np.concatenate(parts)), dtype)
 
@@ -259,6 +227,6 @@ def _multiply(loaded: Loaded, x: Array, dtype: np.dtype) -> Array:
     return applied(block @ x, dtype)
 
 
-def _stack(first: int, U: Array | None, u: Array) -> Array:
+def _stack(U: Array | None, u: Array) -> Array:
     """A copy, since a task's inputs must not change."""
     return u[None] if U is None else np.concatenate([U, u[None]])
