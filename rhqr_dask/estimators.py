@@ -18,7 +18,7 @@ from ._extras import is_instance, require
 from ._inputs import Problem, Table, take_problem
 from ._inputs.recognize import recognize
 from ._jobs.routes import iterates
-from ._models.pca import Dataset, pca
+from ._models.pca import pca
 from ._models.pca_result import PCAResult
 from ._models.summary import Summary, summarize
 from ._reads import is_wide, short_side
@@ -180,7 +180,7 @@ class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead)
         problem = self._take(X, None, None, True, k)
         too_wide = is_wide(problem.A) and problem.A.shape[1] > _MOST_WIDE_FEATURES
         if too_wide or iterates(short_side(problem.A), k, None):
-            return self._adopt(None, pca(Dataset(problem), k, progress=False))
+            return self._adopt(None, pca(problem, k, progress=False))
         summary = summarize(problem, progress=False)
         return self._adopt(summary, summary.pca(k))
 

@@ -15,7 +15,7 @@ from .._warnings import warn
 from .base import Input, RowChunks, Table
 from .chunking import chunked, sparse_chunks
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
-from .labelled import is_data_array
+from .labelled import Axes, is_data_array
 from .paths import locate
 from .recognize import as_array, recognize
 
@@ -33,6 +33,9 @@ class Problem(NamedTuple):
     """The names of the columns of each array that has any, by the label of the array."""
     precisions: list[float] | None = None
     """The eps of each column of A, if they differ."""
+    samples: Axes | None = None
+    features: Axes | None = None
+    """The labels of the rows and of the columns, if A is an xarray that has been flattened."""
 
     @property
     def shape(self) -> tuple[Size, ...]:

@@ -1,9 +1,9 @@
 """What all solvers share: jobs, their routes and memory, results, and reads that run at once."""
 
-from .display import Grid, counted, describe, html_table, printable, text_table
+from .display import Grid, Tabulated, counted, describe, html_table, printable, text_table
 from .job import DERIVED, Built, CommonOptions, Finished, Job, Purpose, chunking_option
-from .memory import require_room
+from .memory import require_room, scratch_bytes
 from .passes import Passes
 from .request import Request
 from .result import Result, Storable, StorableResult
-from .routes import ROUTES, Route, largest_task
+from .routes import ROUTES, Route, iterates, largest_task, suits_gram

@@ -1,12 +1,15 @@
 """Tables, as text and as HTML for Jupyter."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
+from itertools import islice
 from typing import NamedTuple
 
 import dask.array as da
 from dask.utils import format_bytes
+
+_MOST_TABLES = 5
 
 
 def counted(count: int, noun: str) -> str:
@@ -62,3 +65,21 @@ class Grid(NamedTuple):
 
         rows = ("".join(cell(text, 0 in (i, j)) for j, text in enumerate(row)) for i, row in enumerate(self.rows))
         return _html(self.title, "".join(f"<tr>{row}</tr>" for row in rows))
+
+
+class Tabulated:
+    """A result that prints as tables. `repr` and Jupyter shorten them."""
+
+    _most_rows = 60
+
+    def _grids(self) -> Iterable[Grid]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return "\n\n".join(grid.text() for grid in self._grids())
+
+    def __repr__(self) -> str:
+        return "\n\n".join(grid.shortened(self._most_rows).text() for grid in islice(self._grids(), _MOST_TABLES))
+
+    def _repr_html_(self) -> str:
+        return "".join(grid.shortened(self._most_rows).html() for grid in islice(self._grids(), _MOST_TABLES))

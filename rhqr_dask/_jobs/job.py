@@ -13,7 +13,7 @@ import dask.array as da
 
 from .._core.block_krylov import Convergence
 from .._methods import reconstruct, tsqr
-from .._reads import Annotations, Graph, Reader
+from .._reads import Annotations, Graph, Ledger, Reader
 from .._sketch import SketchSpec
 from .._types import Size, StorageOptions
 from .memory import refuse_if_too_large
@@ -96,7 +96,7 @@ class Job(ABC):
     @property
     def holding_saves_reads(self) -> bool:
         """If not, the lazy graph also serves for Purpose.HELD."""
-        return False
+        return not self.request.in_memory
 
     @property
     def sources(self) -> list[da.Array]:
@@ -108,11 +108,6 @@ class Job(ABC):
         values = self._values().items()
         own = {name: value for name, value in values if name not in left_out and not isinstance(value, da.Array)}
         return own | self.spec.options
-
-    @property
-    def scratch(self) -> int | None:
-        """The bytes that the job writes to disk beside its result; None if chunk sizes are unknown."""
-        return 0
 
     @property
     def convergence(self) -> Convergence | None:
@@ -140,9 +135,12 @@ class Job(ABC):
     def _values(self) -> dict[str, object]:
         return {own.name: getattr(self, own.name) for own in fields(self) if own.compare}
 
-    def _reader(self, graph: Graph, route: Route, purpose: Purpose, in_double: bool = False) -> Reader:
+    def _reader(
+        self, graph: Graph, route: Route, purpose: Purpose, in_double: bool = False, ledger: Ledger | None = None
+    ) -> Reader:
         """A Reader of the matrix, or of its adjoint if the request is transposed."""
-        reader = self.request.reader(graph, in_double=in_double)
+        arrays = {self.request.label: self.matrix}
+        reader = Reader.of(graph, arrays, in_double=in_double, transposed=self.request.transposed, ledger=ledger)
         return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
 
     def _factor(self, reader: Reader, route: Route) -> reconstruct.SketchFactors | tsqr.TreeFactors:

@@ -73,6 +73,18 @@ def footprint(request: Request, route: str) -> Footprint:
     return Footprint(per_row, tiles + sketching, small, loaded * dtype.itemsize)
 
 
+def scratch_bytes(request: Request) -> int | None:
+    """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
+    n, m = request.matrix.shape
+    if not request.block_size or not is_known(n):
+        return None if request.block_size else 0
+    dtype = working_dtype(request.matrix.dtype)
+    strips = block.strips(request.matrix.chunks[1], request.block_size)
+    in_panels = sum(sum(strip.panels) for strip in strips if len(strip.panels) > 1)
+    columns = (2 * m if request.basis == "orthonormal" else m) + in_panels
+    return n * columns * dtype.itemsize + (3 * request.spec.psi(n).size + 7 * m // 2) * m * double(dtype).itemsize
+
+
 class Room(NamedTuple):
     """The bytes that one task may take, and a phrase for the place where the task runs."""
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import dask.array as da
 
 from .._inputs import is_in_memory
-from .._kernels.arrays import working_dtype
-from .._reads import Graph, Ledger, Reader, adjoint_of
+from .._reads import adjoint_of
 from .._sketch import SketchSpec
 
 
@@ -37,11 +36,3 @@ class Request:
     def tall(self) -> da.Array:
         """The matrix as it is read, in row chunks."""
         return adjoint_of(self.matrix) if self.transposed else self.matrix
-
-    def reader(self, graph: Graph, *, in_double: bool, ledger: Ledger | None = None) -> Reader:
-        arrays = {self.label: self.matrix}
-        return Reader.of(graph, arrays, in_double=in_double, transposed=self.transposed, ledger=ledger)
-
-    @property
-    def row_bytes(self) -> int:
-        return (self.tall.shape[1] + self.beside) * working_dtype(self.matrix.dtype).itemsize

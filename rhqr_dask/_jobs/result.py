@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, GraphNode
 
 from .._dask_internals import asked_by_delayed
 from .._reads import Tasks, ancestors, chunked_like, collect, now, runs_here, wants_progress, whole, workers
-from .._store import Build, Contents, Layout, Member, Stored, Writing, read, write
+from .._store import Contents, Layout, Member, Stored, Writing, read, write
 from .._types import StorageOptions, StoreLike, is_known
 from .job import Finished, Job, Purpose
 from .memory import require_room
@@ -167,14 +167,8 @@ def _finish(results: list, computed: Callable[[list], object], finishers: list[t
 class Storable:
     """A result that `to_zarr` writes and `open_zarr` opens."""
 
-    _job: Job | Finished
-
     def _contents(self) -> Contents:
         raise NotImplementedError
-
-    def _builder(self) -> Build | None:
-        """A function that builds the contents anew for a run with checkpoints. None if they are stored as they are."""
-        return None
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
@@ -196,7 +190,7 @@ class Storable:
         return self._save(store, Layout(), Writing(overwrite, resume, storage_options, wants_progress(progress)))
 
     def _save(self, store: StoreLike, layout: Layout, how: Writing) -> Self:
-        write(self._contents(), self._builder(), self._job.sources, store, layout, how)
+        write(self._contents(), store, layout, how)
         return self._from_store(read(store, how.storage_options))
 
 
@@ -207,24 +201,20 @@ class StorableResult(Result, Storable):
 
     def _long_field(self) -> str | None:
         """The field that is written chunk by chunk."""
-        raise NotImplementedError
+        return self._fields[0]
 
     def _contents(self) -> Contents:
         fields = zip(self._fields, map(da.asarray, self._arrays()), self._dimensions, strict=True)
         members = {name: Member(array, dimensions[: array.ndim]) for name, array, dimensions in fields}
-        job = self._job
-        return Contents(self._kind, members, self._long_field(), self._record, job.options, convergence=job.convergence)
+        contents = Contents(self._kind, members, self._long_field(), self._record, self._job.options, self._job.sources)
+        return contents._replace(convergence=self._job.convergence, build=self._build if self._pending else None)
 
-    def _builder(self) -> Build | None:
-        if (job := self._pending) is None:
-            return None
+    def _build(self, route: str | None) -> Contents:
+        job = self._pending
+        assert job
         job.refuse_if_too_large()  # the cluster may have been started since the call
-
-        def build(route: str | None) -> Contents:
-            graph, arrays, record = job.build(Purpose.STORED, route)
-            return self._of(job, arrays, record)._contents()._replace(route=route or job.route.name, graph=graph)
-
-        return build
+        graph, arrays, record = job.build(Purpose.STORED, route)
+        return self._of(job, arrays, record)._contents()._replace(route=route or job.route.name, graph=graph)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._inputs import is_sparse, run_sizes
+from .._kernels.arrays import working_dtype
 from .._reads import Groups, grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
@@ -98,4 +99,5 @@ def largest_task(request: Request, route: Route) -> int | None:
 
 
 def _tree(request: Request, reason: str) -> Route:
-    return Route("tree", reason, grouped(request.tall.chunks[0], request.row_bytes, _WANTED * request.spec.m))
+    row_bytes = (request.tall.shape[1] + request.beside) * working_dtype(request.matrix.dtype).itemsize
+    return Route("tree", reason, grouped(request.tall.chunks[0], row_bytes, _WANTED * request.spec.m))

@@ -1,7 +1,7 @@
 """The Arnoldi process on randomized Householder reflectors, written once for vectors in memory and in chunks."""
 
+from collections import namedtuple
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -120,12 +120,7 @@ def _gram(U: Array) -> Array:
     return (U.conj() @ U.T).astype(double(U.dtype))
 
 
-class _ArnoldiFields(NamedTuple):
-    Q: Any
-    H: Array
-
-
-class ArnoldiResult(_ArnoldiFields):
+class ArnoldiResult(namedtuple("ArnoldiResult", ["Q", "H"])):
     """Unpacks to Q and H."""
 
     _spec: SketchSpec

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import dask.array as da
 import numpy as np
 
-from .._jobs import Grid
+from .._jobs import Grid, Tabulated
 from .._kernels import Gram
 from .._kernels.arrays import Array, adjoint, column_scale, double, eps
 from .._methods.embedding import Embedding
@@ -26,7 +26,7 @@ class _Figures(NamedTuple):
     """|(Psi Q)^H Psi Q - I|."""
 
 
-class Diagnostics(_Figures):
+class Diagnostics(Tabulated, _Figures):
     """A named tuple of four figures, in the 2-norm. It prints each beside its promise, and `ok` says if all hold."""
 
     _basis = ""
@@ -46,19 +46,13 @@ class Diagnostics(_Figures):
     def ok(self) -> bool:
         return "FAILED" not in map(_verdict, self, self._bounds)
 
-    def _grid(self) -> Grid:
+    def _grids(self) -> list[Grid]:
         rows = [
             [name, "" if value is None else f"{value:.3g}", f"<= {bound:.2g}" if bound else "", _verdict(value, bound)]
             for name, value, bound in zip(self._fields, self, self._bounds, strict=True)
         ]
         title = f"Diagnostics for basis={self._basis!r}" if self._basis else "Diagnostics"
-        return Grid(title, [["", "measured", "promised", "verdict"], *rows])
-
-    def __repr__(self) -> str:
-        return self._grid().text()
-
-    def _repr_html_(self) -> str:
-        return self._grid().html()
+        return [Grid(title, [["", "measured", "promised", "verdict"], *rows])]
 
 
 def _verdict(value: float | None, bound: float | None) -> str:

@@ -111,6 +111,8 @@ def householder(
 
 @dataclass(frozen=True, kw_only=True)
 class HouseholderJob(Job):
+    holding_saves_reads = False
+
     @functools.cached_property
     def request(self) -> Request:
         return Request("W", self.matrix, self.spec, method="reconstruct")

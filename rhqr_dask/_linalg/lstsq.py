@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
@@ -26,14 +27,7 @@ _RUN_BYTES = 2**27
 _RUN_SKETCH_BYTES = 2**23
 
 
-class _LstsqFields(NamedTuple):
-    x: Any
-    residuals: Any
-    rank: Any
-    s: Any
-
-
-class LstsqResult(_LstsqFields, StorableResult):
+class LstsqResult(namedtuple("LstsqResult", ["x", "residuals", "rank", "s"]), StorableResult):
     """The named tuple of x, residuals, rank and s: Dask arrays, or after ``compute()`` NumPy arrays."""
 
     _kind = "lstsq"
@@ -104,6 +98,7 @@ class LstsqJob(Job):
     rcond: float | None
     precisions: list[float] | None
     """The eps of each column of a table, if they differ."""
+    holding_saves_reads = False
 
     @classmethod
     def of(cls, A: MatrixLike, b: MatrixLike | None, rcond: float | None, method: str, common: CommonOptions) -> Self:

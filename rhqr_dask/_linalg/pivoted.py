@@ -1,8 +1,8 @@
 """Rank-revealing QR: factor W, then pivot the small R."""
 
 import functools
+from collections import namedtuple
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +16,7 @@ from .._types import MatrixLike, StorageOptions
 from .qr import PROMISES
 
 
-class _PivotedFields(NamedTuple):
-    Q: Any
-    R: Any
-    perm: Any
-    rank: Any
-
-
-class PivotedQRResult(_PivotedFields, Result):
+class PivotedQRResult(namedtuple("PivotedQRResult", ["Q", "R", "perm", "rank"]), Result):
     """The named tuple of Q, R, perm and rank: Dask arrays, or after ``compute()`` NumPy arrays."""
 
 
@@ -72,10 +65,6 @@ class PivotedJob(Job):
     @functools.cached_property
     def request(self) -> Request:
         return Request("W", self.matrix, self.spec, basis=self.basis)
-
-    @property
-    def holding_saves_reads(self) -> bool:
-        return not self.request.in_memory
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         reader = self._reader(graph, route, purpose, in_double=True)

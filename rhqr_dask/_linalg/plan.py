@@ -8,7 +8,7 @@ from dask.utils import format_bytes
 from distributed import Future
 
 from .._inputs import warn_of_absent_chunks
-from .._jobs import ROUTES, CommonOptions, Job, Purpose, describe, html_table, largest_task, text_table
+from .._jobs import ROUTES, CommonOptions, Job, Purpose, describe, html_table, largest_task, scratch_bytes, text_table
 from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping
@@ -121,7 +121,7 @@ def plan(
         route=job.route.name,
         reason=job.route.reason,
         reads_to_persist=held.graph.count_reads(held.arrays, label),
-        scratch=job.scratch,
+        scratch=scratch_bytes(job.request),
     )
 
 

@@ -11,13 +11,13 @@ from zarr.abc.codec import BytesBytesCodec
 
 from .._inputs import as_array
 from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, describe, html_table
-from .._kernels.arrays import Array, double, working_dtype
+from .._kernels.arrays import Array
 from .._methods import block
 from .._methods.embedding import Embedding
 from .._reads import Graph, aligned, is_wide, open_scratch, wants_progress
 from .._sketch import SketchSpec, check_choice, check_integer
 from .._store import Layout, Writing
-from .._types import MatrixLike, StorageOptions, StoreLike, is_known
+from .._types import MatrixLike, StorageOptions, StoreLike
 from .diagnostics import Diagnostics, diagnose
 
 PROMISES = {
@@ -51,9 +51,6 @@ class Factorization(StorableResult, DaskMethodsMixin):
     def __init__(self, Q: da.Array, R: da.Array) -> None:
         self.Q = Q
         self.R = R
-
-    def _long_field(self) -> str:
-        return "Q"
 
     @property
     def _embedding(self) -> Embedding:
@@ -242,33 +239,18 @@ class QRJob(Job):
         return Request("W", self.matrix, self.spec, method=self.method, basis=self.basis, block_size=self.block_size)
 
     @property
-    def holding_saves_reads(self) -> bool:
-        return not self.request.in_memory
-
-    @property
     def options(self) -> dict[str, Any]:
         return super().options | {"method": self.method or "reconstruct"}
-
-    @property
-    def scratch(self) -> int | None:
-        """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
-        n, m = self.matrix.shape
-        if not self.block_size or not is_known(n):
-            return None if self.block_size else 0
-        dtype = working_dtype(self.matrix.dtype)
-        strips = block.strips(self.matrix.chunks[1], self.block_size)
-        in_panels = sum(sum(strip.panels) for strip in strips if len(strip.panels) > 1)
-        columns = (2 * m if self.basis == "orthonormal" else m) + in_panels
-        return n * columns * dtype.itemsize + (3 * self.spec.psi(n).size + 7 * m // 2) * m * double(dtype).itemsize
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         reader = self._reader(graph, route, purpose)
         if self.block_size:
+            stored = purpose is Purpose.STORED
             held = reader.hold or self.request.in_memory
-            scratch = open_scratch(graph, stored=purpose is Purpose.STORED, held=held, nbytes=self.matrix.nbytes)
-            Q, R = block.qr(reader, self.spec, self.basis, self.block_size, scratch)
+            lot = open_scratch(graph, stored=stored, held=held, nbytes=self.matrix.nbytes)
+            arrays = block.Sweep(reader, self.spec, graph, lot, stored).qr(self.basis, self.block_size)
         else:
             factors = self._factor(reader, route)
             Q = factors.form_q(reader.k)
-            R = factors.R
-        return Built(graph, [Q, graph.small_array("R", R, (reader.k, reader.width), reader.dtype)], reader.record())
+            arrays = [Q, graph.small_array("R", factors.R, (reader.k, reader.width), reader.dtype)]
+        return Built(graph, arrays, reader.record())

@@ -1,6 +1,7 @@
 """The thin SVD: of the R that goes with an orthonormal Q, or for a few triplets by a cheaper way."""
 
 import functools
+from collections import namedtuple
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import factorizations
-from .._core.block_krylov import Convergence
+from .._core.block_krylov import Convergence, Triplets
 from .._inputs import take_problem
 from .._jobs import DERIVED, Built, CommonOptions, Job, Passes, Purpose, Request, Route, StorableResult, chunking_option
 from .._jobs.routes import iterates, suits_gram
@@ -24,13 +25,7 @@ from .iterative import Stopping, checked_k, singular_triplets
 _NEARLY_LARGEST = np.pi / 4
 
 
-class _SVDFields(NamedTuple):
-    U: Any
-    s: Any
-    Vh: Any
-
-
-class SVDResult(_SVDFields, StorableResult):
+class SVDResult(namedtuple("SVDResult", ["U", "s", "Vh"]), StorableResult):
     """The named tuple of U, s and Vh: Dask arrays, or after ``compute()`` NumPy arrays."""
 
     _kind = "svd"
@@ -106,15 +101,9 @@ def svd(
     job = SVDJob.of(A, k, method, stopping.tol, CommonOptions(sketch, sketch_size, seed, storage_options))
     if job.method == "iterative":
         passes = Passes(job.request, wants_progress(progress))
-        s, V, convergence = singular_triplets(passes, stopping)
-        job = replace(job, iterated=_Iterated(Leading(s, V, accurate=True), passes.ledger, convergence))
+        found = singular_triplets(passes, stopping)
+        job = replace(job, iterated=found, ledger=passes.ledger)
     return SVDResult._lazy(job)
-
-
-class _Iterated(NamedTuple):
-    leading: Leading
-    ledger: Ledger | None
-    convergence: Convergence
 
 
 class _SmallSVD(NamedTuple):
@@ -130,8 +119,9 @@ class SVDJob(Job):
     k: int
     method: str
     tol: float | None
-    iterated: _Iterated | None = field(default=None, metadata=DERIVED)
-    """What the iterative method has found."""
+    iterated: Triplets | None = field(default=None, metadata=DERIVED)
+    """What the iterative method has found, in the reads that left the `ledger`."""
+    ledger: Ledger | None = field(default=None, metadata=DERIVED)
 
     @classmethod
     def of(cls, given: MatrixLike, k: int | None, method: str | None, tol: float, common: CommonOptions) -> Self:
@@ -167,9 +157,8 @@ class SVDJob(Job):
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         if route.name in ("gram", "krylov"):
-            ledger = self.iterated.ledger if self.iterated else None
-            reader = self.request.reader(graph, in_double=True, ledger=ledger)
-            found = graph.constant("found", self.iterated.leading) if self.iterated else leading(reader, self.k)
+            reader = self._reader(graph, route, Purpose.LAZY, in_double=True, ledger=self.ledger)  # only A V is held
+            found = graph.constant("found", self.iterated) if self.iterated else leading(reader, self.k)
             small = lazily(_SmallSVD._make, graph.add("svd", _of_vectors, found, small=True))
             U = self._orthonormal_product(reader, attribute(small, "left"), purpose)
         else:
@@ -197,6 +186,6 @@ def _of_r(R: Array, k: int) -> _SmallSVD:
     return _SmallSVD(U[:, :k] * phase, s[:k], phase.conj()[:, None] * Vh[:k])
 
 
-def _of_vectors(found: Leading) -> _SmallSVD:
+def _of_vectors(found: Leading | Triplets) -> _SmallSVD:
     V = found.V * factorizations.phases(adjoint(found.V), _NEARLY_LARGEST)
     return _SmallSVD(V, found.s, adjoint(V))

@@ -5,6 +5,7 @@ U and S are parked in a scratch store, and a task fetches one of their panels at
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from .._core import diagonal_signs
 from .._inputs import run_sizes, runs_within, split
 from .._kernels.arrays import double
-from .._reads import Graph, Lazy, Ledger, Reader, Scratch, add_up, attribute, item, lazily, unpark_block
+from .._reads import Graph, Lazy, Ledger, Reader, add_up, attribute, item, lazily, unpark_block
 from .._sketch import SketchSpec
 from . import block_tasks as tasks
 from . import reconstruct
@@ -53,31 +55,28 @@ def strips(widths: Sequence[int], block_size: int) -> list[Strip]:
     return [Strip(run, split(width, block_size)) for run, width in zip(runs, run_sizes(widths, runs), strict=True)]
 
 
-class BlockFactors(NamedTuple):
-    Q: da.Array
-    R: Lazy
+@dataclass
+class Sweep:
+    """The panels of one factorization, from left to right. With `surely_parked` it is known that there is a `lot`."""
 
+    reader: Reader
+    spec: SketchSpec
+    graph: Graph
+    lot: TaskRef | None
+    surely_parked: bool
+    done: list[FactoredPanel] = field(default_factory=list)
 
-def qr(reader: Reader, spec: SketchSpec, basis: str, block_size: int, scratch: Scratch) -> BlockFactors:
-    """Q and R in two reads."""
-    reader.count_rows()
-    sweep = _Sweep(reader, spec, scratch)
-    sweep.factor(block_size)
-    R = sweep.r()
-    Q = sweep.form_q("basis" if basis == "orthonormal" else "Q")
-    if basis == "orthonormal":
-        R = sweep.orthonormalize(Q, R)
-    return BlockFactors(reader.graph.array("Q", (reader.sizes, [done.width for done in sweep.done]), reader.dtype), R)
-
-
-class _Sweep:
-    def __init__(self, reader: Reader, spec: SketchSpec, scratch: Scratch) -> None:
-        self.reader = reader
-        self.graph = reader.graph
-        self.spec = spec
-        self.lot = scratch.lot
-        self.surely_parked = scratch.certain
-        self.done: list[FactoredPanel] = []
+    def qr(self, basis: str, block_size: int) -> list[da.Array]:
+        """Q and R, in two reads."""
+        reader = self.reader
+        reader.count_rows()
+        self._factor(block_size)
+        R = self._r()
+        chunks = self._form_q("basis" if basis == "orthonormal" else "Q")
+        if basis == "orthonormal":
+            R = self._orthonormalize(chunks, R)
+        Q = reader.graph.array("Q", (reader.sizes, [done.width for done in self.done]), reader.dtype)
+        return [Q, reader.graph.small_array("R", R, (reader.k, reader.width), reader.dtype)]
 
     def _batches(self, terms: list[Lazy]) -> list[list[Lazy]]:
         """The terms that each task takes: all if they are parked, else one. The sums are the same either way."""
@@ -95,15 +94,12 @@ class _Sweep:
     ) -> TaskRef:
         """`total` less the products in the batches, for the row chunk and panel `at`. With a `name` it is parked."""
         chunk, _ = at
-        for k, batch in enumerate(batches):
-            arguments = self.lot, total, False, List(*batch), chunk
-            if k < len(batches) - 1:
-                total = self.graph.add(f"{step}-partial", tasks.subtract, *arguments, at=(*at, k))
-        if name is None:
-            return self.graph.add(step, tasks.subtract, *arguments, at=at)
-        return self.graph.add(step, tasks.subtract_and_park, name, *arguments, at=at, small=True)
+        *earlier, last = (List(*batch) for batch in batches)
+        for k, terms in enumerate(earlier):
+            total = self.graph.add(f"{step}-partial", tasks.subtract, self.lot, None, total, terms, chunk, at=(*at, k))
+        return self.graph.add(step, tasks.subtract, self.lot, name, total, last, chunk, at=at, small=name is not None)
 
-    def factor(self, block_size: int) -> None:
+    def _factor(self, block_size: int) -> None:
         runs = strips([span.width for span in self.reader.spans], block_size)
         parts = [self.reader.strip(self.graph.scoped(0, c), run.blocks) for c, run in enumerate(runs)]
         sketches = []
@@ -159,16 +155,16 @@ class _Sweep:
         kept = scope.add("keep", tasks.keep_panel, *arguments, small=True)
         self.done.append(FactoredPanel(first, width, X, kept, update))
 
-    def r(self) -> Lazy:
+    def _r(self) -> Lazy:
         graph = self.graph.scoped(saves=False)
         columns = []
         signs = []
         for j, done in enumerate(self.done):
             columns.append(graph.add("r-columns", tasks.columns_of_r, done.update, done.panel, at=(j,), small=True))
-            signs.append(graph.add("signs", tasks.signs_of, done.panel, at=(j,), small=True))
+            signs.append(graph.add("signs", diagonal_signs, attribute(done.panel, "R"), at=(j,), small=True))
         return graph.add("assemble", tasks.assemble_r, List(*columns), List(*signs), small=True)
 
-    def form_q(self, step: str) -> list[list[TaskRef]]:
+    def _form_q(self, step: str) -> list[list[TaskRef]]:
         """Panel j of Q is E_j less the sum of U_k C[k] over k <= j, with E_j the columns of the identity."""
         Q = []
         for j, last in enumerate(self.done):
@@ -184,7 +180,7 @@ class _Sweep:
             Q.append(chunks)
         return Q
 
-    def orthonormalize(self, Q: list[list[TaskRef]], R: Lazy) -> Lazy:
+    def _orthonormalize(self, Q: list[list[TaskRef]], R: Lazy) -> Lazy:
         """Cholesky QR of the well-conditioned Q, by pairs of panels. Adds the blocks of "Q" and returns R."""
         graph = self.graph.scoped(saves=False)
         columns = []

@@ -125,8 +125,8 @@ def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) 
     return U
 
 
-def subtract(lot: Lot | None, total: Large, reuse: bool, terms: list[tuple[Term | Large, Array]], index: int) -> Array:
-    """`total` less each term's product. A term is a parked matrix or a chunk of U, and its coefficients."""
+def subtract(lot: Lot | None, name: str | None, total: Large, terms: list, index: int, reuse: bool = False) -> Large:
+    """`total` less X C for each (X, C) of the `terms`, parked if it has a `name`. X is a matrix or a Term."""
     total = unpark(lot, total) if reuse or isinstance(total, Parked) else total.copy()
     total = total if total.flags.writeable else total.copy()
     for X, C in terms:
@@ -134,17 +134,12 @@ def subtract(lot: Lot | None, total: Large, reuse: bool, terms: list[tuple[Term 
             X.subtract(lot, total, C, index)
         else:
             blas.gemm(total, unpark(lot, X), np.ascontiguousarray(C, total.dtype), -1, 1)
-    return total
-
-
-def subtract_and_park(name: str, lot: Lot | None, total: Large, reuse: bool, terms: list, index: int) -> Large:
-    return park(lot, name, subtract(lot, total, reuse, terms, index))
+    return park(lot, name, total)
 
 
 def update_chunk(chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list) -> Large:
     """Load a chunk of a panel and subtract the `terms`. With a `name` no terms follow, and the result is parked."""
-    X = subtract(lot, load(chunk, scale), True, terms, chunk.index)
-    return X if name is None else park(lot, f"{name}.{chunk.index}", X)
+    return subtract(lot, name and f"{name}.{chunk.index}", load(chunk, scale), terms, chunk.index, reuse=True)
 
 
 def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Ledger) -> Panel:
@@ -173,14 +168,10 @@ def assemble_r(columns: list[Array], signs: list[Array]) -> Array:
     return narrow(R, R.dtype)
 
 
-def signs_of(panel: Panel) -> Array:
-    return diagonal_signs(panel.R)
-
-
 def identity_rows(panel: Panel, first: int, start: int, rows: int, dtype: np.dtype) -> Array:
     """Rows from `start` on of the identity's columns from `first` on, with the signs that make diag(R) positive."""
     E = np.zeros((rows, len(panel.T)), dtype)
-    signs = signs_of(panel)
+    signs = diagonal_signs(panel.R)
     own = np.arange(max(first, start), min(first + len(signs), start + rows))
     E[own - start, own - first] = signs[own - first]
     return E

@@ -13,7 +13,7 @@ import scipy.linalg
 from .._core import Guess, RowMap, Sums, finish, householder_qr, svd
 from .._kernels import CarefulGram, divided_by
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
-from .._reads import Chunk, Lazy, Reader
+from .._reads import Chunk, Lazy, Reader, attribute
 from .._types import Block
 from .projection import join_sums, sum_chunks
 
@@ -44,7 +44,9 @@ def leading(reader: Reader, k: int) -> Lazy:
     gram = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
     first = graph.add("eigenvalues", _of_gram, gram, k, eps(reader.data_dtype), small=True)
     accurate = graph.add("accurate", getattr, first, "accurate", small=True)
-    sums = reader.reduce("refine", _sums, first, join=join_sums, nbytes=nbytes, unless=accurate)
+    sums = reader.reduce(
+        "refine", sum_chunks, attribute(first, "guess"), join=join_sums, nbytes=nbytes, unless=accurate
+    )
     return graph.add("leading", _finish, first, sums, small=True)
 
 
@@ -95,11 +97,6 @@ def _shifted_root(G: Array, shift: float) -> Array:
         return scipy.linalg.cholesky(G + shift * np.eye(len(G)), overwrite_a=True)
     except np.linalg.LinAlgError:
         return _shifted_root(G, 4 * shift)
-
-
-def _sums(chunks: Iterator[Chunk], first: Leading) -> Sums:
-    assert first.guess is not None
-    return sum_chunks(chunks, first.guess)
 
 
 def _finish(first: Leading, sums: Sums | None) -> Leading:

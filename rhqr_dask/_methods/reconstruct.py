@@ -31,12 +31,9 @@ class Reflected(NamedTuple):
 class SketchFactors(NamedTuple):
     """W = Q R by one sketch of all rows. `factored` is the task that gives the Factored."""
 
+    R: Lazy
     factored: TaskRef
     reader: Reader
-
-    @property
-    def R(self) -> Lazy:
-        return attribute(self.factored, "R")
 
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
@@ -50,14 +47,15 @@ def factor(reader: Reader, spec: SketchSpec, basis: str) -> SketchFactors:
     Z = reader.sketch(spec)
     first = graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True)
     if basis == "conditioned":
-        return SketchFactors(first, reader)
+        return SketchFactors(attribute(first, "R"), first, reader)
     if basis == "orthonormal":
         nbytes = reader.k**2 * double(reader.dtype).itemsize
         G = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
         part = _sketch_basis(reader, spec, first)
         G = graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
-    return SketchFactors(graph.add("refine", _refine, first, G, small=True), reader)
+    refined = graph.add("refine", _refine, first, G, small=True)
+    return SketchFactors(attribute(refined, "R"), refined, reader)
 
 
 def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> TaskRef:

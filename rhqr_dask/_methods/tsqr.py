@@ -43,13 +43,10 @@ class Triangle(NamedTuple):
 class TreeFactors(NamedTuple):
     """W = Q R by a tree of local factors, as it stands after read 1."""
 
+    R: Lazy
     tree: Tree
     groups: Groups
     reader: Reader
-
-    @property
-    def R(self) -> Lazy:
-        return attribute(self.tree.root, "R")
 
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
@@ -74,7 +71,7 @@ class TreeFactors(NamedTuple):
 
 def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> TreeFactors:
     tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
-    return TreeFactors(tree, groups, reader)
+    return TreeFactors(attribute(tree.root, "R"), tree, groups, reader)
 
 
 def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:

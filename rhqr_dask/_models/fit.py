@@ -8,15 +8,12 @@ import numpy as np
 
 from .._core import Centred, combine_norms
 from .._core.regression import Estimates
-from .._jobs import Grid, printable
+from .._jobs import Grid, Tabulated, printable
 from .._kernels.arrays import Array, adjoint, column_norms
 from .._types import MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine
 from .features import Features, Names
-
-_MOST_ROWS = 60
-_MOST_TABLES = 5
 
 
 class Model(NamedTuple):
@@ -32,7 +29,7 @@ class Model(NamedTuple):
     ridge: float
 
 
-class Fit:
+class Fit(Tabulated):
     """b is close to A @ coef + intercept. If b has several columns, each figure has a last axis for them.
 
     Attributes
@@ -104,10 +101,10 @@ class Fit:
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(np.mean(np.where(total > 0, 1 - np.square(residual / total), residual <= 0)))
 
-    def _grids(self, most: int | None = None) -> Iterator[Grid]:
+    def _grids(self) -> Iterator[Grid]:
         found = self._found
         names = [printable(name) for name in self.columns or (f"x{j}" for j in self._model.chosen)]
-        for i in range(len(found.sigma))[:most]:
+        for i in range(len(found.sigma)):
             terms = list(zip(names, found.coef[:, i], self._stderr[:, i], strict=True))
             if self._model.intercept:
                 terms.insert(0, ("(intercept)", found.intercept[i], found.intercept_factor * found.sigma[i]))
@@ -129,12 +126,3 @@ class Fit:
         if self.rank < len(model.chosen):
             facts.append(f"rank {self.rank} of {len(model.chosen)}{'' if model.ridge else ': coef is not unique'}")
         return f"Fit of {name}: {', '.join(facts)}"
-
-    def __str__(self) -> str:
-        return "\n\n".join(grid.text() for grid in self._grids())
-
-    def __repr__(self) -> str:
-        return "\n\n".join(grid.shortened(_MOST_ROWS).text() for grid in self._grids(_MOST_TABLES))
-
-    def _repr_html_(self) -> str:
-        return "".join(grid.shortened(_MOST_ROWS).html() for grid in self._grids(_MOST_TABLES))

@@ -1,7 +1,7 @@
 """`pca`."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from .._inputs import Axes, Problem, RowChunks, labelled, take_problem
 from .._jobs.routes import iterates
@@ -10,23 +10,15 @@ from .._reads import is_wide, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
 from . import components, pca_iterative, pca_wide, triangle
 from .features import Features, plain_names
-from .pca_result import Analysis, PCAResult, Scores
+from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
 
 if TYPE_CHECKING:
     import xarray
 
 
-class Dataset(NamedTuple):
-    """The input of `pca` as a matrix, and the labels of its two axes if it was an xarray."""
-
-    problem: Problem
-    samples: Axes | None = None
-    features: Axes | None = None
-
-
 def pca(
-    X: MatrixLike | Dataset,
+    X: MatrixLike,
     k: int | None = None,
     *,
     dim: Hashable | Sequence[Hashable] | None = None,
@@ -61,10 +53,6 @@ def pca(
     storage_options, progress
         As for `summarize`.
 
-    Returns
-    -------
-    PCAResult
-
     Examples
     --------
     >>> import numpy as np, rhqr_dask as rq
@@ -77,7 +65,7 @@ def pca(
     preparation = Preparation.of(missing, center=center, scale=scale, drop_features=True)
     stopping = Stopping.checked(tol, max_reads)
     shown = wants_progress(progress)
-    problem, samples, axes = X if isinstance(X, Dataset) else take_dataset(X, k, method, dim, weights, storage_options)
+    problem = take_dataset(X, k, method, dim, weights, storage_options)
     n, m = problem.A.shape
     components.count(k, n if is_known(n) else m, m)
     with naming_columns(problem.names):
@@ -86,14 +74,13 @@ def pca(
             analysis = analyze(problem, k, preparation, stopping, shown)
         else:
             analysis = (pca_wide.analyze if is_wide(problem.A) else _analyze_tall)(problem, k, preparation, shown)
-    return PCAResult(analysis, Features(m, plain_names(problem.names.get("X")), axes), samples)
+    return PCAResult(analysis, Features(m, plain_names(problem.names.get("X")), problem.features), problem.samples)
 
 
 def _analyze_tall(problem: Problem, k: int | None, preparation: Preparation, progress: bool) -> Analysis:
     passes = triangle.passes_over(problem, "X", progress)
     data, present = triangle.compress(passes, preparation)
-    found = components.of_triangle(data, present, k, preparation)
-    return Analysis(found, Scores.after(passes, found))
+    return Analysis.after(passes, components.of_triangle(data, present, k, preparation))
 
 
 def take_dataset(
@@ -105,25 +92,19 @@ def take_dataset(
     storage_options: StorageOptions,
     columns: Sequence[Hashable] | None = None,
     rows: RowChunks = None,
-) -> Dataset:
+) -> Problem:
+    """The input of `pca` as a matrix. An xarray is flattened along `dim` into samples and features."""
     X = labelled.with_labels(X, "X", dim, storage_options)
-    samples = features = None
+    axes = {}
     if labelled.is_data_array(X):
         dims = labelled.sample_dims(X, dim, "X")
-        samples = Axes.of(X, dims)
-        features = Axes.of(X, [other for other in X.dims if other not in dims])
-        weights = _flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
-        X = labelled.as_matrix(X, samples.dims, features.dims)
-    problem = take_problem(
-        X,
-        weights=weights,
-        label="X",
-        storage_options=storage_options,
-        columns=columns,
-        rows=rows,
-        stays_sparse=lambda side: iterates(side, k, method),
-    )
-    return Dataset(problem, samples, features)
+        others = [other for other in X.dims if other not in dims]
+        axes = {"samples": Axes.of(X, dims), "features": Axes.of(X, others)}
+        weights = _flat_weights(weights, axes["samples"]) if labelled.is_data_array(weights) else weights
+        X = labelled.as_matrix(X, dims, others)
+    options: dict = {"label": "X", "storage_options": storage_options, "columns": columns, "rows": rows}
+    problem = take_problem(X, weights=weights, stays_sparse=lambda side: iterates(side, k, method), **options)
+    return problem._replace(samples=axes["samples"], features=axes["features"]) if axes else problem
 
 
 def _flat_weights(weights: "xarray.DataArray", samples: Axes) -> MatrixLike:

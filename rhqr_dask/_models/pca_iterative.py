@@ -15,7 +15,7 @@ from .._reads import Chunk
 from .._sketch import SketchSpec
 from . import affine, components
 from .components import Components
-from .pca_result import Analysis, Scores
+from .pca_result import Analysis
 from .pca_wide import keeping
 from .preparation import Preparation, Scaling, columns_beside, incomplete, present_in_any, weights_in_memory
 
@@ -30,34 +30,28 @@ class _Statistics(NamedTuple):
     present: Array
 
 
-class _Norms(NamedTuple):
-    total: float
-    """The Frobenius norm of the prepared matrix."""
-    unit: float
-    """A power of two that brings the total near 1, so that its square stays in range."""
-    cancelling: float
-    """How much may cancel in a product, in those units."""
+class _Prepared:
+    """The scaling of the features that are present, and the size of the matrix that it gives."""
 
+    def __init__(self, statistics: _Statistics, preparation: Preparation) -> None:
+        mean = statistics.mean[statistics.present]
+        deviation = statistics.deviation[statistics.present]
+        self.divisor = preparation.scaling(mean, deviation).divisor
+        # Without centring this leaves -0.0 for a negative mean, which the checksums of stored results include.
+        self._scaling = Scaling(mean * preparation.center, self.divisor)
+        self._statistics = statistics
+        spread = np.sqrt(statistics.weight) * components.norm(deviation / self.divisor)
+        level = np.sqrt(statistics.weight) * components.norm(mean / self.divisor)
+        self._norm = spread if preparation.center else float(np.hypot(spread, level))
+        self.unit = float(column_scale(np.array([[self._norm]]), np.float64)[0])
+        """A power of two that brings the Frobenius norm near 1, so that its square stays in range."""
+        self.cancelling = min(level, 10 * self._norm) * self.unit if preparation.center else 0
+        """How much may cancel in a product, in those units."""
 
-def _scaling(statistics: _Statistics, preparation: Preparation) -> Scaling:
-    return preparation.scaling(statistics.mean[statistics.present], statistics.deviation[statistics.present])
-
-
-def _norms(statistics: _Statistics, preparation: Preparation) -> _Norms:
-    divisor = _scaling(statistics, preparation).divisor
-    spread = np.sqrt(statistics.weight) * components.norm(statistics.deviation[statistics.present] / divisor)
-    level = np.sqrt(statistics.weight) * components.norm(statistics.mean[statistics.present] / divisor)
-    total = spread if preparation.center else float(np.hypot(spread, level))
-    unit = float(column_scale(np.array([[total]]), np.float64)[0])
-    return _Norms(total, unit, min(level, 10 * total) * unit if preparation.center else 0)
-
-
-def _components(V: Array, s: Array, statistics: _Statistics, preparation: Preparation) -> Components:
-    norms = _norms(statistics, preparation)
-    vectors = components.orthonormal_rows(V[statistics.present])
-    # Without centring this leaves -0.0 for a negative mean, which the checksums of stored results include.
-    scaling = _scaling(statistics, preparation)._replace(shift=statistics.mean[statistics.present] * preparation.center)
-    return Components.of(vectors, s / norms.unit, norms.total, scaling, statistics.present, statistics.rows)
+    def components(self, V: Array, s: Array) -> Components:
+        present = self._statistics.present
+        vectors = components.orthonormal_rows(V[present])
+        return Components.of(vectors, s / self.unit, self._norm, self._scaling, present, self._statistics.rows)
 
 
 # Samples in rows
@@ -71,16 +65,15 @@ def analyze_tall(problem: Problem, k: int, preparation: Preparation, stopping: S
     statistics = passes.reduce("means", _of_columns, preparation, m, join=_join)
     present = statistics.present
     components.count(k, statistics.rows if statistics.weight else 0, int(present.sum()))
-    norms = _norms(statistics, preparation)
-    factor = np.nan_to_num(components.spread(norms.unit / _scaling(statistics, preparation).divisor, present))[:, None]
+    prepared = _Prepared(statistics, preparation)
+    factor = np.nan_to_num(components.spread(prepared.unit / prepared.divisor, present))[:, None]
     shift = statistics.mean if preparation.center else None
 
     def product(X: Array) -> Array:
         return factor * normal_product(passes, _product_of_samples, factor * X, preparation, present, shift)
 
-    s, V, convergence = iterate(passes, product, k, stopping, norms.cancelling)
-    found = _components(V, s, statistics, preparation)
-    return Analysis(found, Scores.after(passes, found), convergence)
+    s, V, convergence = iterate(passes, product, k, stopping, prepared.cancelling)
+    return Analysis.after(passes, prepared.components(V, s), convergence)
 
 
 def _of_columns(chunks: Iterator[Chunk], preparation: Preparation, m: int) -> _Statistics:
@@ -141,8 +134,8 @@ def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: S
     features = passes.reduce("means", _of_rows, preparation, join=_stacked)
     statistics = features._replace(rows=int(kept.sum()), weight=weights.sum())
     components.count(k, n, int(statistics.present.sum()))
-    norms = _norms(statistics, preparation)
-    roots = norms.unit * np.sqrt(weights)[:, None]
+    prepared = _Prepared(statistics, preparation)
+    roots = prepared.unit * np.sqrt(weights)[:, None]
 
     def centred(V: Array) -> Array:
         return roots * V - np.outer(shares, (roots * V).sum(axis=0)) if preparation.center else roots * V
@@ -151,12 +144,12 @@ def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: S
         Z = normal_product(passes, _product_of_features, centred(V), preparation)
         return roots * (Z - shares @ Z if preparation.center else Z)
 
-    s, V, convergence = iterate(passes, product, k, stopping, norms.cancelling)
+    s, V, convergence = iterate(passes, product, k, stopping, prepared.cancelling)
     V = np.ascontiguousarray(centred(V), passes.dtype)
     vectors = passes.reduce("components", _features_times, V, preparation._replace(scale=False), join=np.concatenate)
-    vectors[statistics.present] /= _scaling(statistics, preparation).divisor[:, None]
-    found = _components(vectors, s, statistics, preparation)
-    return Analysis(found, Scores(affine.apply({"X": X}, found.projection()), [X]), convergence)
+    vectors[statistics.present] /= prepared.divisor[:, None]
+    found = prepared.components(vectors, s)
+    return Analysis(found, convergence, affine.apply({"X": X}, found.projection()), [X])
 
 
 def _lacking(chunks: Iterator[Chunk], preparation: Preparation, n: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.block_krylov import Convergence
 from .._inputs import MODE, Axes, as_array, chunking, labelled
-from .._jobs import Finished, Grid, Passes, Storable
+from .._jobs import Grid, Passes, Storable, Tabulated
 from .._kernels.arrays import Array
 from .._reads import Ledger
 from .._store import Contents, Member, Stored, load
@@ -20,32 +20,25 @@ from .affine import Affine
 from .components import Components
 from .features import Features
 
-_NO_LEDGER = Ledger.of([])
-_MOST_ROWS = 20
-
-
-class Scores(NamedTuple):
-    matrix: da.Array
-    sources: Sequence[da.Array] = ()
-    ledger: Ledger = _NO_LEDGER
-
-    @classmethod
-    def after(cls, passes: Passes, found: Components) -> Self:
-        """The lazy scores of the samples that `passes` read as rows. It is an error if those change meanwhile."""
-        assert passes.ledger
-        matrix = affine.apply(passes.arrays, found.projection(), passes.ledger)
-        return cls(matrix, list(passes.arrays.values()), passes.ledger)
-
 
 class Analysis(NamedTuple):
-    """What each method of PCA returns."""
+    """What each method of PCA returns. The scores are computed from the `sources`, whose reads left the `ledger`."""
 
     components: Components
-    scores: Scores | None = None
     convergence: Convergence | None = None
+    scores: da.Array | None = None
+    sources: Sequence[da.Array] = ()
+    ledger: Ledger = Ledger.of([])
+
+    @classmethod
+    def after(cls, passes: Passes, found: Components, convergence: Convergence | None = None) -> Self:
+        """With the lazy scores of the samples that `passes` read as rows. It is an error if those change meanwhile."""
+        assert passes.ledger
+        scores = affine.apply(passes.arrays, found.projection(), passes.ledger)
+        return cls(found, convergence, scores, list(passes.arrays.values()), passes.ledger)
 
 
-class PCAResult(Storable):
+class PCAResult(Storable, Tabulated):
     """(X - mean) / scale is close to scores @ components. For an xarray, all of these are labelled.
 
     Attributes
@@ -64,12 +57,14 @@ class PCAResult(Storable):
         The reads, residuals and errors of the iterative method.
     """
 
+    _most_rows = 20
+
     def __init__(self, analysis: Analysis, features: Features, samples: Axes | None = None) -> None:
-        found, self._scores, self.convergence = analysis
-        self._found = found
+        self._analysis = analysis
+        self._found = found = analysis.components
         self._features = features
         self._samples = samples
-        self._job = Finished(sources=self._scores.sources if self._scores else ())
+        self.convergence = analysis.convergence
         self.rows = found.rows
         self.columns = features.names and list(features.names)
         s = found.singular_values
@@ -94,9 +89,9 @@ class PCAResult(Storable):
     @property
     def scores(self) -> Any:
         """(n, k), lazily: the samples in terms of the components. A sample that was dropped has NaN."""
-        if self._scores is None:
+        if self._analysis.scores is None:
             raise AttributeError("A summary does not keep its rows, so this has no scores. Call transform(X).")
-        return self._labelled(self._scores.matrix, self._samples, None)
+        return self._labelled(self._analysis.scores, self._samples, None)
 
     def transform(self, X: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
         """The scores of the samples in X, lazily. Features are matched by name if both have names. A gap gives NaN.
@@ -127,7 +122,7 @@ class PCAResult(Storable):
         return labelled.label(X, samples, self._features.axes) if samples else X
 
     def _contents(self) -> Contents:
-        found = self._found
+        found, convergence, scores, sources, ledger = self._analysis
         axes = self._features.axes
         dims = tuple(map(str, axes.dims)) if axes else ("column",)
         shape = axes.shape if axes else (-1,)
@@ -139,9 +134,9 @@ class PCAResult(Storable):
             "explained_variance": _member(self.explained_variance, MODE),
             "explained_variance_ratio": _member(self.explained_variance_ratio, MODE),
         }
-        if self._scores:
+        if scores is not None:
             along = str(self._samples.dims[0]) if self._samples and len(self._samples.dims) == 1 else "row"
-            members["scores"] = Member(self._scores.matrix, (along, MODE))
+            members["scores"] = Member(scores, (along, MODE))
         options = {
             "rows": found.rows,
             "total": found.total,
@@ -150,9 +145,8 @@ class PCAResult(Storable):
             "features": axes and storing_axes(axes, members),
             "samples": self._samples and storing_axes(self._samples, members),
         }
-        record = _member((self._scores.ledger if self._scores else _NO_LEDGER).table).array
-        long = "scores" if self._scores else None
-        return Contents("pca", members, long, record, options, convergence=self.convergence)
+        long = None if scores is None else "scores"
+        return Contents("pca", members, long, _member(ledger.table).array, options, sources, convergence)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
@@ -162,25 +156,16 @@ class PCAResult(Storable):
         axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
         vectors = vectors.reshape(len(s), -1)
         found = Components(vectors, s, options["total"], mean.ravel(), scale.ravel(), options["rows"])
-        scores = Scores(stored.arrays["scores"], (), stored.ledger) if "scores" in stored.arrays else None
-        return cls(Analysis(found, scores, stored.convergence), Features(mean.size, options["columns"], axes), samples)
+        analysis = Analysis(found, stored.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
+        return cls(analysis, Features(mean.size, options["columns"], axes), samples)
 
-    def _grid(self) -> Grid:
+    def _grids(self) -> list[Grid]:
         ratio = np.asarray(self.explained_variance_ratio)
         variance = np.asarray(self.explained_variance)
         modes = zip(self._found.singular_values, variance, ratio, ratio.cumsum(), strict=True)
         rows = [[str(i), *map(format, figures, (".9g", ".6g", ".2%", ".2%"))] for i, figures in enumerate(modes)]
         title = f"Principal components of {self.rows:,} samples and {(~np.isnan(self._found.scale)).sum():,} features"
-        return Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])
-
-    def __str__(self) -> str:
-        return self._grid().text()
-
-    def __repr__(self) -> str:
-        return self._grid().shortened(_MOST_ROWS).text()
-
-    def _repr_html_(self) -> str:
-        return self._grid().shortened(_MOST_ROWS).html()
+        return [Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])]
 
 
 def _member(values: Array, *dimensions: str) -> Member:

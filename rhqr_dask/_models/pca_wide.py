@@ -20,7 +20,7 @@ from .._reads import Chunk
 from .._sketch import SketchSpec
 from . import components
 from .components import Components
-from .pca_result import Analysis, Scores
+from .pca_result import Analysis
 from .preparation import Piece, Preparation, Scaling, incomplete, weights_in_memory
 
 
@@ -56,14 +56,14 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     scaling = Scaling(features.shift[present].conj(), features.divisor[present])
     found = Components.of(vectors, s[:k], components.norm(s), scaling, present, rows)
     scores = np.where(lacking[:, None], np.nan, adjoint(R) @ U[:, :k] * components.phases(vectors))
-    return Analysis(found, Scores(da.from_array(scores.astype(working_dtype(X.dtype)), name=False), [X]))
+    return Analysis(found, scores=da.from_array(scores.astype(working_dtype(X.dtype)), name=False), sources=[X])
 
 
 def keeping(preparation: Preparation, weights: Array, kept: Array, k: int | None, m: int) -> Preparation:
     """The preparation for the `kept` samples alone. It is an error if they are too few."""
     weights = np.where(kept, weights, 0)
     components.count(k, int(kept.sum()) if weights.any() else 0, m)
-    return preparation.with_samples(weights)
+    return preparation._replace(shares=weights / weights.sum())
 
 
 class _FeatureRows(NamedTuple):

@@ -82,10 +82,6 @@ class Preparation(NamedTuple):
         divisor = np.where(self.scale & (deviation > 2 * eps(float) * np.abs(mean)), deviation, 1.0)
         return Scaling(mean if self.center else np.zeros_like(mean), divisor)
 
-    def with_samples(self, weights: Array) -> Self:
-        """The same policy, for samples in columns that have these weights."""
-        return self._replace(shares=weights / weights.sum())
-
 
 def incomplete(gaps: Array, present: Array | None = None) -> Array:
     """The samples, one in each row of `gaps`, that lack a feature which is `present`, or their weight or response.

@@ -9,6 +9,6 @@ from .groups import Groups, grouped, singles
 from .ledger import Ledger
 from .progress import Meter, wants_progress
 from .reader import Reader
-from .scratch import Lot, Parked, Scratch, open_scratch, park, unpark, unpark_block, use_scratch
+from .scratch import Lot, Parked, open_scratch, park, unpark, unpark_block, use_scratch
 from .shapes import adjoint_of, aligned, as_columns, check_rows, chunked_like, is_wide, short_side, with_rows
 from .tasks import Loaded, Subtotal, add_up

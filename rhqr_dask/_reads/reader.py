@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 
 import dask.array as da
 import numpy as np
@@ -142,8 +142,8 @@ class Reader:
 
     def take_sizes(self, ledger: Lazy | None) -> None:
         """If the sizes of the chunks are unknown, take them from the ledger of a matrix with the same rows."""
-        if not is_known(self.n):
-            self.ledger = self.graph.add("sizes", tasks.sizes_only, ledger, small=True)
+        if ledger is not None and not is_known(self.n):
+            self.ledger = self.graph.add("sizes", Ledger.of_columns, attribute(ledger, "sizes"), small=True)
 
     def count_rows(self) -> None:
         """If it is unknown where each chunk starts, find out. That costs a read."""
@@ -177,9 +177,8 @@ class Reader:
         runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
         joins = {i: join for run in runs for i in run[1:]}
         self._hold(self.groups)
-        runner = tasks.reduce if unless is None else tasks.reduce_unless
-        args = args if unless is None else (unless, *args)
-        leaves = self._read(step, (runner, leaf), self.groups, args, joins=joins, certain=unless is None)
+        args = (False if unless is None else unless, *args)
+        leaves = self._read(step, (tasks.reduce, leaf), self.groups, args, joins=joins, certain=unless is None)
         join_some = functools.partial(tasks.join, join)
         join_all = functools.partial(tasks.join_all, join, self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
@@ -193,7 +192,7 @@ class Reader:
     def leaves(self, step: str, leaf: Function, groups: Groups, args: Sequence[object]) -> list[TaskRef]:
         """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""
         self._hold(groups)
-        return self._read(step, (tasks.reduce, leaf), groups, args)
+        return self._read(step, (tasks.reduce, leaf), groups, (False, *args))
 
     def _hold(self, groups: Groups) -> None:
         if self.hold and not self.is_held:
@@ -294,4 +293,4 @@ class Reader:
             refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needed, at=(i,)))
             loader._replace(loads=True).mark(self.graph, refs[-1])
         fetched = iter(refs)
-        return [Loader(lazily(tasks.chained, List(*islice(fetched, len(own)))), loads=False) for own in parts]
+        return [Loader(lazily(chain.from_iterable, List(*islice(fetched, len(own)))), loads=False) for own in parts]

@@ -47,15 +47,9 @@ class Parked(NamedTuple):
     checksum: int
 
 
-class Scratch(NamedTuple):
-    lot: TaskRef | None
-    """A Lot, or None for memory."""
-    certain: bool
-    """Whether it is known already that there will be a Lot."""
-
-
-def park(lot: Lot | None, name: str, X: Array) -> Parked | Array:
-    if lot is None:
+def park(lot: Lot | None, name: str | None, X: Array) -> Parked | Array:
+    """Without a lot or a name, X stays in memory."""
+    if lot is None or name is None:
         return X
     data = np.ascontiguousarray(X).reshape(-1).view(np.uint8)
     return Parked(lot.park(name, data), X.shape, X.dtype.str, crc32c(data))
@@ -148,12 +142,12 @@ def _temporary(key: Key, process: tuple[str, int]) -> Temporary | None:
     return lot
 
 
-def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> Scratch:
-    """Scratch for a matrix of `nbytes`. If the matrix is `held` in memory anyway, its scratch stays there too."""
+def open_scratch(graph: Graph, *, stored: bool, held: bool, nbytes: float) -> TaskRef | None:
+    """A task that gives the Lot for a matrix of `nbytes`. None if the matrix is small, or `held` in memory anyway."""
     if not stored and (held or nbytes < LEAST_BYTES):
-        return Scratch(None, False)
+        return None
     key = graph.name(_STEP)
-    return Scratch(graph.put_reduced(key, _temporary, key, (socket.gethostname(), os.getpid())), stored)
+    return graph.put_reduced(key, _temporary, key, (socket.gethostname(), os.getpid()))
 
 
 def use_scratch(graph: Graph, lot: Lot) -> None:

@@ -68,7 +68,10 @@ class Assignment:
             yield chunk
 
 
-def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> Subtotal:
+def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, done: bool, *args: Any) -> Subtotal:
+    """leaf(chunks, *args), unless the work is `done`. Loading is lazy, so then nothing is read."""
+    if done and ledger:
+        return Subtotal(None, Ledger(ledger.table[task.first :][: len(task.sizes)]))
     entries: list[LedgerEntry] = []
     try:
         value = leaf(task.open(task.fetch(loaded), ledger, entries), *args)
@@ -78,15 +81,6 @@ def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | No
             raise
         # Its row in the matrix is known only at the root, once the chunks before it have been counted.
     return Subtotal(value, Ledger.of(entries))
-
-
-def reduce_unless(
-    leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger, done: bool, *args: object
-) -> Subtotal:
-    """As `reduce`, unless the work is `done`. Loading is lazy, so then nothing is read."""
-    if done:
-        return Subtotal(None, Ledger(ledger.table[task.first :][: len(task.sizes)]))
-    return reduce(leaf, task, loaded, ledger, *args)
 
 
 def join(join_values: Function, parts: list[Subtotal]) -> Subtotal:
@@ -133,10 +127,6 @@ def multiplied(task: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array
         yield [narrow(result, result.dtype, "A product with the matrix")]
 
 
-def chained(pieces: list[list[list[Delivered]]]) -> Loaded:
-    return (blocks for piece in pieces for blocks in piece)
-
-
 def unpacked(chunks: list[list[Delivered]], unpack: Callable[[object], Delivered] | None) -> Loaded:
     return (blocks if unpack is None else list(map(unpack, blocks)) for blocks in chunks)
 
@@ -175,10 +165,6 @@ def add_up(values: Sequence[Array]) -> Array:
 
 def count(chunks: Iterator[Chunk]) -> int:
     return sum(chunk.rows for chunk in chunks)
-
-
-def sizes_only(ledger: Ledger) -> Ledger:
-    return Ledger.of_columns(np.array(ledger.sizes))
 
 
 def require_tall(n: int, m: int) -> int:

@@ -1,6 +1,6 @@
 """Results in Zarr stores: the format, writing with checkpoints, and resuming."""
 
-from .format import FIRST_RELEASE, Build, Contents, Member
+from .format import FIRST_RELEASE, Contents, Member
 from .keys import StoreKeys
 from .layout import Layout
 from .read import Stored, find_damage, load, read

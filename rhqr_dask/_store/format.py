@@ -165,13 +165,12 @@ class Contents(NamedTuple):
     long: str | None
     ledger: da.Array | None  # None if the result cannot be traced to a source
     options: Mapping[str, Any]
-    route: str | None = None
-    graph: Graph | None = None  # None if the members are computed already
+    sources: Sequence[da.Array] = ()
     convergence: Convergence | None = None
-
-
-# Gives the contents anew with their graph, by the route of an earlier run if that is named.
-Build = Callable[[str | None], Contents]
+    build: "Callable[[str | None], Contents] | None" = None
+    """Unless they are stored as they are: gives them anew with a `graph`, by an earlier run's route if one is named."""
+    route: str | None = None
+    graph: Graph | None = None
 
 
 class Shapes(NamedTuple):

@@ -9,7 +9,7 @@ from .._reads import Ledger
 from .._types import Json
 from . import checkpoints, format
 from .checksums import DamagedError
-from .format import Build, Contents, Header, read_header
+from .format import Contents, Header, read_header
 from .keys import StoreKeys
 from .run_folder import RunFolder
 
@@ -27,12 +27,10 @@ class Earlier(NamedTuple):
     usable: bool
 
 
-def earlier_run(
-    keys: StoreKeys, wanted: Header, contents: Contents, build: Build | None, overwrite: bool
-) -> Earlier | None:
+def earlier_run(keys: StoreKeys, wanted: Header, contents: Contents, overwrite: bool) -> Earlier | None:
     """The run to go on with, or None if there is none. Any other run is refused, unless it may be overwritten."""
     try:
-        return _matching_run(keys, wanted, contents, build)
+        return _matching_run(keys, wanted, contents)
     except _OtherRun as reason:
         if overwrite:
             return None
@@ -42,7 +40,7 @@ def earlier_run(
         ) from None
 
 
-def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents, build: Build | None) -> Earlier | None:
+def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlier | None:
     earlier = RunFolder.find(keys)
     header = read_header(keys)
     if header and header.complete and (earlier is None or earlier.run == header.run):
@@ -62,7 +60,7 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents, build: Bu
     if contents.ledger is None:
         raise _OtherRun("this result was put together by hand, so its source is unknown")
     recorded = _recorded_ledger(folder, earlier)
-    current = build(earlier.route).ledger if build else contents.ledger
+    current = (contents.build(earlier.route) if contents.build else contents).ledger
     if recorded.first_change(Ledger(np.asarray(current))) is not None:
         raise _OtherRun("its source had other values or row chunks")
     return Earlier(earlier, usable=True)

@@ -3,12 +3,11 @@
 import errno
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 import zarr
 
@@ -16,7 +15,7 @@ from .._inputs import in_threads, stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
-from .format import Build, Contents, Header, Member, Seal, Shapes, is_header_of, write_header
+from .format import Contents, Header, Member, Seal, Shapes, is_header_of, write_header
 from .keys import StoreKeys
 from .layout import Layout
 from .read import damaged
@@ -35,10 +34,9 @@ class Writing(NamedTuple):
     progress: bool
 
 
-def write(
-    contents: Contents, build: Build | None, sources: Sequence[da.Array], store: StoreLike, layout: Layout, how: Writing
-) -> None:
-    """`contents` are computed anew from the `sources` if there is a `build`, and otherwise taken as they are."""
+def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) -> None:
+    sources = contents.sources
+    build = contents.build
     keys = StoreKeys.open(store, how.storage_options)
     keys.require_writable()
     if contents.long:
@@ -50,7 +48,7 @@ def write(
     # A persisted result gets no stamp, since it may be older than the files are now.
     header = _describe(contents, layout, stamp(sources) if build else None)
     try:
-        earlier = earlier_run(keys, header, contents, build, how.overwrite) if how.resume else None
+        earlier = earlier_run(keys, header, contents, how.overwrite) if how.resume else None
         if earlier and _is_finished_and_sound(keys, earlier.header):
             return RunFolder.remove(keys)
         if build:

@@ -143,7 +143,7 @@ def test_convergence_is_kept_as_valid_json_and_not_compared(tmp_path):
         members = {name: Member(da.ones(3), ("mode",)) for name in ("a", "b")}
         contents = Contents("svd", members, None, da.ones((1, 3), dtype="u8"), {}, convergence=convergence)
         how = Writing(overwrite=False, resume=True, storage_options=None, progress=False)
-        write(contents, None, [], tmp_path, Layout(None, None, None), how)
+        write(contents, tmp_path, Layout(None, None, None), how)
         return read(tmp_path, None).convergence
 
     convergence = Convergence(4, np.array([0.1, np.inf, np.nan]), np.array([1e-300, -np.inf, 0]))
