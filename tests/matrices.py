@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rhqr_dask._core.example import paper_matrix
+from rhqr_dask._cli.commands import paper_matrix
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]

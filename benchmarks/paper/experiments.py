@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 import rhqr_dask as rq
-from rhqr_dask._core.example import paper_matrix
+from rhqr_dask._cli.commands import paper_matrix
 from rhqr_dask._kernels.arrays import Array
 
 from . import baselines, measure

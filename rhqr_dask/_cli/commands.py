@@ -13,7 +13,6 @@ import numpy as np
 
 import rhqr_dask as rq
 
-from .._core.example import paper_matrix
 from .._inputs import Problem, Table, as_array, take_problem, warn_of_absent_chunks, with_labels
 from .._inputs.recognize import recognize
 from .._jobs import describe, text_table
@@ -113,6 +112,12 @@ def _deliver(args: Namespace, result: rq.SVDResult | rq.LstsqResult, shown: list
         for name, value in zip(shown, values, strict=True)
     ]
     return "\n".join(lines if args.output is None else [*lines, f"wrote {args.output}"])
+
+
+def paper_matrix(x: Any, m: int) -> Any:
+    """The rows at x in [0, 1] of the paper's C_m. It is numerically singular after a few hundred columns."""
+    mu = np.linspace(0, 1, m)
+    return np.sin(10 * (mu + x[:, None])) / (np.cos(100 * (mu - x[:, None])) + 1.1)
 
 
 def demo(args: Namespace) -> None:

@@ -1,10 +1,19 @@
 """Small-matrix numerics that the dense and the chunked algorithms share. Nothing here knows Dask."""
 
+from .block_krylov import Convergence, Triplets, block_width
 from .centred import Centred
-from .factorizations import Compact, cholesky, diagonal_signs, householder_compact, householder_qr, svd
-from .finite import as_finite
+from .factorizations import (
+    Compact,
+    cholesky,
+    diagonal_signs,
+    gram,
+    householder_compact,
+    householder_qr,
+    orthonormalizer,
+    svd,
+)
+from .finite import as_finite, as_numpy
 from .floor import RowMap, Solver, whiten
 from .least_squares import Guess, Projection, Solution, Sums, Tiles, combine_norms, finish, project_rows
 from .rank import Pseudoinverse, Rounding, norms_outside, pivot
-from .refine import gram, orthonormalizer, reconstruction, reflectors
-from .reflector import extend_t, long_vector, sketched_vector
+from .reflector import extend_t, long_vector, reconstruction, reflectors, sketched_vector

@@ -13,8 +13,8 @@ import scipy.linalg
 
 from .._kernels.arrays import Array, adjoint, eps
 from .._sketch import SketchSpec
+from .factorizations import gram, orthonormalizer
 from .floor import Solver, whiten
-from .refine import gram, orthonormalizer
 
 _KEPT_BLOCKS = 3
 MOST_BLOCKS = 9
@@ -45,10 +45,6 @@ class Triplets(NamedTuple):
 def block_width(k: int, m: int) -> int:
     """At least k, so that no copy of a repeated singular value is missed."""
     return min(-(-(k + 4) // 8) * 8, m)
-
-
-class NotConverged(np.linalg.LinAlgError):
-    pass
 
 
 class Search:
@@ -167,9 +163,9 @@ class Search:
         self.errors += list(errors[:count] / squares / 2)
         return count > 0
 
-    def _not_converged(self, values: Array, residuals: Array, k: int) -> NotConverged:
+    def _not_converged(self, values: Array, residuals: Array, k: int) -> np.linalg.LinAlgError:
         worst = (self._errors(values, residuals) / np.maximum(2 * values, np.finfo(float).tiny))[:k].max()
-        return NotConverged(
+        return np.linalg.LinAlgError(
             f"After {self.reads} reads the singular values are right to about {worst:.1e}, relatively, and tol is "
             f"{self._tol:g}. Allow more with max_reads, raise tol, or use method='exact'."
         )

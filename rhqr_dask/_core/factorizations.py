@@ -1,11 +1,12 @@
-"""Factorizations of sketches and other small matrices, in double precision."""
+"""Factorizations of sketches, Gram matrices and other small matrices, in double precision."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._kernels import blas
+from .._kernels import Gram, blas, invert_triangle
 from .._kernels.arrays import Array, adjoint, double, fortran_copy
 
 _BLOCK = 64
@@ -67,6 +68,20 @@ def cholesky(G: Array) -> Array:
     if blas.reciprocal_condition(R) * 30 * max(len(R), 1) < 1:
         raise unlucky_sketch()
     return R
+
+
+def gram(tiles: Iterable[tuple[int, Array]], columns: int, dtype: np.dtype) -> Array:
+    total = Gram(columns, dtype)
+    for _, tile in tiles:
+        total.add(tile)
+    return total.total()
+
+
+def orthonormalizer(G: Array, R0: Array) -> tuple[Array, Array]:
+    """M and R with (Q0 M) R = Q0 R0, where Q0 M is orthonormal in the inner product whose Gram matrix is G."""
+    R1 = cholesky(G)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return invert_triangle(R1), R1 @ R0
 
 
 def unlucky_sketch() -> np.linalg.LinAlgError:

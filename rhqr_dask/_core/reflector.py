@@ -1,4 +1,4 @@
-"""One randomized reflector from a vector's sketch, and its column of T."""
+"""Randomized reflectors from sketches: one at a time with its column of T, or all at once by recRHQR."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._kernels import invert_triangle
 from .._kernels.arrays import Array, adjoint, double
+from .factorizations import Compact, householder_compact
+from .floor import RowMap
 
 
 class Pivot(NamedTuple):
@@ -52,3 +55,24 @@ def extend_t(T: Array, S: Array, j: int, beta: complex) -> None:
     """Column j of T, once S holds s_j."""
     T[:j, j] = -beta * (T[:j, :j] @ (adjoint(S[:, :j]) @ S[:, j]))
     T[j, j] = beta
+
+
+def reconstruction(S: Array, T: Array, R: Array, Z: Array) -> Array:
+    """M = ut(T^H S^H Z): below the top rows, the matrix whose sketch is Z equals U M."""
+    M = np.triu(adjoint(T) @ (adjoint(S) @ Z))
+    # The diagonal holds the coefficients that scaled the vectors, which the product gives only with cancellation.
+    # A reflector with beta = 0 is the identity. Its vector is what remains of its column, unscaled.
+    scaling = -T.diagonal() * R.diagonal()
+    np.fill_diagonal(M, np.where(scaling == 0, 1, scaling))
+    return M
+
+
+def reflectors(basis: RowMap, R0: Array, Z: Array, top: int, above: int = 0) -> tuple[RowMap, Compact]:
+    """recRHQR of Q0 from its sketch Z: the map from W to U, and S, T and R of W = Q0 R0.
+
+    The top rows of the map's result are not those of U: take them from S. The first `above` rows are zero.
+    """
+    S, T, R1 = householder_compact(Z[above:])
+    M = reconstruction(S, T, R1, Z[above:]) if top < len(Z) else np.eye(len(T))
+    S = np.concatenate([np.zeros((above, S.shape[1])), S])
+    return basis.then(invert_triangle(M)), Compact(S, T, R1 @ R0)

@@ -92,9 +92,6 @@ class Table(ABC):
     def has(self, name: object) -> bool:
         return isinstance(name, Hashable) and name in self.names
 
-    def positions(self, names: Sequence[Hashable], label: str) -> list[int]:
-        return find_columns(self.names, names, label)
-
 
 def find_columns(names: Sequence[Hashable], wanted: Sequence[Hashable], label: str) -> list[int]:
     places: dict[Hashable, list[int]] = {}

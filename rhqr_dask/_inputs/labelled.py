@@ -56,18 +56,15 @@ def is_data_array(value: object) -> TypeGuard[DataArray]:
 
 def with_labels(X: MatrixLike, name: str, dim: object, storage_options: StorageOptions) -> Any:
     """X, opened if it is a path. A Zarr array becomes a DataArray if `dim` is to name its dimensions."""
-    found = open_path(X, name, storage_options) if isinstance(X, str | os.PathLike) else X
-    if isinstance(found, zarr.Array) and (dim is not None or found.ndim > 2) and _has_dimensions(found):
+    found: Any = open_path(X, name, storage_options) if isinstance(X, str | os.PathLike) else X
+    wants_names = isinstance(found, zarr.Array) and (dim is not None or found.ndim > 2)
+    if wants_names and (found.attrs.get("_ARRAY_DIMENSIONS") or getattr(found.metadata, "dimension_names", None)):
         return _in_its_dataset(found)
     if dim is not None and not is_instance(found, "xarray", "DataArray", "Dataset"):
         raise ValueError(
             f"dim={dim!r} names dimensions, and {name} has no names for its own. Drop it: rows are samples."
         )
     return found
-
-
-def _has_dimensions(array: zarr.Array) -> bool:
-    return bool(array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None))
 
 
 def _in_its_dataset(array: zarr.Array) -> DataArray:

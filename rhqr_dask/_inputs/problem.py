@@ -12,7 +12,7 @@ from .._dask_internals import unordered_shuffles
 from .._extras import is_instance
 from .._types import MatrixLike, Size, StorageOptions
 from .._warnings import warn
-from .base import Input, RowChunks, Table
+from .base import Input, RowChunks, Table, find_columns
 from .chunking import chunked, sparse_chunks
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .labelled import Axes, is_data_array
@@ -148,12 +148,12 @@ def _from_table(
     vectors = set()
     for name, value in others.items():
         if (names := _column_names(table, value)) is not None:
-            wanted[name] = table.positions(names, label)
+            wanted[name] = find_columns(table.names, names, label)
             if names == [value]:
                 vectors.add(name)
     taken = {j for positions in wanted.values() for j in positions}
     own = [j for j in range(len(table.names)) if j not in taken]
-    wanted[label] = own if columns is None else table.positions(columns, label)
+    wanted[label] = own if columns is None else find_columns(table.names, columns, label)
     frames = {name: Frame(value) for name, value in others.items() if is_dask_frame(value)}
     if frames and isinstance(table, Frame) and is_dask_frame(table.frame):
         first = len(table.names)

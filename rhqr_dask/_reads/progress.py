@@ -132,9 +132,10 @@ class Progress(Callback):
         self._update()
 
     def follow(self, futures: Sequence[distributed.Future]) -> None:
-        """Update the bars until these futures have ended."""
+        """Update the bars until these futures have ended, or one has failed."""
         pause = 0.01
-        while not all(future.done() for future in futures) and not any(map(_has_failed, futures)):
+        sound = ("pending", "finished", "lost")
+        while not all(future.done() for future in futures) and all(future.status in sound for future in futures):
             time.sleep(pause := min(2 * pause, _REDRAW_SECONDS))
             steps = [step for step, _ in self._waiting]
             for step, left in futures[0].client.run_on_scheduler(_unfinished, steps).items():
@@ -147,10 +148,6 @@ class Progress(Callback):
             self._update()
         if self._shown:
             self._shown.close()
-
-
-def _has_failed(future: distributed.Future) -> bool:
-    return future.status not in ("pending", "finished", "lost")
 
 
 def _unfinished(steps: list[str], dask_scheduler: distributed.Scheduler) -> dict[str, int]:

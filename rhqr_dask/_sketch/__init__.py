@@ -1,5 +1,4 @@
 """Omega and Psi = diag(I, Omega). Any rows can be applied to a block from the seed alone."""
 
-from .omega import Omega
 from .psi import Part, Psi, join_parts
 from .spec import SketchSpec, check_choice, check_integer

@@ -20,7 +20,11 @@ _REMEMBERED_BYTES = 2**30
 
 
 class Accumulator(ABC):
-    """Sums Omega[:, rows] X over real, C-ordered tiles X that come in row order."""
+    """Sums Omega[:, rows] X in float64, over real, C-ordered tiles X that come in row order."""
+
+    def __init__(self, omega: "Omega", columns: int) -> None:
+        self._omega = omega
+        self._sum = PairwiseSum((omega.size, columns), np.float64)
 
     @abstractmethod
     def add(self, X: Array, first: int) -> None: ...
@@ -31,8 +35,8 @@ class Accumulator(ABC):
         for row in range(0, X.shape[0], step):
             self.add(X[row : row + step].toarray(), first + row)
 
-    @abstractmethod
-    def total(self) -> Array: ...
+    def total(self) -> Array:
+        return self._sum.total() / math.sqrt(self._omega.size)
 
 
 class Omega(ABC):
@@ -45,7 +49,7 @@ class Omega(ABC):
 
     @abstractmethod
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
-        """An empty sum for tiles of this width and real dtype. Its total is float64."""
+        """An empty sum for tiles of this width and real dtype."""
 
     @abstractmethod
     def _draw(self, first: int, count: int) -> Array:
@@ -73,8 +77,7 @@ class SparseSign(Omega):
 
 class _SparseSignSum(Accumulator):
     def __init__(self, omega: SparseSign, columns: int, dtype: np.dtype) -> None:
-        self._omega = omega
-        self._sum = PairwiseSum((omega.size, columns), np.float64)
+        super().__init__(omega, columns)
         self._recent = aligned_empty((omega.size, columns), np.float64 if columns == 1 else dtype)
         self._recent.fill(0)
         # A vector has two bins per entry, and its flushes cost more than its additions.
@@ -157,9 +160,10 @@ class SRHT(Omega):
 
 
 class _SRHTSum(Accumulator):
+    _omega: SRHT
+
     def __init__(self, omega: SRHT, columns: int) -> None:
-        self._omega = omega
-        self._sum = PairwiseSum((omega.size, columns), np.float64)
+        super().__init__(omega, columns)
         self._buffer = np.zeros((omega.block, columns))
         self._open: int | None = None
 
@@ -187,7 +191,7 @@ class _SRHTSum(Accumulator):
 
     def total(self) -> Array:
         self._close_block()
-        return self._sum.total() / math.sqrt(self._omega.size)
+        return super().total()
 
 
 class Gaussian(Omega):
@@ -204,14 +208,7 @@ class Gaussian(Omega):
 
 
 class _GaussianSum(Accumulator):
-    def __init__(self, omega: Gaussian, columns: int) -> None:
-        self._omega = omega
-        self._sum = PairwiseSum((omega.size, columns), np.float64)
-
     def add(self, X: Array, first: int) -> None:
         for row in range(0, len(X), _GAUSSIAN_ROWS):
             part = X[row : row + _GAUSSIAN_ROWS]
             self._sum.add(self._omega.drawn(first + row, len(part)).T @ part)
-
-    def total(self) -> Array:
-        return self._sum.total() / math.sqrt(self._omega.size)

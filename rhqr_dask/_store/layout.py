@@ -150,43 +150,36 @@ def row_chunks(tall: da.Array, ledger: Ledger | None) -> tuple[int, ...]:
     return (0,) if ledger is None else ledger.sizes[: tall.numblocks[0]]
 
 
-class PieceGrid(NamedTuple):
-    rows: tuple[int, ...]
-    spans: list[slice]  # runs of column chunks
-
-
-def pieces(unit: Sequence[int], rows: Sequence[int], columns: Sequence[int]) -> PieceGrid:
-    """Cut the tall form into pieces of whole chunks or shards, so that two tasks never write into the same `unit`."""
-    step = max(max(rows) // unit[0], 1) * unit[0]
-    apart = _is_regular(columns) and columns[0] % unit[1] == 0
-    spans = [slice(j, j + 1) for j in range(len(columns))] if apart else [slice(0, None)]
-    return PieceGrid(split(sum(rows), step), spans)
+def piece_rows(rows: Sequence[int], unit: int) -> tuple[int, ...]:
+    """Row chunks like these, but of whole stored chunks or shards, so that two tasks never write into the same one."""
+    return split(sum(rows), max(max(rows) // unit, 1) * unit)
 
 
 class PieceRun(NamedTuple):
-    """PieceGrid, one below the other, that one task writes. Their corner is at `row` and `column`."""
+    """Pieces, one below the other, that one task writes. Their corner is at `row` and `column`."""
 
     pieces: range
-    span: int
+    blocks: slice  # of the column chunks
     row: int
     column: int
 
     @property
     def label(self) -> str:
-        return f"{self.pieces[0]}-{self.pieces[-1]}.{self.span}"
+        return f"{self.pieces[0]}-{self.pieces[-1]}.{self.blocks.start}"
 
 
 def missing_runs(
-    tall: da.Array, spans: list[slice], is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
+    tall: da.Array, unit: int, is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
 ) -> list[PieceRun]:
-    """The pieces whose rows and columns are not done. Neighbours with the same `maker` are written together."""
+    """The pieces that are not done, in objects of `unit` columns. Neighbours with one `maker` are written together."""
+    apart = _is_regular(tall.chunks[1]) and tall.chunks[1][0] % unit == 0
     rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)
     runs = []
-    for j, span in enumerate(spans):
-        across = slice(columns[span.start], columns[-1 if span.stop is None else span.stop])
+    for span in [slice(j, j + 1) for j in range(tall.numblocks[1])] if apart else [slice(0, tall.numblocks[1])]:
+        across = slice(columns[span.start], columns[span.stop])
         states = [(is_done(slice(*ends), across), maker(i)) for i, ends in enumerate(pairwise(rows))]
         for (done, _), neighbours in groupby(range(len(states)), states.__getitem__):
             first, *rest = neighbours
             if not done:
-                runs.append(PieceRun(range(first, first + 1 + len(rest)), j, rows[first], across.start))
+                runs.append(PieceRun(range(first, first + 1 + len(rest)), span, rows[first], across.start))
     return sorted(runs, key=lambda run: run.pieces.start)

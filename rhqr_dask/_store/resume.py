@@ -50,7 +50,9 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
     earlier.check_version(keys.name)
     same_stamp = wanted.source["stamp"] is not None and wanted.source["stamp"] == earlier.source.get("stamp")
     _compare_calls(earlier, wanted)
-    usable = earlier.complete or _has_usable_checkpoints(earlier)
+    # Of the checkpoints of version 1, only those of the method "reconstruct" are unchanged.
+    unchanged = earlier.checkpoints == 1 and earlier.options["method"] == "reconstruct"
+    usable = earlier.complete or earlier.checkpoints == checkpoints.VERSION or unchanged
     if same_stamp:
         return Earlier(earlier, usable)
     # The source was moved or touched, or its listing would not show a change. Only its contents can tell.
@@ -87,11 +89,6 @@ def _require_same(names: Iterable[str], then: Mapping[str, Json], now: Mapping[s
     for name in names:
         if then.get(name) != now.get(name):
             raise _OtherRun(f"its {name} was {then.get(name)!r}, and is now {now.get(name)!r}")
-
-
-def _has_usable_checkpoints(run: Header) -> bool:
-    """Of the checkpoints of version 1, only those of the method "reconstruct" are unchanged."""
-    return run.checkpoints == checkpoints.VERSION or (run.checkpoints == 1 and run.options["method"] == "reconstruct")
 
 
 def _recorded_ledger(folder: RunFolder, earlier: Header) -> Ledger:

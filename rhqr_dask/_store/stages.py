@@ -1,7 +1,5 @@
 """The computation behind a store: the small arrays first, with checkpoints, then what is missing of the long one."""
 
-from typing import NamedTuple
-
 import dask.array as da
 import numpy as np
 import zarr
@@ -9,16 +7,15 @@ from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
 from .._inputs import cells
-from .._kernels.arrays import Array
 from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, use_scratch, whole, with_rows
 from .._reads.execute import fetch, persist
 from .._reads.graph import annotations_of
 from .._reads.loading import loaders
 from .._reads.sources import block_keys
-from . import checkpoints, format
+from . import checkpoints
 from .checksums import Entries, joined, write_block
-from .format import Contents, Dimensions
-from .layout import PieceRun, missing_runs, pieces, row_chunks, stored_block, stored_order, tall_form
+from .format import Contents, Dimensions, Member, ledger_members, run_not_seen
+from .layout import PieceRun, missing_runs, piece_rows, row_chunks, stored_block, stored_order, tall_form
 from .run_folder import RunFolder
 
 
@@ -45,21 +42,16 @@ def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: P
     return entries
 
 
-class SmallResults(NamedTuple):
-    small: dict[str, Array]
-    ledger: Ledger
-
-
 class Stages:
     def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
         self._folder = folder
         self._progress = progress
         self._long = contents.members[contents.long] if contents.long else None
         self._tall = tall_form(self._long) if self._long else None
-        small = {name: member.array for name, member in contents.members.items() if name != contents.long}
+        self._members = {name: member for name, member in contents.members.items() if name != contents.long}
         ledger = da.zeros((0, 3), dtype=np.uint64) if contents.ledger is None else contents.ledger
-        arrays = [array if array.npartitions == 1 else array.rechunk(-1) for array in [*small.values(), ledger]]
-        self._names = list(small)
+        arrays = [*(member.array for member in self._members.values()), ledger]
+        arrays = [array if array.npartitions == 1 else array.rechunk(-1) for array in arrays]
         self._small = [whole(array).key for array in arrays]
         self._graph = graph = contents.graph or Graph()
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
@@ -73,8 +65,8 @@ class Stages:
             else:
                 graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
 
-    def reduce(self) -> SmallResults:
-        """The small arrays and the ledger. What the long array needs of their work stays with the scheduler."""
+    def reduce(self) -> dict[str, Member]:
+        """The small arrays. This also sets the `ledger`, and leaves with the scheduler what the long array needs."""
         tasks = self._graph.tasks
         small = self._small
         before = ancestors(tasks, small)
@@ -84,9 +76,11 @@ class Stages:
         results = persist(self._graph, [*small, *kept], progress=self._progress)
         *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
-        return SmallResults(dict(zip(self._names, values, strict=True)), Ledger(ledger))
+        self.ledger = Ledger(ledger)
+        computed = zip(self._members.items(), values, strict=True)
+        return {name: member._replace(array=array) for (name, member), array in computed} | ledger_members(self.ledger)
 
-    def write_long(self, array: zarr.Array, ledger: Ledger, done: Entries) -> Entries:
+    def write_long(self, array: zarr.Array, done: Entries) -> Entries:
         """Write the chunks that are not `done`."""
         assert self._long is not None and self._tall is not None
         dimensions = self._long.dimensions
@@ -94,9 +88,9 @@ class Stages:
         folder = self._folder
         graph = self._graph.scoped(len(self._graph.tasks))
         unit = array.shards or array.chunks
-        tall = da.Array({tall.name: None}, tall.name, (row_chunks(tall, ledger), tall.chunks[1]), dtype=tall.dtype)
-        sizes, spans = pieces((*stored_order(dimensions, unit), 1)[:2], *tall.chunks)
-        if sizes != tall.chunks[0]:
+        tall = da.Array({tall.name: None}, tall.name, (row_chunks(tall, self.ledger), tall.chunks[1]), dtype=tall.dtype)
+        unit_rows, unit_columns = (*stored_order(dimensions, unit), 1)[:2]
+        if (sizes := piece_rows(tall.chunks[0], unit_rows)) != tall.chunks[0]:
             tall = with_rows(tall, sizes)
             graph.include(tall.dask.layers[tall.name])
 
@@ -105,19 +99,19 @@ class Stages:
             return all(array.metadata.encode_chunk_key(position) in done for position in positions)
 
         keys = block_keys([tall])
-        runs = missing_runs(tall, spans, is_done, lambda i: graph.picked_from(keys[i][0]))
-        requests = [[keys[i][spans[run.span]] for i in run.pieces] for run in runs]
+        runs = missing_runs(tall, unit_columns, is_done, lambda i: graph.picked_from(keys[i][0]))
+        requests = [[keys[i][run.blocks] for i in run.pieces] for run in runs]
         writes: list[TaskRef] = []
         for i, (run, loader) in enumerate(zip(runs, loaders(graph, requests), strict=True)):
             writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loader.chunks, at=(i,)))
             loader.mark(graph, writes[-1])
         if not writes:
             return {}
-        nbytes = sum(sizes[i] * sum(tall.chunks[1][spans[run.span]]) for run in runs for i in run.pieces)
+        nbytes = sum(sizes[i] * sum(tall.chunks[1][run.blocks]) for run in runs for i in run.pieces)
         graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes * array.dtype.itemsize)}
         # One result to wait for, so that the first failure stops the other writes.
         root = graph.tree("written", joined, writes).key
         (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
         if not {run.label for run in runs} <= folder.names("pieces"):
-            raise format.run_not_seen(folder.keys)
+            raise run_not_seen(folder.keys)
         return entries

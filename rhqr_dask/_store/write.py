@@ -131,19 +131,16 @@ class _Writer:
     def write(self) -> None:
         folder = self.folder
         keys = folder.keys
-        members = self.contents.members
         long = self.contents.long
         stages = Stages(self.contents, folder, self.progress)
         try:
-            values, ledger = stages.reduce()
-            shapes = self.layout.shapes(members[long], ledger) if long else None
+            small = stages.reduce()
+            shapes = self.layout.shapes(self.contents.members[long], stages.ledger) if long else None
         except ValueError:
             # The input or the layout is bad. The next run will have another, so nothing here could be resumed.
             if not folder.has_arrays():
                 folder.remove_if_current()
             raise
-        small = {name: members[name]._replace(array=array) for name, array in values.items()}
-        small |= format.ledger_members(ledger)
         # All is checked again for as long as a run that this one has replaced marks the store with a late write.
         while True:
             going_on = folder.has_arrays() and self._can_go_on(small, shapes)
@@ -151,7 +148,7 @@ class _Writer:
             if long:
                 array = format.open_array(keys, long)
                 entries = self._finished_chunks(array) if going_on else {}
-                entries |= stages.write_long(array, ledger, entries)
+                entries |= stages.write_long(array, entries)
                 folder.check_current()
                 seals[long] = format.write_table(keys, array, entries)
             if not folder.take_late_mark():

@@ -94,8 +94,7 @@ def rhqr_left(
     >>> np.allclose(H.thin_q() @ H.R, W) and np.allclose(Z.T @ Z, np.eye(20))
     True
     """
-    one_panel = functools.partial(by_blocks, block_size=sys.maxsize)
-    return _factor(W, one_panel, scaling, storage, sketch, sketch_size, seed)
+    return _factor(W, functools.partial(by_blocks, block_size=sys.maxsize), scaling, storage, sketch, sketch_size, seed)
 
 
 def rhqr_block(

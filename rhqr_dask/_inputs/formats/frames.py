@@ -100,16 +100,9 @@ def side_by_side(frames: Mapping[str, Frame]) -> Frame:
         others = [frame.repartition(divisions=first.divisions) for frame in others]
     elif not related or any(frame.npartitions != first.npartitions for frame in others):
         raise unmatched(labels)
-    joined = sys.modules["dask.dataframe"].map_partitions(
-        _join,
-        labels,
-        related,
-        first,
-        *others,
-        align_dataframes=False,
-        enforce_metadata=False,
-        meta=dict(enumerate(dtype for frame in (first, *others) for dtype in frame.dtypes)),
-    )
+    meta = dict(enumerate(dtype for frame in (first, *others) for dtype in frame.dtypes))
+    options = {"meta": meta, "align_dataframes": False, "enforce_metadata": False}
+    joined = sys.modules["dask.dataframe"].map_partitions(_join, labels, related, first, *others, **options)
     if (shuffles := _count_shuffles(joined)) and shuffles > max(map(_count_shuffles, (first, *others))):
         raise unmatched(labels)
     return Frame(joined, [name for table in frames.values() for name in table.names])

@@ -29,7 +29,7 @@ from ... import _zarr_internals
 from ..._kernels.arrays import Array, aligned_empty, place
 from ..base import Index
 from ..retry import Retrying, retried
-from .codecs import DAMAGE, Codec, DamagedError, codecs_of
+from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
 from .grid import batches, cells
 
 _ABSENT = 2**64 - 1
@@ -171,15 +171,13 @@ class StoredChunks:
 
     array: zarr.Array
     folder: Path | None
-    codec: Codec
-    index_codec: Codec | None
-    """The codec of the index at the end of each shard, if there are shards."""
+    codecs: Codecs
 
     @classmethod
     def of(cls, array: zarr.Array) -> Self | None:
         """None unless the array has a regular grid and common codecs."""
         codecs = codecs_of(array) if type(array) is zarr.Array else None
-        return None if codecs is None else cls(array, local_folder(array), codecs.chunk, codecs.shard_index)
+        return None if codecs is None else cls(array, local_folder(array), codecs)
 
     def read(self, index: Index) -> Array:
         """array[index], for slices of step 1 within its shape."""
@@ -208,12 +206,13 @@ class StoredChunks:
         return all(part.start % unit == 0 and (part.stop % unit == 0 or part.stop == size) for part, unit, size in axes)
 
     def _decode(self, found: _Object | None, index: Index, out: Array, decoded: Array) -> None:
+        codec, index_codec = self.codecs
         if found is None:
             out[...] = fill_value(self.array)
-        elif self.index_codec is None:
-            place(out, self.codec.decode(found.load(0, found.size), decoded)[index])
+        elif index_codec is None:
+            place(out, codec.decode(found.load(0, found.size), decoded)[index])
         else:
-            table = self._shard_index(found, self.index_codec)
+            table = self._shard_index(found, index_codec)
             for cell in cells(index, decoded.shape):
                 offset, length = map(int, table[cell.position])
                 if offset == length == _ABSENT:
@@ -221,7 +220,7 @@ class StoredChunks:
                 elif offset + length > found.size:
                     raise ValueError("its index points past its end")
                 else:
-                    place(out[cell.target], self.codec.decode(found.load(offset, length), decoded)[cell.inside])
+                    place(out[cell.target], codec.decode(found.load(offset, length), decoded)[cell.inside])
 
     def _shard_index(self, shard: _Object, codec: Codec) -> Array:
         """The offset and length of each chunk."""
@@ -288,7 +287,7 @@ def _read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
 def raw_rows(source: zarr.Array, index: object) -> RawRows | None:
     """source[index], if that is consecutive whole rows of an array whose files hold raw whole rows."""
     chunks = StoredChunks.of(source)
-    if chunks is None or chunks.folder is None or chunks.codec != Codec(None, False) or source.shards:
+    if chunks is None or chunks.folder is None or chunks.codecs != Codecs(Codec(None, False)):
         return None
     if source.dtype.kind not in "fc" or source.ndim != 2 or source.chunks[1] != source.shape[1]:
         return None
