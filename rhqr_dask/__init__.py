@@ -1,7 +1,7 @@
 """Randomized Householder QR (Grigori and Timsit, 2024) for tall matrices larger than memory."""
 
 from . import dense
-from ._core.block_krylov import Convergence
+from ._core import Convergence
 from ._krylov.arnoldi import ArnoldiResult, arnoldi
 from ._krylov.gmres import gmres
 from ._linalg.diagnostics import Diagnostics

@@ -5,7 +5,7 @@ import math
 import pickle
 import sys
 import traceback
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,12 +23,8 @@ from distributed.worker import thread_state
 
 T = TypeVar("T")
 
-_BARRIERS = ("barrier-", "shuffle-barrier-")
-
-
-def as_nodes(graph: Mapping[Key, object]) -> dict[Key, GraphNode]:
-    """Any graph as task objects. Keys that stand for futures are left out."""
-    return convert_legacy_graph(graph)
+# Any graph as task objects. Keys that stand for futures are left out.
+as_nodes: Callable[[Mapping[Key, object]], dict[Key, GraphNode]] = convert_legacy_graph
 
 
 def loads_data(node: GraphNode) -> bool:
@@ -77,7 +73,7 @@ def copy_barrier(node: Any, key: Key, name: str, inputs: list[Key]) -> Task:
 def unordered_shuffles(graph: Mapping[Key, Any]) -> set[Key]:
     """The barriers of the graph's data frame shuffles, on disk or peer to peer, whose rows arrive in any order."""
     names = {key: key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in graph}
-    barriers = (key for key, name in names.items() if isinstance(name, str) and name.startswith(_BARRIERS))
+    barriers = (key for key, name in names.items() if str(name).startswith(("barrier-", "shuffle-barrier-")))
     return {key for key in barriers if not shuffle_id(graph[key])}
 
 

@@ -2,8 +2,8 @@
 
 import asyncio
 import dataclasses
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
-from typing import Any, TypeVar
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any
 
 import zarr
 from zarr.abc.store import ByteRequest, Store
@@ -11,9 +11,10 @@ from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, StorePath, WrapperStore
 
-from ._kernels.arrays import Array
+from ._kernels import Array
 
-T = TypeVar("T")
+# Runs a store's method on the event loop to which its connections belong.
+wait_for = sync
 
 
 class ReadsThroughGet(WrapperStore):
@@ -27,11 +28,6 @@ class ReadsThroughGet(WrapperStore):
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> list[Buffer | None]:
         return await asyncio.gather(*(self.get(key, prototype, byte_range) for key, byte_range in key_ranges))
-
-
-def wait_for(call: Coroutine[Any, Any, T]) -> T:
-    """Run a store's method on the event loop to which its connections belong."""
-    return sync(call)
 
 
 def get(store: Store, key: str) -> Array | None:

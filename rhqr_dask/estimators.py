@@ -15,9 +15,8 @@ import numpy as np
 import zarr
 
 from ._extras import is_instance, require
-from ._inputs import Problem, Table, take_problem
-from ._inputs.recognize import recognize
-from ._jobs.routes import iterates
+from ._inputs import Problem, Table, recognize, take_problem
+from ._jobs import iterates
 from ._models.pca import pca
 from ._models.pca_result import PCAResult
 from ._models.summary import Summary, summarize

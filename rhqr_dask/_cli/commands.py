@@ -13,13 +13,11 @@ import numpy as np
 
 import rhqr_dask as rq
 
-from .._inputs import Problem, Table, as_array, take_problem, warn_of_absent_chunks, with_labels
-from .._inputs.recognize import recognize
+from .._inputs import Problem, Table, as_array, recognize, take_problem, warn_of_absent_chunks, with_labels
 from .._jobs import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._models.pca import take_dataset
-from .._store import StoreKeys, check_target, find_damage
-from .._store.replacing import visible_children
+from .._store import StoreKeys, check_target, find_damage, visible_children
 from .cluster import connected
 
 _SKETCH = ("sketch", "sketch_size", "seed")
@@ -175,9 +173,8 @@ def pca(args: Namespace) -> None:
     """Find the principal components of IN, and print the variance that each explains."""
     dim = args.dim and args.dim.split(",")
     X = with_labels(args.input, "IN", dim, args.storage_options)
-    dataset = take_dataset(
-        X, args.k, args.method, dim, args.weights, args.storage_options, _columns(args, X), args.chunk_rows
-    )
+    reading = {"storage_options": args.storage_options, "columns": _columns(args, X), "rows": args.chunk_rows}
+    dataset = take_dataset(X, args.k, args.method, dim, args.weights, **reading)
     fresh = args.output and not (args.overwrite or args.resume)
     if fresh and visible_children(StoreKeys.open(args.output, args.storage_options)):
         raise FileExistsError(f"{args.output} already exists. Choose another path, or add --resume or --overwrite.")

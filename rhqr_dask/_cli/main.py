@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from distributed import KilledWorker
 
 from .._linalg.qr import METHODS, PROMISES
-from .._store.layout import COMPRESSORS
+from .._store import COMPRESSORS
 from .._version import __version__
 from . import commands
 

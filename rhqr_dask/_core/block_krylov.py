@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels.arrays import Array, adjoint, eps
+from .._kernels import Array, adjoint, eps
 from .._sketch import SketchSpec
 from .factorizations import gram, orthonormalizer
 from .floor import Solver, whiten

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, narrow
+from .._kernels import Array, narrow
 from . import least_squares
 from .least_squares import Projection
 

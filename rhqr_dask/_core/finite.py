@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._extras import is_instance
-from .._kernels.arrays import Array, working_dtype
+from .._kernels import Array, working_dtype
 
 
 def as_numpy(X: Any, label: str) -> Array:

@@ -6,7 +6,7 @@ to that block. This moves each column of W by delta, in the top rows alone, and 
 delta or more.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -109,23 +109,18 @@ class Solver:
         self._scratch: dict[str, Array] = {}
         self.fingerprint = 0
 
-    def tiles(self, tiles: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
-        """Tiles of Q. Each overwrites the one before."""
-        for row, tile in tiles:
-            yield row, self.solve(row, tile)
-
     def whole(self, tiles: Iterable[tuple[int, Array]], rows: int, spare: Array | None = None) -> Array:
         """The chunk of Q. It is written to `spare` if that has its shape, even if the tiles are cut from there."""
         shape = (rows, self._basis.columns)
-        dtype = self._basis.top.dtype
+        Q = spare if spare is not None and spare.shape == shape else aligned_empty(shape, self._basis.top.dtype)
         done = 0
-        Q = spare if spare is not None and spare.shape == shape else aligned_empty(shape, dtype)
         for row, tile in tiles:
             self.solve(row, tile, Q[done : done + len(tile)])
             done += len(tile)
         return Q
 
     def solve(self, row: int, tile: Array, out: Array | None = None) -> Array:
+        """The rows of Q for this tile. Without `out`, they overwrite those of the tile before."""
         scale, first, top, second = self._basis
         if out is None:
             out = self._buffer("Q", len(tile), self._basis.columns)

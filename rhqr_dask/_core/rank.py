@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels.arrays import Array, adjoint, column_norms, eps
+from .._kernels import Array, adjoint, column_norms, eps
 from .factorizations import householder_qr, svd
 from .floor import floor
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels import invert_triangle
-from .._kernels.arrays import Array, adjoint, double
+from .._kernels import Array, adjoint, double, invert_triangle
 from .factorizations import Compact, householder_compact
 from .floor import RowMap
 

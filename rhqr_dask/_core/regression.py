@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, adjoint, column_norms
+from .._kernels import Array, adjoint, column_norms
 from .centred import Centred
 from .least_squares import Projection, combine_norms, project_small
 from .rank import Pseudoinverse, Rounding, norms_outside

@@ -7,9 +7,10 @@ from .labelled import MODE, Axes, with_labels
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
 from .paths import Location, locate, location
 from .problem import Problem, labels_along, take_problem
-from .recognize import as_array
+from .recognize import as_array, recognize
 from .retry import Retrying, in_threads, retried
 from .scan import Scan
 from .zarr.array import ZarrArray
 from .zarr.chunks import RawRows, raw_rows, require_present
+from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c
 from .zarr.grid import cell_counts, cells, object_counts

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._kernels.arrays import Array, eps, working_dtype
+from .._kernels import Array, eps, working_dtype
 from .._types import Block, Size
 from .paths import Location
 

@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Future
 
-from .._kernels.arrays import working_dtype
+from .._kernels import working_dtype
 from .._types import Block, Size
 from .base import Index, Input, Lengths, RowChunks
 from .formats.arrays import MemoryArray, is_pydata_sparse

@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 
 from .._extras import is_instance, require
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 from . import chunking
 from .opening import open_path

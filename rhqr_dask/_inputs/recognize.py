@@ -12,10 +12,10 @@ import zarr
 from dask.tokenize import tokenize
 from distributed import Future
 
-from .._core.finite import as_numpy
+from .._core import as_numpy
 from .._dask_internals import sliced_whole
 from .._extras import is_instance
-from .._kernels.arrays import working_dtype
+from .._kernels import working_dtype
 from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
 from .base import Input, RowChunks, Table

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 
-from .._core.block_krylov import Convergence
+from .._core import Convergence
 from .._methods import reconstruct, tsqr
 from .._reads import Annotations, Graph, Ledger, Reader
 from .._sketch import SketchSpec
@@ -116,9 +116,6 @@ class Job(ABC):
     @property
     def row_chunks(self) -> tuple[Size, ...]:
         return self.request.tall.chunks[0]
-
-    def finished(self) -> Finished:
-        return Finished(self.options, self.sources, self.convergence, self.row_chunks)
 
     def refuse_if_too_large(self) -> None:
         refuse_if_too_large(self.request, self.route.name)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from dask.utils import format_bytes
 
-from .._core.block_krylov import block_width
+from .._core import block_width
 from .._inputs import input_of, is_sparse
-from .._kernels.arrays import double, tile_rows, working_dtype
+from .._kernels import double, tile_rows, working_dtype
 from .._methods import block
 from .._methods.tree import tree_width
 from .._reads import fan_in, local_memory, runs_here, workers

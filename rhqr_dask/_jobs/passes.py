@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import dask.array as da
 
-from .._core.block_krylov import MOST_BLOCKS, block_width
+from .._core import MOST_BLOCKS, block_width
 from .._inputs import warn_of_absent_chunks
-from .._kernels.arrays import double
+from .._kernels import double
 from .._methods.tree import merge_up
 from .._reads import Graph, Lazy, Ledger, Reader, aligned, now
 from .memory import refuse_if_too_large, require_room

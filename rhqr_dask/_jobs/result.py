@@ -60,9 +60,10 @@ class Result:
 
     def _finished(self) -> Finished:
         """What remains of the Job. Sources may hold much memory, so only a result with a ledger keeps them."""
-        finished = self._job.finished() if isinstance(self._job, Job) else self._job
+        job = self._job
+        sources = () if self._record is None else job.sources
         attributes = {name: value for name, value in vars(self).items() if name[0] != "_" and name not in self._fields}
-        return finished._replace(sources=() if self._record is None else finished.sources, attributes=attributes)
+        return Finished(job.options, sources, job.convergence, job.row_chunks, attributes)
 
     @functools.cached_property
     def _held(self) -> list[da.Array]:

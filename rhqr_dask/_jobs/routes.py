@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._inputs import is_sparse, run_sizes
-from .._kernels.arrays import working_dtype
+from .._kernels import working_dtype
 from .._reads import Groups, grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import diagonal_signs, extend_t, sketched_vector
-from .._kernels.arrays import Array, adjoint, double, narrow
+from .._kernels import Array, adjoint, double, narrow
 from .._methods.embedding import Embedding
 from .._sketch import Part, Psi, SketchSpec, check_integer, join_parts
 from .._types import MatrixLike

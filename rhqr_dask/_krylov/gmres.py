@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._core import cholesky
-from .._kernels.arrays import Array, eps
+from .._kernels import Array, eps
 from .._sketch import Psi, SketchSpec, check_choice, check_integer
 from .._types import MatrixLike
 from .._warnings import warn
@@ -84,7 +84,7 @@ def gmres(
     if system.size == 0:
         return system.vectors.result(system.b), 0
     tolerance = max(float(atol), float(rtol) * system.size)
-    process = Arnoldi(system.vectors, system.preconditioned, psi, restart)
+    process = Arnoldi(system.vectors, lambda x: system.M(system.A(x)), psi, restart)
     residual = _finite(system.now.residual)
     iterations = 0
     caution = 1.0
@@ -165,9 +165,6 @@ class _System:
     def _at(self, x: Long) -> _Iterate:
         r = self.vectors.each(np.subtract, self.b, self.A(x))
         return _Iterate(x, r, self._norm(r))
-
-    def preconditioned(self, x: Long) -> Long:
-        return self.M(self.A(x))
 
     def move(self, step: Long, bolder: Long | None = None) -> float:
         """Add `step` to x, or `bolder` if that is clearly better. Returns the new residual."""

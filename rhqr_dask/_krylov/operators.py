@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 import zarr
 
-from .._core.finite import as_numpy
+from .._core import as_numpy
 from .._extras import is_instance
 from .._inputs import as_array, is_pydata_sparse
 from .._jobs import require_room
-from .._kernels.arrays import Array, double, working_dtype
+from .._kernels import Array, double, working_dtype
 from .._sketch import Psi, SketchSpec
 from .._types import MatrixLike
 from .vectors import ChunkedVectors, KrylovVectors

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._core import as_finite
 from .._inputs import Filled, as_array
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._reads import Chunk, Function, Graph, Loaded, Reader, Tasks, aligned, as_columns, lazily, singles, workers
 from .._reads.blocks import in_memory
 from .._reads.execute import fetch, persist

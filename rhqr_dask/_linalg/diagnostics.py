@@ -8,8 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._jobs import Grid, Tabulated
-from .._kernels import Gram
-from .._kernels.arrays import Array, adjoint, column_scale, double, eps
+from .._kernels import Array, Gram, adjoint, column_scale, double, eps
 from .._methods.embedding import Embedding
 from .._reads import Chunk, Graph, Ledger, Reader, add_up, join_blocks, lazily, now, whole
 from .._sketch import Part, Psi, SketchSpec, join_parts

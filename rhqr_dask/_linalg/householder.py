@@ -1,7 +1,6 @@
 """The implicit Q of recRHQR: a product of randomized reflectors, I - U T S^H Psi."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,11 +10,11 @@ from dask.base import DaskMethodsMixin
 
 from .._inputs import as_array
 from .._jobs import Built, Job, Purpose, Request, Result, Route, describe, html_table
-from .._kernels.arrays import Array, adjoint, narrow, working_dtype
+from .._kernels import Array, adjoint, narrow, working_dtype
 from .._methods import reconstruct
 from .._reads import Chunk, Graph, Reader, aligned, as_columns, attribute, whole
 from .._sketch import SketchSpec
-from .._types import MatrixLike, StorageOptions, is_known
+from .._types import MatrixLike, StorageOptions
 
 
 class HouseholderResult(NamedTuple):
@@ -121,7 +120,6 @@ class HouseholderJob(Job):
         reader = self._reader(graph, route, purpose)
         compact = reconstruct.reflect(reader, self.spec)
         k = reader.k
-        height = self.spec.psi(reader.n).size if is_known(reader.n) else math.nan
-        shapes = {"S": (height, k), "T": (k, k), "R": (k, reader.width)}
+        shapes = {"S": (self.spec.height(reader.n), k), "T": (k, k), "R": (k, reader.width)}
         small = [graph.small_array(name, attribute(compact, name), shapes[name], reader.dtype) for name in shapes]
         return Built(graph, [graph.array("U", (reader.sizes, (k,)), reader.dtype), *small])

@@ -7,10 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._core.block_krylov import Search, Triplets
+from .._core import Search, Triplets
 from .._jobs import Passes
-from .._kernels.arrays import Array, narrow
-from .._kernels.threads import one_blas_thread
+from .._kernels import Array, narrow, one_blas_thread
 from .._methods import products
 from .._reads import Chunk, add_up
 from .._sketch import check_choice, check_integer

@@ -15,7 +15,7 @@ from dask.task_spec import List
 from .._core import Projection, Pseudoinverse, Rounding, Solution, combine_norms, norms_outside
 from .._inputs import is_in_memory, run_sizes, runs_within, take_problem
 from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, chunking_option
-from .._kernels.arrays import Array, eps, narrow, working_dtype
+from .._kernels import Array, eps, narrow, working_dtype
 from .._methods.projection import project
 from .._reads import Chunk, Graph, Lazy, Ledger, Reader, aligned, as_columns, attribute, check_rows, is_wide, lazily
 from .._reads.shapes import short_side, with_columns

@@ -9,7 +9,7 @@ import numpy as np
 from .._core import Rounding, pivot
 from .._inputs import as_array
 from .._jobs import Built, Job, Purpose, Request, Result, Route
-from .._kernels.arrays import eps
+from .._kernels import eps
 from .._reads import Graph, attribute
 from .._sketch import SketchSpec, check_choice
 from .._types import MatrixLike, StorageOptions

@@ -11,7 +11,7 @@ from zarr.abc.codec import BytesBytesCodec
 
 from .._inputs import as_array
 from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, describe, html_table
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._methods import block
 from .._methods.embedding import Embedding
 from .._reads import Graph, aligned, is_wide, open_scratch, wants_progress

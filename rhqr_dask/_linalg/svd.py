@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, Self
 import dask.array as da
 import numpy as np
 
-from .._core import factorizations
-from .._core.block_krylov import Convergence, Triplets
+from .._core import Convergence, Triplets, factorizations
 from .._inputs import take_problem
 from .._jobs import DERIVED, Built, CommonOptions, Job, Passes, Purpose, Request, Route, StorableResult, chunking_option
 from .._jobs.routes import iterates, suits_gram
-from .._kernels.arrays import Array, adjoint, narrow
+from .._kernels import Array, adjoint, narrow
 from .._methods import tsqr
 from .._methods.leading import Leading, leading
 from .._reads import Graph, Lazy, Ledger, Reader, adjoint_of, attribute, is_wide, lazily, short_side, wants_progress

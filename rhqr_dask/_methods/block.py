@@ -15,7 +15,7 @@ from dask.task_spec import List, TaskRef
 
 from .._core import diagonal_signs
 from .._inputs import run_sizes, runs_within, split
-from .._kernels.arrays import double
+from .._kernels import double
 from .._reads import Graph, Lazy, Ledger, Reader, add_up, attribute, item, lazily, unpark_block
 from .._sketch import SketchSpec
 from . import block_tasks as tasks

@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._core import RowMap, cholesky, diagonal_signs
-from .._kernels import PairwiseSum, blas
-from .._kernels.arrays import Array, adjoint, column_scale, narrow
+from .._kernels import Array, PairwiseSum, adjoint, blas, column_scale, narrow
 from .._reads import Chunk, Ledger, Lot, Parked, Span, park, unpark, unpark_block
 from .._sketch import Psi
 from .reconstruct import Reflected, solve_chunk

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import dask.array as da
 
 from .._inputs import as_array
-from .._kernels.arrays import Array, narrow
+from .._kernels import Array, narrow
 from .._reads import Chunk, Graph, Ledger, Reader, aligned, as_columns, check_rows, lazily, whole
 from .._sketch import SketchSpec
 from .._types import MatrixLike, Size, is_known
@@ -17,10 +17,6 @@ class Embedding(NamedTuple):
     spec: SketchSpec
     sizes: tuple[Size, ...]
     per_chunk: bool
-
-    def height(self, n: Size) -> Size:
-        """The rows of the sketch of n rows."""
-        return self.spec.psi(n).size if is_known(n) else n
 
     def apply(self, X: MatrixLike, record: da.Array | None = None) -> da.Array:
         """Psi X for a vector or matrix. The factorization's ledger, as `record`, gives any unknown chunk sizes."""
@@ -36,11 +32,11 @@ class Embedding(NamedTuple):
         counted = lazily(Ledger, whole(inputs[1])) if len(inputs) > 1 else None
         if self.per_chunk:
             reader.map("sketched", _sketch_chunk, self.spec, counted)
-            result = graph.array("sketched", (list(map(self.height, self.sizes)), X.shape[1:]), reader.dtype)
+            result = graph.array("sketched", (list(map(self.spec.height, self.sizes)), X.shape[1:]), reader.dtype)
         else:
             Z = reader.sketch(self.spec)
             Z = lazily(_same_rows, Z, reader.ledger, lazily(Ledger.rows_before, counted) if counted else n)
-            result = graph.small_array("sketched", Z, (self.height(n), X.shape[1]), reader.dtype)
+            result = graph.small_array("sketched", Z, (self.spec.height(n), X.shape[1]), reader.dtype)
         return result[:, 0] if given.ndim == 1 else result
 
 

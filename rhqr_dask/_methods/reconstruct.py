@@ -8,7 +8,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from .._core import Compact, RowMap, Solver, gram, orthonormalizer, reflectors, whiten
-from .._kernels.arrays import Array, adjoint, double
+from .._kernels import Array, adjoint, double
 from .._reads import Chunk, Lazy, Reader, add_up, attribute, lazily
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
@@ -99,7 +99,7 @@ def basis_tiles(chunks: Iterable[Chunk], basis: RowMap, *, in_group: bool = Fals
     """The tiles of Q0. `in_group` counts their rows from the first of these chunks."""
     for chunk in chunks:
         solver = Solver(basis)
-        yield from solver.tiles(chunk.tiles(chunk.offset if in_group else None))
+        yield from ((row, solver.solve(row, tile)) for row, tile in chunk.tiles(chunk.offset if in_group else None))
         chunk.derived(solver.fingerprint)
 
 

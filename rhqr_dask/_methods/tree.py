@@ -7,7 +7,7 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._core import Projection, Tiles, project_rows
-from .._kernels.arrays import Array, double
+from .._kernels import Array, double
 from .._reads import Chunk, Function, Groups, Lazy, Reader, Subtotal, attribute, fan_in, tasks
 from .._sketch import Psi, SketchSpec
 

@@ -10,8 +10,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import RowMap, gram, householder_qr, orthonormalizer, whiten
-from .._kernels import times
-from .._kernels.arrays import Array, adjoint, narrow
+from .._kernels import Array, adjoint, narrow, times
 from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, item
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import dask.array as da
 import numpy as np
 
-from .._kernels.arrays import Array, double, working_dtype
+from .._kernels import Array, double, working_dtype
 from .._methods.products import shifted
 from .._reads import Chunk, Graph, Ledger, Reader
 

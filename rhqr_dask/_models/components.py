@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._core import Centred, factorizations
-from .._kernels.arrays import Array, adjoint, column_norms
-from .._kernels.threads import one_blas_thread
+from .._kernels import Array, adjoint, column_norms, one_blas_thread
 from .affine import Affine
 from .preparation import Preparation, Scaling
 

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along
-from .._inputs.recognize import recognize
-from .._kernels.arrays import Array
+from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along, recognize
+from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 
 # The names of columns, as they are stored.

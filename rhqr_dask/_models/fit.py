@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._core import Centred, combine_norms
-from .._core.regression import Estimates
+from .._core import Centred, Estimates, combine_norms
 from .._jobs import Grid, Tabulated, printable
-from .._kernels.arrays import Array, adjoint, column_norms
+from .._kernels import Array, adjoint, column_norms
 from .._types import MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine

@@ -1,10 +1,10 @@
 """`pca`."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .._inputs import Axes, Problem, RowChunks, labelled, take_problem
-from .._jobs.routes import iterates
+from .._inputs import Axes, Problem, labelled, take_problem
+from .._jobs import iterates
 from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
@@ -65,7 +65,7 @@ def pca(
     preparation = Preparation.of(missing, center=center, scale=scale, drop_features=True)
     stopping = Stopping.checked(tol, max_reads)
     shown = wants_progress(progress)
-    problem = take_dataset(X, k, method, dim, weights, storage_options)
+    problem = take_dataset(X, k, method, dim, weights, storage_options=storage_options)
     n, m = problem.A.shape
     components.count(k, n if is_known(n) else m, m)
     with naming_columns(problem.names):
@@ -83,28 +83,17 @@ def _analyze_tall(problem: Problem, k: int | None, preparation: Preparation, pro
     return Analysis.after(passes, components.of_triangle(data, present, k, preparation))
 
 
-def take_dataset(
-    X: MatrixLike,
-    k: int | None,
-    method: str | None,
-    dim: Hashable | Sequence[Hashable] | None,
-    weights: MatrixLike | None,
-    storage_options: StorageOptions,
-    columns: Sequence[Hashable] | None = None,
-    rows: RowChunks = None,
-) -> Problem:
-    """The input of `pca` as a matrix. An xarray is flattened along `dim` into samples and features."""
-    X = labelled.with_labels(X, "X", dim, storage_options)
-    axes = {}
+def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, weights: Any, **options: Any) -> Problem:
+    """The input of `pca`, with the `options` of take_problem. An xarray is flattened into samples and features."""
+    X = labelled.with_labels(X, "X", dim, options.get("storage_options"))
+    samples = features = None
     if labelled.is_data_array(X):
-        dims = labelled.sample_dims(X, dim, "X")
-        others = [other for other in X.dims if other not in dims]
-        axes = {"samples": Axes.of(X, dims), "features": Axes.of(X, others)}
-        weights = _flat_weights(weights, axes["samples"]) if labelled.is_data_array(weights) else weights
-        X = labelled.as_matrix(X, dims, others)
-    options: dict = {"label": "X", "storage_options": storage_options, "columns": columns, "rows": rows}
-    problem = take_problem(X, weights=weights, stays_sparse=lambda side: iterates(side, k, method), **options)
-    return problem._replace(samples=axes["samples"], features=axes["features"]) if axes else problem
+        samples = Axes.of(X, labelled.sample_dims(X, dim, "X"))
+        features = Axes.of(X, [other for other in X.dims if other not in samples.dims])
+        weights = _flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
+        X = labelled.as_matrix(X, samples.dims, features.dims)
+    problem = take_problem(X, None, weights, label="X", stays_sparse=lambda side: iterates(side, k, method), **options)
+    return problem._replace(samples=samples, features=features) if samples else problem
 
 
 def _flat_weights(weights: "xarray.DataArray", samples: Axes) -> MatrixLike:

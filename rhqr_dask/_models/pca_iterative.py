@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inputs import Problem
 from .._jobs import Passes, Request
-from .._kernels.arrays import Array, column_norms, column_scale
+from .._kernels import Array, column_norms, column_scale
 from .._linalg.iterative import Stopping, iterate, normal_product
 from .._methods import products
 from .._methods.products import Scaled, moments, shifted

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple, Self
 import dask.array as da
 import numpy as np
 
-from .._core.block_krylov import Convergence
+from .._core import Convergence
 from .._inputs import MODE, Axes, as_array, chunking, labelled
 from .._jobs import Grid, Passes, Storable, Tabulated
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._reads import Ledger
-from .._store import Contents, Member, Stored, load
-from .._store.labels import stored_axes, storing_axes
+from .._store import Contents, Member, Stored, load, stored_axes, storing_axes
 from .._types import MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine

@@ -13,8 +13,7 @@ import numpy as np
 from .._core import Projection, least_squares, svd
 from .._inputs import Problem
 from .._jobs import Passes, Request, require_room
-from .._kernels.arrays import Array, adjoint, column_norms, working_dtype
-from .._kernels.threads import one_blas_thread
+from .._kernels import Array, adjoint, column_norms, one_blas_thread, working_dtype
 from .._methods.tree import Group
 from .._reads import Chunk
 from .._sketch import SketchSpec

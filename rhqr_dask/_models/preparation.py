@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 
 from .._inputs import Problem
-from .._kernels.arrays import Array, eps
+from .._kernels import Array, eps
 from .._reads import BadEntry, BadEntryError, Chunk, as_columns, check_rows
 from .._sketch import check_choice
 from .._types import Block

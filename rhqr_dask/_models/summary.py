@@ -10,8 +10,7 @@ import numpy as np
 from .._core import Centred, Projection, Rounding, centred, regression
 from .._inputs import Problem, find_columns, listed, take_problem
 from .._jobs import counted, html_table, printable
-from .._kernels.arrays import Array, eps, working_dtype
-from .._kernels.threads import one_blas_thread
+from .._kernels import Array, eps, one_blas_thread, working_dtype
 from .._linalg.iterative import checked_k
 from .._reads import wants_progress
 from .._store import Member, Stored, StoreKeys, load, swap_in

@@ -5,7 +5,7 @@ import operator
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
@@ -19,8 +19,7 @@ from distributed import Future, futures_of
 from numpy.typing import DTypeLike
 
 from .._dask_internals import as_nodes
-from .._kernels.arrays import narrow
-from .._kernels.threads import one_blas_thread
+from .._kernels import narrow, one_blas_thread
 from .._types import Size
 from .cluster import workers
 from .progress import Meter, step_of
@@ -49,12 +48,6 @@ def annotations_of(graph: Mapping[Key, object]) -> dict[Key, Annotations]:
     }
 
 
-class _Stratum(NamedTuple):
-    level: int
-    names: tuple[str, ...]
-    """The names of the annotations that the tasks of this stratum have."""
-
-
 def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name: str) -> dict | HighLevelGraph:
     """A graph that gives the scheduler the annotations of the tasks. The tasks called `name` are its last layer.
 
@@ -64,16 +57,13 @@ def layered(tasks: dict[Key, Any], annotations: Mapping[Key, Annotations], name:
     if annotations.keys().isdisjoint(tasks):
         return tasks
     needs = {key: set(getattr(node, "dependencies", ())) & tasks.keys() for key, node in tasks.items()}
-    strata: dict[Key, _Stratum] = {}
+    names = {key: sorted(annotations.get(key, ())) for key in tasks}
+    levels: dict[Key, int] = {}
     for key in toposort(tasks, dependencies=needs):
-        names = tuple(sorted(annotations.get(key, ())))
-        level = max((strata[k].level + (strata[k].names != names) for k in needs[key]), default=0)
-        strata[key] = _Stratum(level, names)
+        levels[key] = max((levels[k] + (names[k] != names[key]) for k in needs[key]), default=0)
+    titles = {key: f"{name}-{level}-{'-'.join(names[key])}" for key, level in levels.items()}
+    titles |= {key: name for key in tasks if isinstance(key, tuple) and key[0] == name}
     layers: dict[str, dict] = {}
-    titles = {
-        key: name if isinstance(key, tuple) and key[0] == name else f"{name}-{level}-{'-'.join(names)}"
-        for key, (level, names) in strata.items()
-    }
     for key, title in titles.items():
         layers.setdefault(title, {})[key] = tasks[key]
     return HighLevelGraph(
@@ -148,10 +138,9 @@ class Graph:
         self.threads = sum(worker["nthreads"] for worker in workers()) if inputs else 0
         self.tasks: Tasks = {}
         self.small: set[Key] = set()
-        self.labels: dict[Key, str] = {}  # names for its own tasks that are the same in every run
+        self.labels: dict[Key, str] = {}  # names for its own tasks, and their checkpoints, that are alike in every run
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.scope: tuple[int, ...] = ()
-        self.unsaved: set[Key] = set()  # small results that are not worth a checkpoint
         self._saves = True
         self.annotations: dict[Key, Annotations] = {}
         self.meters: dict[str, Meter] = {}  # by the name of the step that they follow
@@ -180,7 +169,7 @@ class Graph:
         self.meters[name] = Meter(title, nbytes + self.meters.get(name, Meter(title, 0)).nbytes)
 
     def scoped(self, *index: int, saves: bool = True) -> "Graph":
-        """A view in which the same steps can be added again under other keys."""
+        """A view in which the same steps can be added under other keys. Unless it `saves`, none is a checkpoint."""
         view = copy.copy(self)
         view.scope = (*self.scope, *index)
         view._saves = saves
@@ -195,7 +184,7 @@ class Graph:
             self.tasks[key] = Task(key, run, function, *args)
             return TaskRef(key)
         if not self._saves:
-            self.unsaved.add(key)
+            del self.labels[key]
         return self.put_reduced(key, run, function, *args)
 
     def put_reduced(self, key: Key, function: Function, *args: object) -> TaskRef:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._kernels.arrays import Array
+from .._kernels import Array
 
 
 @dataclass

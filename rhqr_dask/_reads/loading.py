@@ -55,11 +55,6 @@ def _hull(boxes: list[Box]) -> Box | None:
     return tuple(range(p[0].start, p[-1].stop) for p in axes) if cells == len(boxes) == len(set(boxes)) else None
 
 
-class _Slice(NamedTuple):
-    array: zarr.Array
-    box: Box
-
-
 class Batches:
     """The steps of a task that only slice a Zarr array, given as (array, index) by key.
 
@@ -67,12 +62,12 @@ class Batches:
     """
 
     def __init__(self, slices: Mapping[Key, list]) -> None:
-        self._wanted: dict[Key, _Slice] = {}
+        self._wanted: dict[Key, tuple[zarr.Array, Box]] = {}
         self._ready: dict[Key, Fresh | RawRows] = {}
         for key, (source, index) in slices.items():
             array = source.array if isinstance(source, ZarrArray) else source
             if type(array) is zarr.Array and array.dtype.kind in "biufc" and (box := _box(array, index)):
-                self._wanted[key] = _Slice(array, box)
+                self._wanted[key] = array, box
 
     def __contains__(self, key: Key) -> bool:
         return key in self._wanted or key in self._ready

@@ -10,7 +10,7 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from .._inputs import run_sizes
-from .._kernels.arrays import double, working_dtype
+from .._kernels import double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
 from . import tasks

@@ -22,8 +22,8 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 from distributed.comm import get_address_host
 
-from .._inputs.zarr.codecs import DamagedError, crc32c
-from .._kernels.arrays import Array
+from .._inputs import DamagedError, crc32c
+from .._kernels import Array
 from .blocks import Fresh
 from .graph import Graph, itself
 

@@ -14,6 +14,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._inputs import Filled, is_sparse
+from .._kernels import adjoint
 from .._types import Block, Size
 from .blocks import Delivered, as_block
 
@@ -116,11 +117,7 @@ def chunked_like(X: da.Array, model: da.Array) -> da.Array:
     return X if not isinstance(X, da.Array) or X.numblocks == model.numblocks else with_rows(X, model.chunks[0])
 
 
-def _conjugate_transpose(block: Block) -> Block:
-    return block.T.conj() if block.dtype.kind == "c" else block.T
-
-
 def adjoint_of(A: da.Array) -> da.Array:
     """A^H, for dense, masked or sparse blocks."""
     kind = scipy.sparse.csr_array if is_sparse(A) and A.dtype != np.float16 else np.empty
-    return da.blockwise(_conjugate_transpose, "ji", A, "ij", meta=kind((0, 0), dtype=A.dtype))
+    return da.blockwise(adjoint, "ji", A, "ij", meta=kind((0, 0), dtype=A.dtype))

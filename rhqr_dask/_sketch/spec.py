@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from .._types import Size, is_known
 from .._warnings import warn
 from .omega import SRHT, Gaussian, Omega, SparseSign
 from .psi import Psi
@@ -78,6 +79,10 @@ class SketchSpec(NamedTuple):
     def psi(self, n: int, block: int | None = None) -> Psi:
         """Psi for n rows: the identity where a sketch would not be smaller."""
         return Psi(n, None) if n <= self.m + self.size or not self.m else Psi(self.m, self.omega(block))
+
+    def height(self, n: Size) -> Size:
+        """The rows of the sketch of n rows."""
+        return self.psi(n).size if is_known(n) else n
 
     def plain(self, n: int) -> Psi:
         """Omega alone, with no rows copied; again the identity where it would not be smaller."""

@@ -2,7 +2,9 @@
 
 from .format import FIRST_RELEASE, Contents, Member
 from .keys import StoreKeys
-from .layout import Layout
+from .labels import stored_axes, storing_axes
+from .layout import COMPRESSORS, Layout
 from .read import Stored, find_damage, load, read
+from .replacing import visible_children
 from .swap import check_target, swap_in
 from .write import Writing, write

@@ -16,9 +16,8 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
-from .._inputs import Index, ZarrArray, cells, object_counts, retried
-from .._inputs.zarr.codecs import Codec, DamagedError, codecs_of, crc32c
-from .._kernels.arrays import Array
+from .._inputs import Codec, DamagedError, Index, ZarrArray, cells, codecs_of, crc32c, object_counts, retried
+from .._kernels import Array
 from .._reads import Graph, groups, now
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
 from .keys import StoreKeys, replace_file

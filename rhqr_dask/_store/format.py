@@ -12,9 +12,9 @@ import zarr
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import Crc32cCodec
 
-from .._core.block_krylov import Convergence
+from .._core import Convergence
 from .._inputs import ZarrArray, object_counts
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._reads import Graph, Ledger
 from .._types import Json
 from .._zarr_internals import in_store

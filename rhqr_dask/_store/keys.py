@@ -72,9 +72,7 @@ class StoreKeys:
     def folder(self) -> Path | None:
         """Where the store is, if it is a local folder."""
         place = location(self.store)
-        if place and place.is_local and not os.path.isfile(place.path):
-            return Path(place.path)
-        return None
+        return Path(place.path) if place and place.is_local and not os.path.isfile(place.path) else None
 
     @property
     def retrying(self) -> Store:

@@ -15,7 +15,7 @@ from zarr.storage import MemoryStore
 
 from .._inputs import cell_counts, split
 from .._inputs.chunking import CHUNK_BYTES, MOST_CHUNKS
-from .._kernels.arrays import Array, adjoint
+from .._kernels import Array, adjoint
 from .._reads import Ledger, adjoint_of, as_columns, local_memory, workers
 from .._sketch import check_choice, check_integer
 from .._types import Json, is_known

@@ -7,9 +7,9 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._core.block_krylov import Convergence
+from .._core import Convergence
 from .._inputs import ZarrArray, as_array, chunked, in_threads
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._reads import Ledger
 from .._types import StorageOptions, StoreLike
 from . import checksums, format

@@ -10,7 +10,7 @@ import numpy as np
 from zarr.storage import LocalStore
 
 from .._inputs import in_threads, retried
-from .._kernels.arrays import Array
+from .._kernels import Array
 from .._reads.scratch import read_file
 from . import checkpoints, format
 from .checksums import Entries, TableEntry

@@ -59,7 +59,7 @@ class Stages:
             graph.annotations = annotations_of(array.dask) | graph.annotations
         saved = folder.names("checkpoints")
         use_scratch(graph, folder)
-        for key in ancestors(graph.tasks, self._small).keys() & (graph.small - graph.unsaved) & graph.labels.keys():
+        for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
                 graph.tasks[key] = Task(key, _loading, folder, label)
             else:

@@ -5,8 +5,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._core import RowMap, Solver, as_finite, householder_compact, reconstruction, reflectors, whiten
-from .._kernels import blas
-from .._kernels.arrays import Array, adjoint, column_scale, eps, narrow, tile_rows
+from .._kernels import Array, adjoint, blas, column_scale, eps, narrow, tile_rows
 from .._sketch import Psi
 from ._input import psi_for
 from ._reflectors import Reflectors

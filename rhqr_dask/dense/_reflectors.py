@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._core import as_finite, extend_t, long_vector, sketched_vector
-from .._kernels import blas
-from .._kernels.arrays import Array, adjoint, double, narrow, tile_rows, working_dtype
+from .._kernels import Array, adjoint, blas, double, narrow, tile_rows, working_dtype
 from .._sketch import Psi, check_choice, check_integer
 
 SCALINGS = ("unit", "sqrt2")

@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._core import as_finite, extend_t
-from .._kernels.arrays import Array, adjoint, double, narrow
+from .._kernels import Array, adjoint, double, narrow
 from .._sketch import Psi, SketchSpec
 from ._input import scaled_copy
 from ._reflectors import product

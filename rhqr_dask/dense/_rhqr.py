@@ -10,7 +10,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._core import as_finite
-from .._kernels.arrays import Array, double
+from .._kernels import Array, double
 from .._sketch import check_choice, check_integer
 from ._input import psi_for, scaled_copy, storage_dtype
 from ._reflectors import SCALINGS, Reflectors

@@ -14,7 +14,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._core import as_finite, extend_t
-from .._kernels.arrays import Array, adjoint, eps
+from .._kernels import Array, adjoint, eps
 from .._sketch import Psi, SketchSpec, check_integer
 from .._warnings import warn
 from ._input import scaled_copy

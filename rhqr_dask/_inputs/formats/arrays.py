@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._extras import is_instance
-from ..._kernels.arrays import Array
+from ..._kernels import Array
 from ..._types import Block, SparseMatrix
 from ..base import Index, Input
 

@@ -11,7 +11,7 @@ import fsspec
 import numpy as np
 
 from ..._extras import require
-from ..._kernels.arrays import Array
+from ..._kernels import Array
 from ..base import Index, Input, replaced
 from ..paths import Location, plain_filesystem
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ..._kernels.arrays import Array
+from ..._kernels import Array
 from ..._warnings import warn
 from ..base import Index, Input
 from ..paths import Location

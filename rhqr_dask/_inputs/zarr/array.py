@@ -5,7 +5,7 @@ import math
 import zarr
 from zarr.storage import LocalStore, ZipStore
 
-from ..._kernels.arrays import Array
+from ..._kernels import Array
 from ..._types import StorageOptions
 from ..._zarr_internals import in_store
 from ..base import Index, Input
