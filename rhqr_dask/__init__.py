@@ -18,32 +18,9 @@ from ._models.summary import Summary, summarize
 from ._opening import open_zarr
 from ._version import __version__
 
-__all__ = [
-    "ArnoldiResult",
-    "Convergence",
-    "Diagnostics",
-    "Factorization",
-    "Fit",
-    "Householder",
-    "HouseholderResult",
-    "LstsqResult",
-    "PCAResult",
-    "PivotedQRResult",
-    "Plan",
-    "QRResult",
-    "SVDResult",
-    "Summary",
-    "__version__",
-    "arnoldi",
-    "dense",
-    "gmres",
-    "householder",
-    "lstsq",
-    "open_zarr",
-    "pca",
-    "pivoted_qr",
-    "plan",
-    "qr",
-    "summarize",
-    "svd",
-]
+__all__ = ["__version__", "dense", "open_zarr", "plan"]
+__all__ += ["arnoldi", "gmres", "householder", "lstsq", "pca", "pivoted_qr", "qr", "summarize", "svd"]
+
+# The types of their results.
+__all__ += ["Factorization", "Householder", "HouseholderResult", "PivotedQRResult", "QRResult", "SVDResult"]
+__all__ += ["ArnoldiResult", "Convergence", "Diagnostics", "Fit", "LstsqResult", "PCAResult", "Plan", "Summary"]

@@ -13,12 +13,9 @@ from .floor import floor
 class Rounding(NamedTuple):
     """The errors in a triangle that was computed in double precision, column by column."""
 
-    data: float | Array
-    """The eps of the data, or of each column, whose own rounding no arithmetic can undo."""
-    sizes: Array | None = None
-    """The norms of the data's columns, if the triangle is that of centred ones."""
-    merges: int = 0
-    """How often it has been updated. Each time adds an error."""
+    data: float | Array  # the eps of the data, or of each column, whose own rounding no arithmetic can undo
+    sizes: Array | None = None  # the norms of the data's columns, if the triangle is that of centred ones
+    merges: int = 0  # how often it has been updated; each time adds an error
 
     def _own(self, m: int) -> float:
         """Above what the floor and our arithmetic leave of a zero singular value. It does not grow with n."""

@@ -17,8 +17,7 @@ class Estimates(NamedTuple):
     coef: Array
     intercept: Array
     F: Array
-    intercept_factor: float
-    """Times sigma, the standard error of the intercept."""
+    intercept_factor: float  # times sigma, the standard error of the intercept
     sigma: Array
     r2: Array
     rank: int

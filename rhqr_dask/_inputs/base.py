@@ -32,12 +32,9 @@ class Input(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype
     in_memory: ClassVar[bool] = False
-    parts: tuple["Input", ...] = ()
-    """The inputs that this one is made of."""
-    nonzeros: int | None = None
-    """The number of stored entries if the blocks are sparse, and otherwise None."""
-    stored_chunks: tuple[Lengths, ...] = (1, 1)
-    """The lengths, along each axis, of the pieces that can only be read whole."""
+    parts: tuple["Input", ...] = ()  # the inputs that this one is made of
+    nonzeros: int | None = None  # the number of stored entries if the blocks are sparse, and otherwise None
+    stored_chunks: tuple[Lengths, ...] = (1, 1)  # for each axis, the lengths of the pieces that are read whole
 
     @abstractmethod
     def __getitem__(self, index: Index) -> Block: ...
@@ -56,10 +53,8 @@ class Selection(NamedTuple):
 
 class Table(ABC):
     names: list[Hashable]
-    kinds: list[np.dtype | str]
-    """For each column its dtype, or the name of its type if it does not hold numbers."""
-    vector = False
-    """Whether the table is one column that stands for a 1-D array."""
+    kinds: list[np.dtype | str]  # for each column its dtype, or the name of its type if it does not hold numbers
+    vector = False  # whether the table is one column that stands for a 1-D array
 
     @abstractmethod
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:

@@ -29,13 +29,10 @@ class Problem(NamedTuple):
     A: da.Array
     b: da.Array | None
     weights: da.Array | None
-    names: dict[str, list[Any]]
-    """The names of the columns of each array that has any, by the label of the array."""
-    precisions: list[float] | None = None
-    """The eps of each column of A, if they differ."""
-    samples: Axes | None = None
-    features: Axes | None = None
-    """The labels of the rows and of the columns, if A is an xarray that has been flattened."""
+    names: dict[str, list[Any]]  # the names of the columns of each array that has any, by the label of the array
+    precisions: list[float] | None = None  # the eps of each column of A, if they differ
+    samples: Axes | None = None  # the labels of the rows, if A is an xarray that has been flattened
+    features: Axes | None = None  # and those of its columns
 
     @property
     def shape(self) -> tuple[Size, ...]:

@@ -43,8 +43,7 @@ class Scan(cloudpickle.Pickler):
         self.arrays: dict[int, zarr.Array] = {}
         self.inputs: list[Input] = []
         self.strings: set[str] = set()
-        self.opaque = False
-        """Whether there is code among the values that could open anything."""
+        self.opaque = False  # whether there is code among the values that could open anything
         for value in values:
             try:
                 self.dump(value)

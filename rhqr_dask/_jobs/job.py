@@ -48,10 +48,8 @@ class CommonOptions(NamedTuple):
 
 class Built(NamedTuple):
     graph: Graph
-    arrays: Sequence[da.Array]
-    """The fields of the result, in their order."""
-    record: da.Array | None = None
-    """The table of the ledger, for a result that can be stored."""
+    arrays: Sequence[da.Array]  # the fields of the result, in their order
+    record: da.Array | None = None  # the table of the ledger, for a result that can be stored
 
     @property
     def all_arrays(self) -> list[da.Array]:
@@ -65,8 +63,7 @@ class Finished(NamedTuple):
     sources: Sequence[da.Array] = ()
     convergence: Convergence | None = None
     row_chunks: tuple[Size, ...] = ()
-    attributes: Mapping[str, object] = {}
-    """Any that the user has set on the result."""
+    attributes: Mapping[str, object] = {}  # any that the user has set on the result
 
 
 @dataclass(frozen=True, kw_only=True)

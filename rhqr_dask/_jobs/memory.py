@@ -29,8 +29,7 @@ class Footprint(NamedTuple):
     per_row: int
     beside: int
     small: int
-    loaded: int
-    """The bytes of a row as it is loaded, by which chunks are grouped."""
+    loaded: int  # the bytes of a row as it is loaded, by which chunks are grouped
 
     def peak(self, rows: Size) -> int | None:
         return max(rows * self.per_row + self.beside, self.small) if is_known(rows) else None

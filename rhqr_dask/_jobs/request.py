@@ -12,20 +12,15 @@ from .._sketch import SketchSpec
 
 @dataclass(frozen=True)
 class Request:
-    label: str
-    """The name that errors give the matrix."""
+    label: str  # the name that errors give the matrix
     matrix: da.Array
     spec: SketchSpec
-    transposed: bool = False
-    """Whether the adjoint of the matrix is what is read."""
-    method: str | None = None
-    """The user's `method`, or "tree" for a call that has no other way."""
+    transposed: bool = False  # whether the adjoint of the matrix is what is read
+    method: str | None = None  # the user's `method`, or "tree" for a call that has no other way
     basis: str = "orthonormal"
-    k: int | None = None
-    """How many singular vectors are wanted."""
+    k: int | None = None  # how many singular vectors are wanted
     block_size: int | None = None
-    beside: int = 0
-    """The columns of right-hand sides and weights that are read with the matrix."""
+    beside: int = 0  # the columns of right-hand sides and weights that are read with the matrix
     beside_in_memory: bool = True
 
     @functools.cached_property

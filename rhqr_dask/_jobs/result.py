@@ -25,11 +25,9 @@ class Result:
     """
 
     _fields: ClassVar[Any]
-    _computed_type: ClassVar[Any] = None
-    """The named tuple that `compute` gives, if the result is not a tuple itself."""
+    _computed_type: ClassVar[Any] = None  # the named tuple that `compute` gives, if the result is not a tuple itself
     _job: Job | Finished = Finished()
-    _record: da.Array | None = None
-    """The table of the ledger."""
+    _record: da.Array | None = None  # the table of the ledger
     _built_as: Sequence[str] = ()
 
     @classmethod

@@ -34,10 +34,8 @@ _ITERATIVE_SHARE = 0.05
 class Route(NamedTuple):
     name: str
     reason: str
-    groups: Groups = ()
-    """The chunks that each leaf of a tree takes."""
-    sparse: bool = True
-    """Whether sparse chunks stay sparse."""
+    groups: Groups = ()  # the chunks that each leaf of a tree takes
+    sparse: bool = True  # whether sparse chunks stay sparse
 
 
 def iterates(side: int, k: int | None, method: str | None) -> bool:

@@ -44,8 +44,7 @@ def applied(result: ArrayLike, dtype: np.dtype) -> Array:
 class KrylovVectors:
     """Keeps long vectors as NumPy arrays. A `function` gets its `args` with each Long replaced by one chunk of it."""
 
-    starts: object = 0
-    """Among the `args` of a function, this stands for the first row of the chunk."""
+    starts: object = 0  # among the `args` of a function, this stands for the first row of the chunk
 
     def __init__(self, n: int, dtype: np.dtype) -> None:
         self.n = n

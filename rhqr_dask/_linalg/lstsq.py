@@ -96,8 +96,7 @@ class LstsqJob(Job):
     b: da.Array
     method: str
     rcond: float | None
-    precisions: list[float] | None
-    """The eps of each column of a table, if they differ."""
+    precisions: list[float] | None  # the eps of each column of a table, if they differ
     holding_saves_reads = False
 
     @classmethod

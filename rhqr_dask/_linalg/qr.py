@@ -215,8 +215,7 @@ def qr(
 class QRJob(Job):
     method: str | None
     basis: str
-    block_size: int | None
-    """None unless block RHQR is used."""
+    block_size: int | None  # None unless block RHQR is used
 
     @classmethod
     def of(cls, W: MatrixLike, method: str | None, basis: str, block_size: int | None, common: CommonOptions) -> Self:

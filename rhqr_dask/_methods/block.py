@@ -29,8 +29,7 @@ class FactoredPanel(NamedTuple):
 
     first: int
     width: int
-    X: list[TaskRef]
-    """Its row chunks, after the update by the earlier panels."""
+    X: list[TaskRef]  # its row chunks, after the update by the earlier panels
     panel: TaskRef
     update: TaskRef
 

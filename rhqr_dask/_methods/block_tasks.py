@@ -48,8 +48,7 @@ class Panel(NamedTuple):
 
     basis: RowMap
     top: int
-    heads: Large
-    """The top rows of U, and below them the rows that were taken out of `basis.top`."""
+    heads: Large  # the top rows of U, and below them the rows that were taken out of `basis.top`
     S: Large
     T: Array
     R: Array

@@ -54,8 +54,7 @@ class Merged(NamedTuple):
 
 class Tree(NamedTuple):
     root: Lazy
-    levels: list[list[TaskRef]]
-    """The Merged of each node, from the lowest level up. Node i has the children from i * width on."""
+    levels: list[list[TaskRef]]  # the Merged of each node, lowest level first; its children start at i * width
     width: int
 
 

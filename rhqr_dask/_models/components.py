@@ -15,8 +15,7 @@ class Components(NamedTuple):
 
     vectors: Array
     singular_values: Array
-    total: float
-    """The Frobenius norm of (X - mean) / scale, with its rows weighted."""
+    total: float  # the Frobenius norm of (X - mean) / scale, with its rows weighted
     mean: Array
     scale: Array
     rows: int

@@ -21,8 +21,7 @@ def plain_names(names: Sequence[Hashable] | None) -> Names | None:
 
 class Matched(NamedTuple):
     X: da.Array
-    columns: Array
-    """Where the wanted columns are in X."""
+    columns: Array  # where the wanted columns are in X
     samples: Axes | None
 
 

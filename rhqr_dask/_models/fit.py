@@ -19,11 +19,9 @@ class Model(NamedTuple):
     """The choices that a regression was fitted with."""
 
     features: Features
-    chosen: list[int]
-    """The positions of the features that are used."""
+    chosen: list[int]  # the positions of the features that are used
     responses: Names | None
-    vector: bool
-    """Whether b is 1-D."""
+    vector: bool  # whether b is 1-D
     intercept: bool
     ridge: float
 

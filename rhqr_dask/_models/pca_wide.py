@@ -96,8 +96,7 @@ def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
 
 class _SampleTriangle(NamedTuple):
     triangle: Projection
-    lacking: Array
-    """The samples that lack a feature which others have."""
+    lacking: Array  # the samples that lack a feature which others have
 
 
 def _of_group(group: Group, preparation: Preparation) -> _SampleTriangle:

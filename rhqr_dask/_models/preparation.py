@@ -22,13 +22,10 @@ from .._types import Block
 class Piece(NamedTuple):
     """Consecutive rows of a chunk, with zeros in their gaps."""
 
-    row: int
-    """The number of the first row, counted within the chunks of the task."""
+    row: int  # the number of the first row, counted within the chunks of the task
     values: Block
-    weights: Array | None
-    """The weight of each row, if the rows are weighted samples."""
-    gaps: Array | None
-    """A mask of the missing values, with a last column for any weights. None if there can be no gaps."""
+    weights: Array | None  # the weight of each row, if the rows are weighted samples
+    gaps: Array | None  # a mask of the missing values, with a last column for any weights; None if there can be none
 
     def rows_with_values(self) -> Array:
         return np.ones(self.values.shape[0], bool) if self.gaps is None else ~self.gaps.all(axis=1)
@@ -48,14 +45,10 @@ class Scaling(NamedTuple):
 class Preparation(NamedTuple):
     center: bool = True
     scale: bool = False
-    drop: bool = False
-    """Whether a sample with a gap is left out. Otherwise a gap is an error."""
-    drop_features: bool = False
-    """Whether a feature that is missing in every sample is left out first, so that no sample is dropped for it."""
-    weighted: bool = False
-    """For samples in rows: whether the weight of each is read with it, as the last column."""
-    shares: Array | None = None
-    """For samples in columns: their weights, which add up to 1. A sample that is dropped has 0."""
+    drop: bool = False  # whether a sample with a gap is left out; otherwise a gap is an error
+    drop_features: bool = False  # whether a feature that every sample lacks is left out, in place of the samples
+    weighted: bool = False  # for samples in rows: whether the weight of each is read with it, as the last column
+    shares: Array | None = None  # for samples in columns: their weights, which add up to 1; 0 for a dropped one
 
     @classmethod
     def of(cls, missing: str, *, center: bool = True, scale: bool = False, drop_features: bool = False) -> Self:

@@ -27,10 +27,8 @@ class _About(NamedTuple):
 
     columns: Names | None
     responses: Names | None
-    b_ndim: int
-    """0 if there is no b."""
-    eps: float | list[float]
-    """The eps of A's data, or of each of its columns."""
+    b_ndim: int  # 0 if there is no b
+    eps: float | list[float]  # the eps of A's data, or of each of its columns
     merges: int = 0
 
     @classmethod

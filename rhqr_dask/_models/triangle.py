@@ -16,8 +16,7 @@ from .preparation import Piece, Preparation, columns_beside, incomplete, present
 
 class Compressed(NamedTuple):
     data: Centred
-    present: Array
-    """Which features count. The others are zero in `data`."""
+    present: Array  # which features count; the others are zero in `data`
 
 
 def passes_over(problem: Problem, label: str, progress: bool) -> Passes:

@@ -32,10 +32,8 @@ class BadEntry(NamedTuple):
     row: int
     column: int
     value: str
-    alone: bool = True
-    """Whether the matrix has this one column only."""
-    chunk: int | None = None
-    """The row chunk within which `row` is counted, if it is unknown where that chunk starts."""
+    alone: bool = True  # whether the matrix has this one column only
+    chunk: int | None = None  # the row chunk within which `row` is counted, if it is unknown where that chunk starts
 
     @property
     def where(self) -> str:

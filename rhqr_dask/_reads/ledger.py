@@ -15,10 +15,8 @@ class LedgerEntry:
     """What is known of one row chunk. A fingerprint of 0 means that none has been taken."""
 
     rows: int
-    fingerprint: int = 0
-    """The checksum of the chunk's values."""
-    derived: int = 0
-    """The checksum of the chunk's rows of a fragile basis, which every read computes again."""
+    fingerprint: int = 0  # the checksum of the chunk's values
+    derived: int = 0  # the checksum of the chunk's rows of a fragile basis, which every read computes again
 
 
 @dataclass(frozen=True)

@@ -33,19 +33,13 @@ class Reader:
 
     graph: Graph
     source: StoredSource | HeldSource | ProductSource
-    sizes: tuple[Size, ...]
-    """The rows of each chunk."""
-    spans: Sequence[Span]
-    """The columns of each block of a chunk."""
-    dtype: np.dtype
-    """The dtype of the arithmetic."""
-    data_dtype: np.dtype
-    """The dtype of the data. The results of `matrix` are rounded to it."""
+    sizes: tuple[Size, ...]  # the rows of each chunk
+    spans: Sequence[Span]  # the columns of each block of a chunk
+    dtype: np.dtype  # the dtype of the arithmetic
+    data_dtype: np.dtype  # the dtype of the data; the results of `matrix` are rounded to it
     ledger: TaskRef | None = None
-    hold: bool = False
-    """Whether the first read leaves the chunks with the scheduler, for the later ones."""
-    sparse: bool = True
-    """Whether sparse blocks may stay sparse."""
+    hold: bool = False  # whether the first read leaves the chunks with the scheduler, for the later ones
+    sparse: bool = True  # whether sparse blocks may stay sparse
     given_groups: Groups = ()
 
     @classmethod

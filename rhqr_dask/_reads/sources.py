@@ -46,8 +46,7 @@ class HeldSource(NamedTuple):
     """Chunks that the scheduler holds, each as a list of blocks."""
 
     chunks: Sequence[Lazy]
-    unpack: Lazy | None = None
-    """A function that turns each value that is held into a block."""
+    unpack: Lazy | None = None  # a function that turns each value that is held into a block
 
     def loaders(self, reader: Reader, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
         held = (List(*self.chunks[group.start : group.stop]) for group in groups)

@@ -29,25 +29,20 @@ class Subtotal(NamedTuple):
 
 
 class Read(NamedTuple):
-    name: str
-    """No other read has it, not even in a task into which Dask fuses both."""
-    label: str | None
-    """That of the matrix; None for an intermediate result."""
+    name: str  # no other read has it, not even in a task into which Dask fuses both
+    label: str | None  # that of the matrix; None for an intermediate result
 
 
 @dataclass(frozen=True)
 class Assignment:
     """Which chunks a task takes, and what is known of them when the graph is built."""
 
-    first: int
-    """The number of the first chunk."""
-    start: int | None
-    """The row at which that chunk starts."""
+    first: int  # the number of the first chunk
+    start: int | None  # the row at which that chunk starts
     sizes: Sequence[Size]
     spans: Sequence[Span]
     dtype: np.dtype
-    storage: str | None
-    """A name for the storage that the chunks come from, or None for data that a worker holds."""
+    storage: str | None  # a name for the storage that the chunks come from, or None for data that a worker holds
     sparse: bool
 
     def fetch(self, loaded: Loaded) -> Loaded:

@@ -10,19 +10,6 @@ from ._rgs import GramSchmidt, blas2_rgs
 from ._rhqr import rhqr_block, rhqr_left, rhqr_right
 from ._trim import TrimReflectors, trim_rhqr_block, trim_rhqr_left, trim_rhqr_right
 
-__all__ = [
-    "GramSchmidt",
-    "RHVector",
-    "Reflectors",
-    "TrimReflectors",
-    "blas2_rgs",
-    "rec_rhqr",
-    "reflectors_from_q",
-    "rh_vector",
-    "rhqr_block",
-    "rhqr_left",
-    "rhqr_right",
-    "trim_rhqr_block",
-    "trim_rhqr_left",
-    "trim_rhqr_right",
-]
+__all__ = ["blas2_rgs", "rec_rhqr", "reflectors_from_q", "rh_vector", "rhqr_block", "rhqr_left", "rhqr_right"]
+__all__ += ["trim_rhqr_block", "trim_rhqr_left", "trim_rhqr_right"]
+__all__ += ["GramSchmidt", "RHVector", "Reflectors", "TrimReflectors"]
