@@ -48,29 +48,22 @@ def _sketch_options(parser: argparse.ArgumentParser) -> None:
 def _qr_options(parser: argparse.ArgumentParser, methods: Sequence[str] = METHODS) -> None:
     group = parser.add_argument_group("factorization")
     group.add_argument("--method", choices=methods, help="default: the fewest reads; block suits thousands of columns")
-    group.add_argument(
-        "--basis",
-        choices=list(PROMISES),
-        default="conditioned",
-        help="the default Q has cond(Q) <= 4 but is not orthonormal",
-    )
+    caveat = "the default Q has cond(Q) <= 4 but is not orthonormal"
+    group.add_argument("--basis", choices=list(PROMISES), default="conditioned", help=caveat)
     group.add_argument("--block-size", type=_positive, metavar="N", help="columns per panel of --method block")
     _sketch_options(parser)
 
 
 def _row_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--columns", metavar="NAMES", help="use only these columns of a table, with commas between them"
-    )
+    parser.add_argument("--columns", metavar="NAMES", help="use only these columns of a table, separated by commas")
     parser.add_argument("--weights", metavar="W", help="of the rows: a path like IN, or the name of a column of IN")
     parser.add_argument("--missing", choices=["raise", "drop"], default="raise", help="drop rows with gaps, or stop")
 
 
 def _leading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-k", type=_positive, help="keep only the leading k")
-    parser.add_argument(
-        "--method", choices=["exact", "iterative"], help="default: iterative for a small k of 10,000 or more"
-    )
+    default = "default: iterative for a small k, if both sides are 10,000 or more"
+    parser.add_argument("--method", choices=["exact", "iterative"], help=default)
     parser.add_argument("--tol", type=float, help="the relative error that iterating may leave (default: 1e-6)")
     parser.add_argument("--max-reads", type=_positive, metavar="N", help="give up iterating after these (default: 300)")
 
@@ -85,15 +78,12 @@ def _cluster_options(parser: argparse.ArgumentParser) -> None:
 def _output_options(parser: argparse.ArgumentParser, contents: str, optional: bool = False) -> None:
     parser.add_argument("output", metavar="OUT", nargs="?" if optional else None, help=f"a Zarr group for {contents}")
     parser.add_argument("--overwrite", action="store_true", help="replace the result or Zarr array at OUT")
-    parser.add_argument(
-        "--resume", action="store_true", help="go on with an interrupted run, or write missing chunks again"
-    )
+    parser.add_argument("--resume", action="store_true", help="finish an interrupted run, or write lost chunks again")
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
-        prog="rhqr-dask", description="Randomized Householder QR for tall matrices larger than memory."
-    )
+    about = "Randomized Householder QR for tall matrices larger than memory."
+    top = argparse.ArgumentParser(prog="rhqr-dask", description=about)
     top.add_argument("--version", action="version", version=__version__)
     subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

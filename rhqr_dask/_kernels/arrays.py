@@ -23,9 +23,7 @@ def working_dtype(dtype: DTypeLike, label: str = "W") -> np.dtype:
             f"{label} has dtype {dtype}, which BLAS does not support. "
             f"Round it first: {label}.astype('{'complex128' if dtype.kind == 'c' else 'float64'}')."
         )
-    raise TypeError(
-        f"{label} has dtype {dtype}, but it must hold numbers. Convert it first: {label}.astype('float64')."
-    )
+    raise TypeError(f"{label} has dtype {dtype}, but must hold numbers. Convert it first: {label}.astype('float64').")
 
 
 def double(dtype: DTypeLike) -> np.dtype:

@@ -84,9 +84,8 @@ class Arnoldi:
         self.R[j, j] = -pivot.sigma * pivot.rho
         self._S[:, j] = pivot.s
         extend_t(self._T, self._S, j, pivot.beta)
-        u = self._vectors.each(
-            _reflector, self._vectors.starts, w, pivot.gamma if pivot.beta else None, pivot.s[: j + 1]
-        )
+        gamma = pivot.gamma if pivot.beta else None
+        u = self._vectors.each(_reflector, self._vectors.starts, w, gamma, pivot.s[: j + 1])
         self._U = self._vectors.stack(self._U, u, self._most)
         self._count = j + 1
 

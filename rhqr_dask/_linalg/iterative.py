@@ -11,7 +11,7 @@ from .._core import Search, Triplets
 from .._jobs import Passes
 from .._kernels import Array, narrow, one_blas_thread
 from .._methods import products
-from .._reads import Chunk, add_up
+from .._reads import Chunk, Function, add_up
 from .._sketch import check_choice, check_integer
 
 
@@ -35,11 +35,15 @@ def checked_k(k: int | None, method: str | None) -> int | None:
     return None if k is None else check_integer("k", k, 1)
 
 
-def normal_product(passes: Passes, leaf: Callable[..., Array], X: Array, *args: object) -> Array:
-    """B^H B X in one read, where leaf(chunks, X, *args) gives the terms of some chunks."""
+def normal_product(passes: Passes, X: Array, pieces: Function, *args: object, shift: Array | None = None) -> Array:
+    """B^H B X in one read, where pieces(chunks, *args) gives the Scaled rows of B, before any `shift`."""
     X = np.ascontiguousarray(X, passes.dtype)
-    Z = passes.reduce("product", leaf, X, *args, join=add_up, nbytes=X.nbytes)
+    Z = passes.reduce("product", _terms, X, shift, pieces, *args, join=add_up, nbytes=X.nbytes)
     return narrow(Z, Z.dtype, "The square of the matrix")
+
+
+def _terms(chunks: Iterator[Chunk], X: Array, shift: Array | None, pieces: Callable, *args: object) -> Array:
+    return products.normal_product(pieces(chunks, *args), X, shift)
 
 
 def iterate(passes: Passes, product: Callable[[Array], Array], k: int, stopping: Stopping, size: float = 0) -> Triplets:
@@ -57,20 +61,20 @@ def singular_triplets(passes: Passes, stopping: Stopping) -> Triplets:
     def product(X: Array) -> Array:
         nonlocal scale
         if scale is None:
-            Z = passes.reduce("product", _plain_product, X, join=add_up, nbytes=X.nbytes)
+            Z = passes.reduce("product", _terms, X, None, _plain, join=add_up, nbytes=X.nbytes)
             if 1e-100 < np.abs(Z).max() < 1e100:
                 scale = 1.0
                 return Z
             _, exponent = math.frexp(passes.reduce("scale", _largest_entry, join=lambda parts: max(parts)))
             scale = 2.0**-exponent
-        return normal_product(passes, _plain_product, X * scale) * scale
+        return normal_product(passes, X * scale, _plain) * scale
 
     found = iterate(passes, product, passes.request.k or 0, stopping)
     return found._replace(s=found.s / (scale or 1))
 
 
-def _plain_product(chunks: Iterator[Chunk], X: Array) -> Array:
-    return products.normal_product((products.Scaled(piece) for chunk in chunks for _, piece in chunk.pieces()), X)
+def _plain(chunks: Iterator[Chunk]) -> Iterator[products.Scaled]:
+    return (products.Scaled(piece) for chunk in chunks for _, piece in chunk.pieces())
 
 
 def _largest_entry(chunks: Iterator[Chunk]) -> float:

@@ -43,9 +43,8 @@ def leading(reader: Reader, k: int) -> Lazy:
     gram = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
     first = graph.add("eigenvalues", _of_gram, gram, k, eps(reader.data_dtype), small=True)
     accurate = graph.add("accurate", getattr, first, "accurate", small=True)
-    sums = reader.reduce(
-        "refine", sum_chunks, attribute(first, "guess"), join=join_sums, nbytes=nbytes, unless=accurate
-    )
+    guess = attribute(first, "guess")
+    sums = reader.reduce("refine", sum_chunks, guess, join=join_sums, nbytes=nbytes, unless=accurate)
     return graph.add("leading", _finish, first, sums, small=True)
 
 

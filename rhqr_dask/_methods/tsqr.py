@@ -95,9 +95,7 @@ def _merge(children: list[Triangle]) -> Forked:
     with np.errstate(over="ignore", invalid="ignore"):
         Q, R = householder_qr(np.concatenate([child.R for child in children]))
     blocks = np.split(Q, np.cumsum([len(child.R) for child in children[:-1]]))
-    shares = [
-        child.share.then(block) if child.share else Share(block) for child, block in zip(children, blocks, strict=True)
-    ]
+    shares = [share.then(block) if share else Share(block) for (_, share), block in zip(children, blocks, strict=True)]
     return Forked(Triangle(narrow(R, R.dtype)), shares)
 
 

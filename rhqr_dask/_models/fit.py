@@ -88,10 +88,8 @@ class Fit(Tabulated):
 
     def _score(self, data: Centred) -> float:
         """scikit-learn's R^2 on other rows with the same columns."""
-        if data.responses != len(self._offset):
-            raise ValueError(
-                f"y has {data.responses} columns, but the fit has {len(self._offset)}. They must be equal."
-            )
+        if data.responses != (count := len(self._offset)):
+            raise ValueError(f"y has {data.responses} columns, but the fit has {count}. They must be equal.")
         R, y, norms = data.about(np.concatenate([self._shift, self._offset]))
         residual = combine_norms([norms, column_norms(y - R[:, 1:] @ self._found.coef)])
         total = combine_norms([norms, column_norms(y[1:])])

@@ -70,7 +70,7 @@ def analyze_tall(problem: Problem, k: int, preparation: Preparation, stopping: S
     shift = statistics.mean if preparation.center else None
 
     def product(X: Array) -> Array:
-        return factor * normal_product(passes, _product_of_samples, factor * X, preparation, present, shift)
+        return factor * normal_product(passes, factor * X, _samples, preparation, present, shift=shift)
 
     s, V, convergence = iterate(passes, product, k, stopping, prepared.cancelling)
     return Analysis.after(passes, prepared.components(V, s), convergence)
@@ -105,15 +105,10 @@ def _join(parts: list[_Statistics]) -> _Statistics:
     return _Statistics(sum(part.rows for part in parts), weight, base + shares @ offsets, deviation, present)
 
 
-def _product_of_samples(
-    chunks: Iterator[Chunk], X: Array, preparation: Preparation, present: Array, shift: Array | None
-) -> Array:
-    def weighted() -> Iterator[Scaled]:
-        for piece in preparation.pieces(chunks):
-            weights = piece.weights_without(None if piece.gaps is None else incomplete(piece.gaps, present))
-            yield Scaled(piece.values, None if weights is None else np.sqrt(weights))
-
-    return products.normal_product(weighted(), X, shift)
+def _samples(chunks: Iterator[Chunk], preparation: Preparation, present: Array) -> Iterator[Scaled]:
+    for piece in preparation.pieces(chunks):
+        weights = piece.weights_without(None if piece.gaps is None else incomplete(piece.gaps, present))
+        yield Scaled(piece.values, None if weights is None else np.sqrt(weights))
 
 
 # Samples in columns
@@ -141,7 +136,7 @@ def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: S
         return roots * V - np.outer(shares, (roots * V).sum(axis=0)) if preparation.center else roots * V
 
     def product(V: Array) -> Array:
-        Z = normal_product(passes, _product_of_features, centred(V), preparation)
+        Z = normal_product(passes, centred(V), _features, preparation)
         return roots * (Z - shares @ Z if preparation.center else Z)
 
     s, V, convergence = iterate(passes, product, k, stopping, prepared.cancelling)
@@ -181,10 +176,6 @@ def _features(chunks: Iterator[Chunk], preparation: Preparation) -> Iterator[Sca
         T = piece.values
         factors = 1 / preparation.scaling(*moments(T, shares, axis=1)).divisor if preparation.scale else None
         yield Scaled(shifted(T, T @ shares, axis=1).values if preparation.center else T, factors)
-
-
-def _product_of_features(chunks: Iterator[Chunk], V: Array, preparation: Preparation) -> Array:
-    return products.normal_product(_features(chunks, preparation), V)
 
 
 def _features_times(chunks: Iterator[Chunk], V: Array, preparation: Preparation) -> Array:

@@ -22,6 +22,7 @@ from .._reads import Graph, groups, now
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
 from .keys import StoreKeys, replace_file
 
+REWRITE = "To write it again, repeat the call with resume=True (--resume)."
 REPAIR = "To write it again, delete it and repeat the call with resume=True (--resume)."
 
 
@@ -35,9 +36,7 @@ Entries = dict[str, TableEntry]
 
 
 def missing(key: str, store: str) -> DamagedError:
-    return DamagedError(
-        f"The chunk {key} of {store} is missing. To write it again, repeat the call with resume=True (--resume)."
-    )
+    return DamagedError(f"The chunk {key} of {store} is missing. {REWRITE}")
 
 
 def chunk_names(array: zarr.Array) -> list[str]:
@@ -133,14 +132,13 @@ def joined(parts: list[Entries]) -> Entries:
 
 def survey(keys: StoreKeys, array: zarr.Array, names: Sequence[str], *, progress: bool = False) -> Entries:
     """The entries of the named chunks, without any that is absent or fails to decode. The workers read them."""
+    if not names:
+        return {}
     nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
     graph = Graph()
     step = max(groups.GROUP_BYTES // nbytes, 1)
-    leaves = [
-        graph.add("survey", _sound, keys, array, names[i : i + step], at=(i,)) for i in range(0, len(names), step)
-    ]
-    if not leaves:
-        return {}
+    firsts = range(0, len(names), step)
+    leaves = [graph.add("survey", _sound, keys, array, names[i : i + step], at=(i,)) for i in firsts]
     graph.meter("survey", f"check {array.path}", nbytes * len(names))
     return now(graph, graph.tree("surveyed", joined, leaves), progress=progress)[0]
 

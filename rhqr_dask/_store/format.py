@@ -19,7 +19,7 @@ from .._reads import Graph, Ledger
 from .._types import Json
 from .._zarr_internals import in_store
 from . import checksums
-from .checksums import REPAIR, DamagedError, Entries
+from .checksums import REPAIR, REWRITE, DamagedError, Entries
 from .keys import StoreKeys
 
 VERSION = 2
@@ -218,10 +218,7 @@ def open_array(keys: StoreKeys, name: str, seal: Seal | None = None) -> zarr.Arr
     try:
         array = zarr.open_array(keys.retrying, path=name, mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-        raise DamagedError(
-            f"The array {name} of {keys.name} is missing or damaged ({error}). To write it again, repeat the call "
-            "with resume=True (--resume)."
-        ) from None
+        raise DamagedError(f"The array {name} of {keys.name} is missing or damaged ({error}). {REWRITE}") from None
     if seal and list(array.shape) != seal["shape"]:
         raise DamagedError(f"The metadata {name}/zarr.json of {keys.name} is damaged. {REPAIR}")
     return in_store(array, keys.store)
