@@ -76,16 +76,17 @@ class Job(ABC):
 
     matrix: da.Array
     spec: SketchSpec
+    request: Request = field(init=False, compare=False)
     route: Route = field(init=False, metadata=DERIVED)
     annotations: Annotations = field(init=False, default_factory=lambda: dict(dask.get_annotations()), compare=False)
     """Dask's annotations at the time of the call. They apply whenever a graph is built, and change no result."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "request", self._request())
         object.__setattr__(self, "route", choose_route(self.request))
 
-    @property
     @abstractmethod
-    def request(self) -> Request: ...
+    def _request(self) -> Request: ...
 
     @abstractmethod
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built: ...

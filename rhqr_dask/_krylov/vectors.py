@@ -23,9 +23,8 @@ from .._reads import Chunk, Function, Graph, Loaded, Reader, Tasks, aligned, as_
 from .._reads.blocks import in_memory
 from .._reads.execute import fetch, persist
 from .._reads.graph import itself
-from .._reads.loading import loaders
+from .._reads.loading import block_keys, loaders
 from .._reads.shapes import overlaps, splice
-from .._reads.sources import block_keys
 from .._types import MatrixLike
 
 

@@ -1,6 +1,5 @@
 """The implicit Q of recRHQR: a product of randomized reflectors, I - U T S^H Psi."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -112,8 +111,7 @@ def householder(
 class HouseholderJob(Job):
     holding_saves_reads = False
 
-    @functools.cached_property
-    def request(self) -> Request:
+    def _request(self) -> Request:
         return Request("W", self.matrix, self.spec, method="reconstruct")
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:

@@ -130,14 +130,13 @@ class LstsqJob(Job):
     @functools.cached_property
     def _aligned_b(self) -> da.Array:
         """b as it is read: if A is tall, in the row chunks of A."""
-        return self._b_matrix if is_wide(self.matrix) else aligned(self._b_matrix, self.row_chunks, "b", "A")
+        return self._b_matrix if is_wide(self.matrix) else aligned(self._b_matrix, self.matrix.chunks[0], "b", "A")
 
     @property
     def _b_runs(self) -> list[range]:
         return runs_within(self._b_matrix.chunks[1], self._most_b_columns)
 
-    @functools.cached_property
-    def request(self) -> Request:
+    def _request(self) -> Request:
         if is_wide(self.matrix):
             return Request("A", self.matrix, self.spec, transposed=True)
         beside = int(max(run_sizes(self._b_matrix.chunks[1], self._b_runs)))

@@ -1,6 +1,5 @@
 """Rank-revealing QR: factor W, then pivot the small R."""
 
-import functools
 from collections import namedtuple
 from dataclasses import dataclass
 
@@ -62,8 +61,7 @@ def pivoted_qr(
 class PivotedJob(Job):
     basis: str
 
-    @functools.cached_property
-    def request(self) -> Request:
+    def _request(self) -> Request:
         return Request("W", self.matrix, self.spec, basis=self.basis)
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:

@@ -1,6 +1,5 @@
 """`qr`, its Job and its result."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -233,8 +232,7 @@ class QRJob(Job):
         block_size = block.block_size_for(W.chunks[1], block_size) if has_panels else None
         return cls(matrix=W, spec=common.spec(W.shape[1]), method=method, basis=basis, block_size=block_size)
 
-    @functools.cached_property
-    def request(self) -> Request:
+    def _request(self) -> Request:
         return Request("W", self.matrix, self.spec, method=self.method, basis=self.basis, block_size=self.block_size)
 
     @property

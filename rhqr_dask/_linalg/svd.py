@@ -137,8 +137,7 @@ class SVDJob(Job):
         method = "iterative" if iterative else "exact"
         return cls(matrix=A, spec=spec, k=k or spec.m, method=method, tol=tol if iterative else None)
 
-    @functools.cached_property
-    def request(self) -> Request:
+    def _request(self) -> Request:
         return Request("A", self.matrix, self.spec, transposed=is_wide(self.matrix), method=self.method, k=self.k)
 
     @property

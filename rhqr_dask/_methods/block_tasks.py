@@ -116,7 +116,7 @@ def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) 
         heads = unpark(lot, panel.heads)
         top = heads[start : panel.top]
         basis = basis._replace(top=heads[panel.top :])
-    chunk = Chunk([unpark_block(lot, X)], [Span(None, 0, len(panel.T))], basis.top.dtype, index, start)
+    chunk = Chunk([unpark_block(lot, X)], [Span(None, 0, len(panel.T))], basis.top.dtype, index, start, sparse=False)
     chunk.expect(None, panel.ledger[index])
     U = solve_chunk(chunk, basis)
     U[: len(top)] = top[: chunk.rows]

@@ -77,13 +77,7 @@ class Chunk:
     """
 
     def __init__(
-        self,
-        blocks: list[Delivered],
-        spans: Sequence[Span],
-        dtype: np.dtype,
-        index: int,
-        start: int | None,
-        sparse: bool = True,
+        self, blocks: list[Delivered], spans: list[Span], dtype: np.dtype, index: int, start: int | None, sparse: bool
     ) -> None:
         """Without `sparse`, sparse blocks are used and fingerprinted as dense ones, as in format version 1."""
         self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(spans)]]

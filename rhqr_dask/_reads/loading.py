@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import dask.array as da
 import zarr
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
@@ -32,6 +33,12 @@ _MOST_INPUTS = 2
 _LARGEST_BATCH_BYTES = 2**27
 
 Box = tuple[range, ...]
+
+
+def block_keys(arrays: Sequence[da.Array]) -> list[list[Key]]:
+    """For each row chunk, the keys of its blocks in all the arrays."""
+    rows = range(arrays[0].numblocks[0])
+    return [[(array.name, i, j) for array in arrays for j in range(array.numblocks[1])] for i in rows]
 
 
 def _box(array: zarr.Array, index: object) -> Box | None:

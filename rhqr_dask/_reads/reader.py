@@ -1,13 +1,19 @@
-"""Reads of a row-chunked matrix: reductions and maps, each checked against the reads before it."""
+"""Reads of a row-chunked matrix: reductions and maps, each checked against the reads before it.
+
+The tasks of a read get their chunks from a source: storage, the scheduler, or a product with another matrix.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, chain, islice
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import List, TaskRef
+from dask.tokenize import tokenize
+from dask.typing import Key
 
 from .._inputs import run_sizes
 from .._kernels import double, working_dtype
@@ -18,10 +24,52 @@ from .chunk import Span, names_of
 from .graph import Function, Graph, Lazy, attribute, item, lazily
 from .groups import Groups, chains, grouped, pieces, singles
 from .ledger import Ledger
-from .loading import Loader
+from .loading import Loader, block_keys, loaders
 from .shapes import adjoint_of
-from .sources import HeldSource, ProductSource, StoredSource, block_keys
 from .tasks import Assignment
+
+
+class StoredSource(NamedTuple):
+    """Blocks of Dask arrays. Every read runs the tasks that load them again."""
+
+    keys: Sequence[list[Key]]
+
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
+        """A Loader for each group. After the first read, loading waits for the small values that are `needed`."""
+        gate = [reader.ledger, *needed] if reader.ledger else []
+        tag = tokenize(reader.graph.token, reader.graph.scope, step)
+        return loaders(reader.graph, [self.keys[group.start : group.stop] for group in groups], tag, gate)
+
+    def only(self, blocks: Sequence[int]) -> "StoredSource":
+        return StoredSource([[keys[j] for j in blocks] for keys in self.keys])
+
+
+class HeldSource(NamedTuple):
+    """Chunks that the scheduler holds, each as a list of blocks."""
+
+    chunks: Sequence[Lazy]
+    unpack: Lazy | None = None  # a function that turns each value that is held into a block
+
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
+        held = (List(*self.chunks[group.start : group.stop]) for group in groups)
+        return [Loader(lazily(tasks.unpacked, chunks, self.unpack), loads=False) for chunks in held]
+
+    def only(self, blocks: Sequence[int]) -> "HeldSource":
+        return self._replace(chunks=[List(*(item(chunk, j) for j in blocks)) for chunk in self.chunks])
+
+
+class ProductSource(NamedTuple):
+    """The matrix of another Reader times the small matrix M. Every read forms the product again."""
+
+    left: "Reader"
+    M: Lazy
+
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
+        left = self.left
+        return [
+            own._replace(chunks=lazily(tasks.multiplied, left.assignment(group), own.chunks, left.ledger, self.M))
+            for group, own in zip(groups, left.source.loaders(left, step, groups, needed), strict=True)
+        ]
 
 
 @dataclass
@@ -34,7 +82,7 @@ class Reader:
     graph: Graph
     source: StoredSource | HeldSource | ProductSource
     sizes: tuple[Size, ...]  # the rows of each chunk
-    spans: Sequence[Span]  # the columns of each block of a chunk
+    spans: list[Span]  # the columns of each block of a chunk
     dtype: np.dtype  # the dtype of the arithmetic
     data_dtype: np.dtype  # the dtype of the data; the results of `matrix` are rounded to it
     ledger: TaskRef | None = None
@@ -258,9 +306,9 @@ class Reader:
         A read that is not `certain` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
         """
         needed = [arg for arg in args if isinstance(arg, TaskRef)]
-        loaders = self._spread(step, groups, needed) if certain and spread and not self.is_held else None
+        spread_out = self._spread(step, groups, needed) if certain and spread and not self.is_held else None
         refs: list[TaskRef] = []
-        for i, loader in enumerate(loaders or self.source.loaders(self, step, groups, needed)):
+        for i, loader in enumerate(spread_out or self.source.loaders(self, step, groups, needed)):
             own = each[i : i + 1]
             onto = (tasks.join_onto, joins[i], refs[-1]) if joins and i in joins else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
@@ -279,10 +327,10 @@ class Reader:
         """If a cluster has more threads than there are groups, add tasks that fetch parts of each. Otherwise None."""
         parts = pieces(groups, self.graph.threads)
         flat = [part for own in parts for part in own]
-        if len(flat) == len(groups) or not (loaders := self.source.loaders(self, step, flat, needed))[0].loads:
+        if len(flat) == len(groups) or not (fetchers := self.source.loaders(self, step, flat, needed))[0].loads:
             return None
         refs = []
-        for i, (part, loader) in enumerate(zip(flat, loaders, strict=True)):
+        for i, (part, loader) in enumerate(zip(flat, fetchers, strict=True)):
             chunks = self.assignment(part, loads=True), loader.chunks, self.ledger
             refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needed, at=(i,)))
             loader._replace(loads=True).mark(self.graph, refs[-1])

@@ -40,7 +40,7 @@ class Assignment:
     first: int  # the number of the first chunk
     start: int | None  # the row at which that chunk starts
     sizes: Sequence[Size]
-    spans: Sequence[Span]
+    spans: list[Span]
     dtype: np.dtype
     storage: str | None  # a name for the storage that the chunks come from, or None for data that a worker holds
     sparse: bool

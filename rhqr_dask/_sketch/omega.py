@@ -14,19 +14,22 @@ from .._types import SparseMatrix
 _TERMS = 128
 _MOST_ROWS = 2**13
 
-_GAUSSIAN_ROWS = 512
+_DRAWN_AT_ONCE = 512
 _REMEMBERED_BYTES = 2**30
 
 
-class Accumulator(ABC):
+class Accumulator:
     """Sums Omega[:, rows] X in float64, over real, C-ordered tiles X that come in row order."""
 
     def __init__(self, omega: "Omega", columns: int) -> None:
         self._omega = omega
         self._sum = PairwiseSum((omega.size, columns), np.float64)
 
-    @abstractmethod
-    def add(self, X: Array, first: int) -> None: ...
+    def add(self, X: Array, first: int) -> None:
+        """By default, as a product with the columns that Omega draws."""
+        for row in range(0, len(X), _DRAWN_AT_ONCE):
+            part = X[row : row + _DRAWN_AT_ONCE]
+            self._sum.add(self._omega.drawn(first + row, len(part)).T @ part)
 
     def add_sparse(self, X: SparseMatrix, first: int) -> None:
         """As `add`, for a CSR matrix. By default the matrix is made dense a tile at a time."""
@@ -46,9 +49,9 @@ class Omega(ABC):
         self.key = np.uint64(key)
         self._remembered = np.empty(0)
 
-    @abstractmethod
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         """An empty sum for tiles of this width and real dtype."""
+        return Accumulator(self, columns)
 
     @abstractmethod
     def _draw(self, first: int, count: int) -> Array:
@@ -196,18 +199,8 @@ class _SRHTSum(Accumulator):
 class Gaussian(Omega):
     """The Gaussian sketch: independent normal entries of variance 1 / size."""
 
-    def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
-        return _GaussianSum(self, columns)
-
     def remember(self, count: int) -> None:
         super().remember(min(count, _REMEMBERED_BYTES // (8 * self.size)))
 
     def _draw(self, first: int, count: int) -> Array:
         return draws.gaussian_columns(self.key, self.size, first, count)
-
-
-class _GaussianSum(Accumulator):
-    def add(self, X: Array, first: int) -> None:
-        for row in range(0, len(X), _GAUSSIAN_ROWS):
-            part = X[row : row + _GAUSSIAN_ROWS]
-            self._sum.add(self._omega.drawn(first + row, len(part)).T @ part)

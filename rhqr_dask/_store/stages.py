@@ -10,8 +10,7 @@ from .._inputs import cells
 from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, use_scratch, whole, with_rows
 from .._reads.execute import fetch, persist
 from .._reads.graph import annotations_of
-from .._reads.loading import loaders
-from .._reads.sources import block_keys
+from .._reads.loading import block_keys, loaders
 from . import checkpoints
 from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions, Member, ledger_members, run_not_seen

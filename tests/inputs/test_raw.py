@@ -80,7 +80,7 @@ def test_every_solver_copes_with_tiles_that_overwrite_each_other(tmp_path, monke
 
 def test_a_file_that_changes_between_two_passes_of_a_task_is_noticed(tmp_path):
     array = written(tmp_path)
-    opened = chunk.Chunk([raw_rows(array, np.s_[:, :])], [chunk.Span("W", 0, 6)], W.dtype, 0, 0)
+    opened = chunk.Chunk([raw_rows(array, np.s_[:, :])], [chunk.Span("W", 0, 6)], W.dtype, 0, 0, sparse=False)
     list(opened.tiles())
     array[5, 5] = 1
     with pytest.raises(RuntimeError, match="changed between two reads"):
