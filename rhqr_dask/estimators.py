@@ -63,9 +63,8 @@ class _OneRead(base.BaseEstimator):
         if not any(map(_is_lazy, (X, y, weights))):
             X, y, weights = map(_unmasked, (X, y, weights))
             if base.is_regressor(self):
-                X, y = validation.validate_data(
-                    self, X, y, reset=reset, y_numeric=True, multi_output=True, **_IN_MEMORY
-                )
+                checks = {"y_numeric": True, "multi_output": True, **_IN_MEMORY}
+                X, y = validation.validate_data(self, X, y, reset=reset, **checks)
             else:
                 X = validation.validate_data(self, X, reset=reset, **_IN_MEMORY)
             if weights is not None:

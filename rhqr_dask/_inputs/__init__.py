@@ -3,10 +3,10 @@
 from .base import Index, Input, RowChunks, Table, find_columns, listed
 from .chunking import chunked, input_of, is_in_memory, is_sparse, read_slice, run_sizes, runs_within, split
 from .formats.arrays import Filled, converted, is_pydata_sparse
-from .labelled import MODE, Axes, with_labels
+from .labelled import MODE, Axes, labels_along, with_labels
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
 from .paths import Location, locate, location
-from .problem import Problem, labels_along, take_problem
+from .problem import Problem, take_problem
 from .recognize import as_array, recognize
 from .retry import Retrying, in_threads, retried
 from .scan import Scan

@@ -15,11 +15,13 @@ from .._extras import is_instance, require
 from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 from . import chunking
+from .formats.frames import is_pandas
 from .opening import open_path
 from .recognize import is_on_file
 from .zarr.array import refuse_tiny_objects
 
 if TYPE_CHECKING:
+    from pandas import Index
     from xarray import DataArray
 
 MODE = "mode"
@@ -52,6 +54,13 @@ def label(data: Array | da.Array, *axes: Axes | None) -> Any:
 
 def is_data_array(value: object) -> TypeGuard[DataArray]:
     return is_instance(value, "xarray", "DataArray")
+
+
+def labels_along(value: object, axis: int) -> Index | None:
+    """The pandas Index of an axis of a frame or an xarray, or None."""
+    if is_pandas(value):
+        return value.axes[axis]
+    return value.indexes.get(value.dims[axis]) if is_data_array(value) and axis < value.ndim else None
 
 
 def with_labels(X: MatrixLike, name: str, dim: object, storage_options: StorageOptions) -> Any:
@@ -136,3 +145,15 @@ def require_same(X: DataArray, axes: Axes, name: str, other: str) -> None:
                 f"{name} and {other} differ along {dim!r}. Select the same labels in the same order, with "
                 f"{name}.sel({{{dim!r}: labels}})."
             )
+
+
+def flat_weights(weights: DataArray, samples: Axes) -> MatrixLike:
+    if others := [dim for dim in weights.dims if dim not in samples.dims]:
+        raise ValueError(
+            f"weights is for the samples, along {samples.dims}, but has the dimensions {others}. To weight the "
+            "features, as by their area, pass X * numpy.sqrt(weights)."
+        )
+    sizes = dict(zip(samples.dims, samples.shape, strict=True))
+    weights = weights.expand_dims({dim: size for dim, size in sizes.items() if dim not in weights.dims})
+    require_same(weights, samples, "weights", "X")
+    return as_matrix(weights, samples.dims, ())

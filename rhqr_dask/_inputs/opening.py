@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import fsspec
 import zarr
-from fsspec import AbstractFileSystem
 from zarr.storage import ZipStore
 
 from .._extras import require
@@ -17,7 +16,7 @@ from .formats.groups import from_group, from_hdf5
 from .formats.hdf5 import open_hdf5
 from .formats.npy import open_npy, open_remote_npy
 from .formats.parquet import SUFFIX, Parquet, ParquetFiles, find_files
-from .paths import locate
+from .paths import Remote, locate
 from .retry import retried
 from .zarr.array import open_node
 
@@ -79,11 +78,8 @@ def _open_url(url: str, label: str, options: Mapping[str, object]) -> Opened:
     raise FileNotFoundError(f"There is no Zarr array at {url}. Give the URL of {_FORMATS}.")
 
 
-def _open_file(remote: AbstractFileSystem | None, path: str, url: str, member: str, label: str) -> Opened | None:
-    """Open a file as its first bytes say. The result is None if a member is named, and the format has none.
-
-    `remote` is the filesystem of `path`, or None for a local file. `url` is the name that the user gave it.
-    """
+def _open_file(remote: Remote, path: str, url: str, member: str, label: str) -> Opened | None:
+    """Open a file that the user calls `url`, as its first bytes say. None if it has no members, and one is named."""
     filesystem = remote or fsspec.filesystem("file")
     head = retried(filesystem.cat_file, path, start=0, end=2**12)
     hdf5 = any(head.startswith(b"\x89HDF", offset) for offset in (0, 512, 1024, 2048))
@@ -114,7 +110,7 @@ def _text_error(path: str) -> ValueError:
     )
 
 
-def _open_zip(remote: AbstractFileSystem | None, path: str, url: str, member: str) -> Opened:
+def _open_zip(remote: Remote, path: str, url: str, member: str) -> Opened:
     with (remote or fsspec.filesystem("file")).open(path) as file, zipfile.ZipFile(file) as archive:
         nodes = {folder for folder, name in map(os.path.split, archive.namelist()) if name in _ZARR_METADATA}
     if not nodes:
@@ -129,7 +125,7 @@ def _open_zip(remote: AbstractFileSystem | None, path: str, url: str, member: st
     return open_node(f"zip://{node}::{url}", {url.split("://")[0]: remote.storage_options})
 
 
-def _open_netcdf(remote: AbstractFileSystem | None, path: str, url: str, member: str, label: str) -> Opened:
+def _open_netcdf(remote: Remote, path: str, url: str, member: str, label: str) -> Opened:
     group, _, name = member.rpartition("/")
     options = {"cache": False, "decode_timedelta": False} | ({"group": group} if group else {})
     dataset = require("xarray", "netcdf").open_dataset(remote.open(path) if remote else path, **options)

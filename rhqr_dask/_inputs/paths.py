@@ -12,6 +12,9 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from .._types import FilePath
 from .._zarr_internals import unwrapped
 
+# The filesystem of a file behind a URL, or None for a local file.
+Remote = fsspec.AbstractFileSystem | None
+
 
 class Location(NamedTuple):
     """A file or folder on an fsspec filesystem.

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,13 +14,10 @@ from .._types import MatrixLike, Size, StorageOptions
 from .._warnings import warn
 from .base import Input, RowChunks, Table, find_columns
 from .chunking import chunked, sparse_chunks
-from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
-from .labelled import Axes, is_data_array
+from .formats.frames import Frame, is_dask_frame, side_by_side, unmatched
+from .labelled import Axes, is_data_array, labels_along
 from .paths import locate
 from .recognize import as_array, recognize
-
-if TYPE_CHECKING:
-    import pandas
 
 
 class Problem(NamedTuple):
@@ -84,13 +81,6 @@ def take_problem(
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
     precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
     return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions)
-
-
-def labels_along(value: object, axis: int) -> "pandas.Index | None":
-    """The pandas Index of an axis of a frame or an xarray, or None."""
-    if is_pandas(value):
-        return value.axes[axis]
-    return value.indexes.get(value.dims[axis]) if is_data_array(value) and axis < value.ndim else None
 
 
 def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bool) -> None:

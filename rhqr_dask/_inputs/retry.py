@@ -23,12 +23,9 @@ _LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EINVAL, errno.E
 
 # The network errors of libraries that need not be installed, by package and class.
 _NETWORK_ERRORS = {
-    ("aiohttp", "ClientConnectionError"),
-    ("aiohttp", "ClientPayloadError"),
-    ("botocore", "ConnectionError"),
-    ("botocore", "HTTPClientError"),
-    ("botocore", "IncompleteReadError"),
-    ("obstore", "GenericError"),
+    "aiohttp": ("ClientConnectionError", "ClientPayloadError"),
+    "botocore": ("ConnectionError", "HTTPClientError", "IncompleteReadError"),
+    "obstore": ("GenericError",),
 }
 
 
@@ -36,7 +33,7 @@ def is_passing(error: BaseException) -> bool:
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int) and 400 <= status < 600:
         return status in (408, 429) or status >= 500
-    if any((kind.__module__.split(".")[0], kind.__name__) in _NETWORK_ERRORS for kind in type(error).__mro__):
+    if any(kind.__name__ in _NETWORK_ERRORS.get(kind.__module__.split(".")[0], ()) for kind in type(error).__mro__):
         return True
     return isinstance(error, OSError) and not isinstance(error, _LASTING) and error.errno not in _LASTING_CODES
 

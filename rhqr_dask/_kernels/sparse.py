@@ -27,9 +27,8 @@ def add_sparse_gram(G: Array, lost: Array, data: Array, indices: Array, indptr: 
 def _column_step(indptr: Array, dense: Array) -> int:
     """Columns whose rows of `dense` stay in cache together, but enough to hold a few entries of a typical row."""
     entries = max(int(indptr[-1] - indptr[0]), 1)
-    return max(
-        _CACHE_BYTES // max(dense.shape[1] * dense.itemsize, 1), 4 * len(dense) * (indptr.size - 1) // entries, 1
-    )
+    cached = _CACHE_BYTES // max(dense.shape[1] * dense.itemsize, 1)
+    return max(cached, 4 * len(dense) * (indptr.size - 1) // entries, 1)
 
 
 @compiled

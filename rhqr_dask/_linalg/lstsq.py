@@ -6,7 +6,7 @@ from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -85,12 +85,6 @@ def lstsq(
     return LstsqResult._lazy(LstsqJob.of(A, b, rcond, method, common))
 
 
-class _SolvingTasks(NamedTuple):
-    x: da.Array
-    solution: Lazy
-    readers: list[Reader]
-
-
 @dataclass(frozen=True, kw_only=True)
 class LstsqJob(Job):
     b: da.Array
@@ -154,7 +148,9 @@ class LstsqJob(Job):
 
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         graph.include(self._aligned_b.__dask_graph__())
-        x, solution, readers = (self._solve_wide if self.request.transposed else self._solve_tall)(graph, route)
+        return (self._solve_wide if self.request.transposed else self._solve_tall)(graph, route)
+
+    def _results(self, graph: Graph, x: da.Array, solution: Lazy, readers: list[Reader]) -> Built:
         real = np.finfo(self._dtype).dtype
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
         graph.add("residuals", _squared, attribute(solution, "norms"), real, at=(0,))
@@ -165,7 +161,7 @@ class LstsqJob(Job):
         record = graph.small_array("record", ledger, (sum(len(reader.sizes) for reader in readers), 3), np.uint64)
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
 
-    def _solve_tall(self, graph: Graph, route: Route) -> _SolvingTasks:
+    def _solve_tall(self, graph: Graph, route: Route) -> Built:
         both = Reader.of(graph, {"A": self.matrix, "b": self._aligned_b}, in_double=True)
         of_a = self.matrix.numblocks[1]
         rounding = Rounding(np.array(self.precisions) if self.precisions else eps(working_dtype(self.matrix.dtype)))
@@ -177,9 +173,9 @@ class LstsqJob(Job):
             solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
         x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._aligned_b.shape[1]), self._dtype)
-        return _SolvingTasks(x, solution, readers)
+        return self._results(graph, x, solution, readers)
 
-    def _solve_wide(self, graph: Graph, route: Route) -> _SolvingTasks:
+    def _solve_wide(self, graph: Graph, route: Route) -> Built:
         """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
         right = Reader.of(graph, {"b": self._aligned_b}, dtype=self._dtype)
         right.count_rows()
@@ -189,7 +185,7 @@ class LstsqJob(Job):
         rounding = Rounding(eps(working_dtype(self.matrix.dtype)))
         solution = graph.add("solve", _solve_adjoint, factors.R, b, rounding, self.rcond, small=True)
         x = factors.form_q(right.width, times=attribute(solution, "x"), step="x")
-        return _SolvingTasks(x, solution, [left, right])
+        return self._results(graph, x, solution, [left, right])
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:

@@ -140,10 +140,8 @@ class Factorization(StorableResult, DaskMethodsMixin):
         return self._of(job._replace(sources=sources), stored._arrays(), stored._record)
 
     def __repr__(self) -> str:
-        return (
-            f"<Factorization Q {self.Q.shape}, R {self.R.shape}, {self.Q.dtype}, "
-            f"method={self.method!r}, basis={self.basis!r}>"
-        )
+        options = f"method={self.method!r}, basis={self.basis!r}"
+        return f"<Factorization Q {self.Q.shape}, R {self.R.shape}, {self.Q.dtype}, {options}>"
 
     def _repr_html_(self) -> str:
         spec = self._embedding.spec

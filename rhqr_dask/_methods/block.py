@@ -25,8 +25,6 @@ DEFAULT_BLOCK_SIZE = 256
 
 
 class FactoredPanel(NamedTuple):
-    """A panel that has been factored."""
-
     first: int
     width: int
     X: list[TaskRef]  # its row chunks, after the update by the earlier panels

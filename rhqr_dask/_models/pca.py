@@ -1,7 +1,7 @@
 """`pca`."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._inputs import Axes, Problem, labelled, take_problem
 from .._jobs import iterates
@@ -12,9 +12,6 @@ from . import components, pca_iterative, pca_wide, triangle
 from .features import Features, plain_names
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
-
-if TYPE_CHECKING:
-    import xarray
 
 
 def pca(
@@ -90,19 +87,7 @@ def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, wei
     if labelled.is_data_array(X):
         samples = Axes.of(X, labelled.sample_dims(X, dim, "X"))
         features = Axes.of(X, [other for other in X.dims if other not in samples.dims])
-        weights = _flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
+        weights = labelled.flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
         X = labelled.as_matrix(X, samples.dims, features.dims)
     problem = take_problem(X, None, weights, label="X", stays_sparse=lambda side: iterates(side, k, method), **options)
     return problem._replace(samples=samples, features=features) if samples else problem
-
-
-def _flat_weights(weights: "xarray.DataArray", samples: Axes) -> MatrixLike:
-    if others := [dim for dim in weights.dims if dim not in samples.dims]:
-        raise ValueError(
-            f"weights is for the samples, along {samples.dims}, but has the dimensions {others}. To weight the "
-            "features, as by their area, pass X * numpy.sqrt(weights)."
-        )
-    sizes = dict(zip(samples.dims, samples.shape, strict=True))
-    weights = weights.expand_dims({dim: size for dim, size in sizes.items() if dim not in weights.dims})
-    labelled.require_same(weights, samples, "weights", "X")
-    return labelled.as_matrix(weights, samples.dims, ())

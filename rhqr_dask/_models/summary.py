@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -171,9 +171,7 @@ class Summary:
         found = components.of_triangle(self._data, np.ones(m, bool), checked_k(k, None), preparation)
         return PCAResult(Analysis(found), Features(m, self._about.columns))
 
-    def to_zarr(
-        self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions = None
-    ) -> "Summary":
+    def to_zarr(self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions = None) -> Self:
         """Write it as a Zarr group to `store`, and return it. `storage_options` are for a URL.
 
         `overwrite` replaces a stored Summary, and nothing else. If that is interrupted, the store holds the old one

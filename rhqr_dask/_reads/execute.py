@@ -44,18 +44,17 @@ def persist(graph: Graph, keys: Iterable[Key], *, progress: bool = False) -> Tas
         bars.end(finished)
 
 
-def _gather(futures: list[distributed.Future]) -> list:
-    """Inside a task, waiting gives up the worker's thread, which the awaited tasks may need."""
+def _gather(values: list) -> list:
+    """The values, or those of these futures. Inside a task, waiting gives up its thread, which others may need."""
+    if not values or not isinstance(values[0], distributed.Future):
+        return values
     with outside_the_pool():
-        return futures[0].client.gather(futures)
+        return values[0].client.gather(values)
 
 
 def fetch(entries: Iterable[DataNode | distributed.Future]) -> list:
-    """Wait for some of the entries from `persist` and bring their values here."""
-    entries = list(entries)
-    futures = [entry for entry in entries if isinstance(entry, distributed.Future)]
-    values = iter(_gather(futures) if futures else ())
-    return [next(values) if isinstance(entry, distributed.Future) else entry.value for entry in entries]
+    """Wait for some of the entries from one `persist` and bring their values here."""
+    return _gather([entry.value if isinstance(entry, DataNode) else entry for entry in entries])
 
 
 def now(graph: Graph, *values: Lazy | None, progress: bool = False) -> list:
@@ -99,10 +98,8 @@ def _assemble(blocks: list, array: da.Array) -> np.ndarray:
     places = da.core.slices_from_chunks(chunks)
     step = max(_FETCH_BYTES * len(blocks) // max(result.nbytes, 1), 1)
     while blocks:
-        batch = blocks[-step:]
+        batch = _gather(blocks[-step:])
         del blocks[-step:]
-        if isinstance(batch[0], distributed.Future):
-            batch = _gather(batch)
         while batch:
             result[places.pop()] = batch.pop()
     return result

@@ -86,7 +86,7 @@ class Batches:
 
     def _read(self, key: Key) -> None:
         array, box = self._wanted[key]
-        if rows := raw_rows(array, _index(box)):
+        if rows := raw_rows(array, box):
             del self._wanted[key]
             self._ready[key] = rows
             return

@@ -1,6 +1,5 @@
 """Progress: one bar for each read, or a few lines where nothing can be redrawn."""
 
-import importlib
 import importlib.util
 import math
 import sys
@@ -44,14 +43,18 @@ def step_of(key: Key) -> Key:
 
 @dataclass
 class _Lines:
+    """Progress for a log, with the interface of a bar of tqdm's."""
+
     _title: str
-    _total: float
+    _total: int
     _unit: str
+    n: int = 0
     _start: float = field(default_factory=time.monotonic)
     _last: float = -math.inf
     _quarter: int = -1
 
-    def show(self, done: float) -> None:
+    def update(self, more: int) -> None:
+        self.n = done = self.n + more
         now = time.monotonic()
         quarter = int(4 * done / self._total)
         if quarter > self._quarter and (quarter == 4 or now - self._last > _LOG_SECONDS):
@@ -85,17 +88,13 @@ class _Display:
         pass
 
 
-class _Bar:
-    def __init__(self, title: str, total: float, unit: str) -> None:
-        place = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
-        options = {"unit_scale": True, "unit": unit, "smoothing": 0, "miniters": 0, "position": 0}
-        self._bar = importlib.import_module("tqdm").tqdm(desc=title, total=total, **options, **place)
-
-    def show(self, done: float) -> None:
-        self._bar.update(done - self._bar.n)
-
-    def close(self) -> None:
-        self._bar.close()
+def _bar(title: str, total: int, unit: str) -> _Lines:
+    """A bar of tqdm's, or lines where there is no tqdm or nothing can be redrawn."""
+    if not (in_jupyter() or sys.stderr.isatty()) or not importlib.util.find_spec("tqdm"):
+        return _Lines(title, total, unit)
+    place = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
+    options = {"unit_scale": True, "unit": unit, "smoothing": 0, "miniters": 0, "position": 0}
+    return importlib.import_module("tqdm").tqdm(desc=title, total=total, **options, **place)
 
 
 class Progress(Callback):
@@ -107,20 +106,19 @@ class Progress(Callback):
         self._done = Counter[Key]()
         self._waiting = [(step, meter) for step, meter in meters.items() if step in self._totals]
         self._number = reads_before
-        self._shown: _Bar | _Lines | None = None
+        self._shown: _Lines | None = None
         self._update()
 
     def _update(self) -> None:
         while self._waiting:
             step, (title, nbytes) = self._waiting[0]
             count = self._totals[step]
-            total, unit = (nbytes, "B") if nbytes > 0 else (count, "tasks")
-            if not self._shown:
+            total, unit = (int(nbytes), "B") if nbytes > 0 else (count, "tasks")
+            if self._shown is None:
                 self._number += 1 if "{}" in title else 0
-                redraws = (in_jupyter() or sys.stderr.isatty()) and importlib.util.find_spec("tqdm")
-                self._shown = (_Bar if redraws else _Lines)(title.format(self._number), total, unit)
-                self._shown.show(0)
-            self._shown.show(total * min(self._done[step] / count, 1))
+                self._shown = _bar(title.format(self._number), total, unit)
+                self._shown.update(0)
+            self._shown.update(total * min(self._done[step], count) // count - self._shown.n)
             if self._done[step] < count:
                 return
             self._shown.close()
@@ -146,7 +144,7 @@ class Progress(Callback):
         if finished:
             self._done = self._totals
             self._update()
-        if self._shown:
+        if self._shown is not None:
             self._shown.close()
 
 

@@ -48,10 +48,8 @@ class SketchSpec(NamedTuple):
         # The singular values of a sketched basis lie within 1 +- (sqrt(m) + 1) / sqrt(size).
         enough = math.ceil((5 / 3 * (math.sqrt(m) + 1)) ** 2)
         if spec.size < enough:
-            warn(
-                f"With sketch_size={size} for {m} columns, cond(Q) may exceed 4. "
-                f"Use {enough} or more, or leave it unset."
-            )
+            fix = f"Use {enough} or more, or leave it unset."
+            warn(f"With sketch_size={size} for {m} columns, cond(Q) may exceed 4. {fix}")
         return spec
 
     @classmethod

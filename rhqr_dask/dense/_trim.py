@@ -98,9 +98,7 @@ def trim_rhqr_block(
     return _factor(W, sweep, sketch, sketch_size, seed)
 
 
-def _factor(
-    W: ArrayLike, sweep: Callable[..., None], sketch: str, sketch_size: int | None, seed: int
-) -> TrimReflectors:
+def _factor(W: ArrayLike, sweep: Callable, sketch: str, sketch_size: int | None, seed: int) -> TrimReflectors:
     W = as_finite(W)
     spec = SketchSpec.checked(sketch, sketch_size, seed, W.shape[1], least=1)
     work, scale = scaled_copy(W, W.dtype)

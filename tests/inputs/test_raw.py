@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from zarr.codecs import BytesCodec, TransposeCodec
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.zarr.chunks import raw_rows
+from rhqr_dask._inputs import RawRows
 from rhqr_dask._reads import chunk
+from rhqr_dask._reads.loading import Batches
 from tests.checks import assert_promises
 from tests.matrices import normal
 from tests.probes import stored
@@ -34,6 +35,12 @@ OTHER = {
     "v2 big-endian": {"zarr_format": 2, "dtype": ">f8"},
     "v2 Fortran order": {"zarr_format": 2, "order": "F"},
 }
+
+
+def raw_rows(array, index):
+    """What a task is handed for this slice, if that is read straight from the files."""
+    batches = Batches({"key": [array, index]})
+    return block if "key" in batches and isinstance(block := batches.take("key"), RawRows) else None
 
 
 def written(path, **options):

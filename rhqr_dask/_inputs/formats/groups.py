@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 import zarr
-from fsspec import AbstractFileSystem
 
 from ..._types import SparseMatrix
 from ..base import Index, Input
+from ..paths import Remote
 from ..zarr.array import ZarrArray, refuse_tiny_objects
 from .hdf5 import HDF5Dataset
 from .packed import packing, unpacked, zarr_packing
@@ -29,9 +29,7 @@ def from_zarr(node: zarr.Array | zarr.Group, label: str) -> Input:
     return from_group(node, label, ZarrArray)
 
 
-def from_hdf5(
-    node: "h5py.HLObject", label: str, path: str | None = None, filesystem: AbstractFileSystem | None = None
-) -> Input:
+def from_hdf5(node: "h5py.HLObject", label: str, path: str | None = None, filesystem: Remote = None) -> Input:
     if hasattr(node, "shape"):
         return unpacked(HDF5Dataset(node, path, filesystem), packing(node.attrs))
     return from_group(node, label, lambda dataset: HDF5Dataset(dataset, path, filesystem))

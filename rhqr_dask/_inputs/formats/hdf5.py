@@ -13,7 +13,7 @@ import numpy as np
 from ..._extras import require
 from ..._kernels import Array
 from ..base import Index, Input, replaced
-from ..paths import Location, plain_filesystem
+from ..paths import Location, Remote, plain_filesystem
 
 if TYPE_CHECKING:
     import h5py
@@ -24,7 +24,7 @@ _NETCDF_LOCK = threading.Lock()
 
 
 @contextmanager
-def open_hdf5(path: str, filesystem: fsspec.AbstractFileSystem | None = None) -> Iterator["h5py.File"]:
+def open_hdf5(path: str, filesystem: Remote = None) -> Iterator["h5py.File"]:
     h5py = require("h5py", "hdf5")
     with filesystem.open(path, cache_type="bytes", block_size=2**20) if filesystem else nullcontext(path) as source:
         try:
@@ -38,7 +38,7 @@ def open_hdf5(path: str, filesystem: fsspec.AbstractFileSystem | None = None) ->
 class InFile(Input):
     """An array with a name in a file. The user's own `handle` serves for as long as it is there and open."""
 
-    def __init__(self, handle: Any, path: str, name: str, filesystem: fsspec.AbstractFileSystem | None = None) -> None:
+    def __init__(self, handle: Any, path: str, name: str, filesystem: Remote = None) -> None:
         self._handle = handle
         self._name = name
         self._filesystem = filesystem
@@ -64,9 +64,7 @@ class InFile(Input):
 
 
 class HDF5Dataset(InFile):
-    def __init__(
-        self, dataset: "h5py.Dataset", path: str | None = None, filesystem: fsspec.AbstractFileSystem | None = None
-    ) -> None:
+    def __init__(self, dataset: "h5py.Dataset", path: str | None = None, filesystem: Remote = None) -> None:
         if dataset.file.mode != "r":
             dataset.file.flush()
         super().__init__(dataset, path or dataset.file.filename, dataset.name, filesystem)

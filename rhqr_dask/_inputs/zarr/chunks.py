@@ -14,7 +14,6 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from io import BufferedReader
 from itertools import islice, tee
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -131,12 +130,11 @@ def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None,
     """The objects with these names. One buffer serves all, since new memory costs a page fault for every 4 kB."""
     buffer = np.empty(0, np.uint8)
 
-    def load(file: BufferedReader, offset: int, length: int) -> Array:
+    def load(file: io.BufferedIOBase, offset: int, length: int) -> Array:
         nonlocal buffer
         if length > len(buffer):
             buffer = np.empty(length + length // 8, np.uint8)
-        file.seek(offset)
-        return buffer[: file.readinto(buffer[:length].data)]
+        return buffer[: _read_into(buffer[:length], file, offset)]
 
     for name in names:
         try:
@@ -284,15 +282,10 @@ def _read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
     return file.readinto(part.data)
 
 
-def raw_rows(source: zarr.Array, index: object) -> RawRows | None:
-    """source[index], if that is consecutive whole rows of an array whose files hold raw whole rows."""
+def raw_rows(source: zarr.Array, box: tuple[range, ...]) -> RawRows | None:
+    """The `box` of consecutive rows and columns, if that is whole rows of an array whose files hold raw whole rows."""
     chunks = StoredChunks.of(source)
     if chunks is None or chunks.folder is None or chunks.codecs != Codecs(Codec(None, False)):
         return None
-    if source.dtype.kind not in "fc" or source.ndim != 2 or source.chunks[1] != source.shape[1]:
-        return None
-    if not isinstance(index, tuple) or [type(part) for part in index] != [slice, slice]:
-        return None
-    n, m = source.shape
-    rows = range(*index[0].indices(n))
-    return RawRows(source, chunks.folder, rows) if rows and rows.step == 1 and range(m)[index[1]] == range(m) else None
+    whole_rows = source.ndim == 2 and source.chunks[1] == source.shape[1] == len(box[1])
+    return RawRows(source, chunks.folder, box[0]) if whole_rows and source.dtype.kind in "fc" else None
