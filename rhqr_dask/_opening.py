@@ -10,13 +10,7 @@ from ._models.summary import Summary
 from ._store import read
 from ._types import StorageOptions, StoreLike
 
-_KINDS: dict[str, type[Factorization | SVDResult | LstsqResult | Summary | PCAResult]] = {
-    "qr": Factorization,
-    "svd": SVDResult,
-    "lstsq": LstsqResult,
-    "summary": Summary,
-    "pca": PCAResult,
-}
+_RESULTS: tuple[Any, ...] = (Factorization, SVDResult, LstsqResult, Summary, PCAResult)
 
 
 def open_zarr(store: StoreLike, *, storage_options: StorageOptions = None) -> Any:
@@ -26,4 +20,4 @@ def open_zarr(store: StoreLike, *, storage_options: StorageOptions = None) -> An
     passed to fsspec when `store` is a URL.
     """
     stored = read(store, storage_options)
-    return _KINDS[stored.kind]._from_store(stored)
+    return {result._kind: result for result in _RESULTS}[stored.header.kind]._from_store(stored)

@@ -73,7 +73,7 @@ class Search:
     def _stage(self, k: int, size: float) -> None:
         """Find k more, or at least those of them that this stage can resolve."""
         m = len(self.locked)
-        room = len(self.locked) - self.locked.shape[1]
+        room = m - self.locked.shape[1]
         width = block_width(k, room)
         V, W = (np.empty((m, min(MOST_BLOCKS * width, room)), self.locked.dtype, "F") for _ in range(2))
         T = np.empty((0, 0), V.dtype)

@@ -81,7 +81,7 @@ def whiten(Z: Array, dtype: DTypeLike, *, exact: bool = False, above: int = 0) -
 def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array, RightFactor]:
     """The top rows of Q, R, and the division by R. Z is overwritten."""
     m = Z.shape[1]
-    delta = floor(Z.shape[1], dtype)
+    delta = floor(m, dtype)
     R = householder_r(Z)
     first = divided_by(R, dtype)
     if first.substitute and _has_singular_value_under(R / norms, delta):

@@ -71,7 +71,7 @@ def _ordinary(inverse: Pseudoinverse, y: Array) -> _Coefficients:
 
 def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Coefficients:
     R, y, _ = problem
-    m = len(problem.R)
+    m = len(R)
     penalized = project_small(np.block([[R, y], [np.sqrt(ridge) * np.eye(m), np.zeros_like(y)]]), m)
     inverse = Pseudoinverse(penalized.R, rounding)
     coef = inverse.solve(penalized.y)

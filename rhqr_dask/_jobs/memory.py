@@ -121,9 +121,8 @@ def refuse_if_too_large(request: Request, route: str) -> None:
         fix = "Use a smaller k, or more memory." if route == "krylov" else _fix_for_small(request)
     if runs_here():
         fix += " If it is meant for a cluster, start the Client first."
-    raise MemoryError(
-        f"One task would need about {format_bytes(peak)}, but {where} has room for {format_bytes(int(free))}. {fix}"
-    )
+    need = f"One task would need about {format_bytes(peak)}"
+    raise MemoryError(f"{need}, but {where} has room for {format_bytes(int(free))}. {fix}")
 
 
 def _fix_for_small(request: Request) -> str:
@@ -139,7 +138,5 @@ def _fix_for_small(request: Request) -> str:
 def require_room(nbytes: Size, what: str, fix: str, count: int = 0) -> None:
     """Raise MemoryError if this process cannot hold `what`. In `fix`, {} stands for a `count` that would fit."""
     if nbytes > (limit := local_memory()):
-        fitting = max(int(count * limit / (4 * nbytes)), 1)
-        raise MemoryError(
-            f"{what} {format_bytes(int(nbytes))}, and this machine has {format_bytes(limit)}. {fix.format(fitting)}"
-        )
+        fix = fix.format(max(int(count * limit / (4 * nbytes)), 1))
+        raise MemoryError(f"{what} {format_bytes(int(nbytes))}, and this machine has {format_bytes(limit)}. {fix}")

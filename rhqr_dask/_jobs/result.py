@@ -218,5 +218,5 @@ class StorableResult(Result, Storable):
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
         arrays = [stored.arrays[name] for name in cls._fields]
-        job = Finished(stored.options, (), stored.convergence, stored.ledger.sizes)
+        job = Finished(stored.header.options, (), stored.header.convergence, stored.ledger.sizes)
         return cls._of(job, arrays, da.from_array(stored.ledger.table, -1))

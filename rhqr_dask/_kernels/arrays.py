@@ -55,6 +55,11 @@ def read_only(X: Array) -> Array:
     return view
 
 
+def owner(X: Array) -> Array:
+    """The array of which X is a view, or X itself."""
+    return owner(X.base) if isinstance(X.base, np.ndarray) else X
+
+
 def tile_rows(columns: int, dtype: DTypeLike) -> int:
     """Rows per tile: few enough to stay in cache, enough to repay BLAS for packing an m x m factor."""
     row_bytes = max(columns, 1) * np.dtype(dtype).itemsize

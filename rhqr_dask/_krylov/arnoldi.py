@@ -27,17 +27,15 @@ class Arnoldi:
         self._S = np.zeros((psi.size, self._most), dtype, order="F")
         self._T = np.zeros((self._most, self._most), dtype)
         self.R = np.zeros((steps + 1, steps + 1), dtype)
-        self._U: Long | None = None
-        self.steps = self._count = 0
 
     def start(self, w: Long) -> None:
-        self._U = None
-        self.steps = self._count = 0
+        self._U: Long | None = None
+        self.steps = 0
         self._append(w, self._sketch(w))
 
     def step(self) -> Array:
         """One product with A and two synchronizations. Returns the new column of H."""
-        q = self.combine(np.eye(self._count)[-1])
+        q = self.combine(np.eye(len(self.T))[-1])
         w = self._operator(q)
         del q
         w = self._vectors.each(_subtract, w, adjoint(self.T) @ (adjoint(self.S) @ self._sketch(w)), self._U)
@@ -51,20 +49,12 @@ class Arnoldi:
 
     def gram(self) -> Array:
         """Q^H Q, in one synchronization."""
-        k = self._count
+        k = len(self.T)
         if self._psi.omega is None:
             return np.eye(k)
         M = self.T @ adjoint(self.S[:k])
         cross = self.S[:k] @ M
         return np.eye(k) - cross - adjoint(cross) + adjoint(M) @ self._vectors.total(sum, _gram, self._U) @ M
-
-    @property
-    def S(self) -> Array:
-        return self._S[:, : self._count]
-
-    @property
-    def T(self) -> Array:
-        return self._T[: self._count, : self._count]
 
     def _sketch(self, w: Long) -> Array:
         y = self._psi.finish(self._vectors.total(join_parts, _sketch_part, self._vectors.starts, w, self._psi))[:, 0]
@@ -87,7 +77,8 @@ class Arnoldi:
         gamma = pivot.gamma if pivot.beta else None
         u = self._vectors.each(_reflector, self._vectors.starts, w, gamma, pivot.s[: j + 1])
         self._U = self._vectors.stack(self._U, u, self._most)
-        self._count = j + 1
+        self.S: Array = self._S[:, : j + 1]
+        self.T: Array = self._T[: j + 1, : j + 1]
 
 
 def _sketch_part(first: int, w: Array, psi: Psi) -> Part:

@@ -108,19 +108,18 @@ def plan(
     held = job.build(Purpose.HELD) if job.holding_saves_reads else lazy
     nodes = {key: node for array in held.all_arrays for key, node in array.dask.items()}
     small = lazy.arrays[-1 if solver == "lstsq" else 1]  # R or s
-    label = job.request.label
     return Plan(
         matrix=describe(job.matrix),
         method="reconstruct" if (solver, job.options["method"]) == ("svd", "exact") else job.options["method"],
         basis=job.request.basis,
-        reads=lazy.graph.count_reads(lazy.arrays, label),
-        reads_for_r=lazy.graph.count_reads([small], label),
+        reads=lazy.graph.count_reads(lazy.arrays, job.request.label),
+        reads_for_r=lazy.graph.count_reads([small], job.request.label),
         tasks=sum(not isinstance(node, DataNode | Future) for node in nodes.values()),
         memory_per_task=largest_task(job.request, job.route),
         solver=solver,
         route=job.route.name,
         reason=job.route.reason,
-        reads_to_persist=held.graph.count_reads(held.arrays, label),
+        reads_to_persist=held.graph.count_reads(held.arrays, job.request.label),
         scratch=scratch_bytes(job.request),
     )
 

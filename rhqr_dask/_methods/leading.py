@@ -68,9 +68,8 @@ def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> ScaledGram:
 
 def _join(parts: list[ScaledGram]) -> ScaledGram:
     top = max(exponent for _, exponent in parts)
-    first, *others = (
-        G if exponent == top else G * 2.0 ** (exponent - top) * 2.0 ** (exponent - top) for G, exponent in parts
-    )
+    roots = [(G, 2.0 ** (exponent - top)) for G, exponent in parts]  # their squares may underflow
+    first, *others = (G if root == 1 else G * root * root for G, root in roots)
     return ScaledGram(sum(others, first), top)
 
 

@@ -13,16 +13,15 @@ from .tree import Group, merge_up
 
 def project(reader: Reader, spec: SketchSpec, groups: Groups, *, sketched: bool) -> Lazy:
     """A Projection, for a reader of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
-    graph = reader.graph
     if groups:
         return merge_up(reader, groups, _project_group, spec, merge=least_squares.merge, columns=spec.m).root
     Z = reader.sketch(spec)
     if sketched:
-        return graph.add("project", least_squares.project_small, Z, spec.m, small=True)
-    guess = graph.add("factor", least_squares.guess_from, Z, spec.m, reader.dtype, small=True)
+        return reader.graph.add("project", least_squares.project_small, Z, spec.m, small=True)
+    guess = reader.graph.add("factor", least_squares.guess_from, Z, spec.m, reader.dtype, small=True)
     nbytes = spec.m * reader.width * reader.dtype.itemsize
     sums = reader.reduce("gram", sum_chunks, guess, join=join_sums, nbytes=nbytes)
-    return graph.add("project", least_squares.finish, guess, sums, small=True)
+    return reader.graph.add("project", least_squares.finish, guess, sums, small=True)
 
 
 def _project_group(group: Group, spec: SketchSpec) -> Projection:

@@ -50,14 +50,13 @@ class TreeFactors(NamedTuple):
     def form_q(self, columns: int, times: Lazy | None = None, step: str = "Q") -> da.Array:
         """Q, or Q `times` a small matrix, in one read."""
         levels = self.tree.levels
-        reader = self.reader
-        graph = reader.graph
+        graph = self.reader.graph
         above = [times]
         for depth in reversed(range(len(levels))):
-            call = (_shares,) if depth else (_row_maps, reader.dtype)
+            call = (_shares,) if depth else (_row_maps, self.reader.dtype)
             # Waiting for the ledger lets the root report a bad entry first.
             nodes = [
-                graph.add("down", *call, node, share, reader.ledger, at=(depth, i), small=True)
+                graph.add("down", *call, node, share, self.reader.ledger, at=(depth, i), small=True)
                 for i, (node, share) in enumerate(zip(levels[depth], above, strict=True))
             ]
             children = len(levels[depth - 1] if depth else self.groups)
@@ -65,7 +64,7 @@ class TreeFactors(NamedTuple):
         # Loading must wait for the shares, or chunks would pile up while they are computed.
         done = [graph.add("down-done", _nothing, node, at=(i,)) for i, node in enumerate(nodes)]
         ready = graph.tree("ready", _nothing, done)
-        return reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
+        return self.reader.matrix(step, columns, _rows_of_q, ready, groups=self.groups, each=above)
 
 
 def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> TreeFactors:
@@ -104,10 +103,8 @@ def _shares(node: Merged, above: Array | None, ledger: Ledger) -> list[Array]:
 
 
 def _row_maps(dtype: np.dtype, node: Merged, above: Array | None, ledger: Ledger) -> list[RowMap]:
-    return [
-        Q0.then(M) if Q0 else RowMap(scale, times(M, dtype), np.empty((0, M.shape[1]), dtype))
-        for M, scale, Q0 in (share.then(above) for share in node.kept)
-    ]
+    shares = (share.then(above) for share in node.kept)
+    return [Q0.then(M) if Q0 else RowMap(scale, times(M, dtype), M[:0].astype(dtype)) for M, scale, Q0 in shares]
 
 
 def _nothing(value: object) -> None:

@@ -1,15 +1,26 @@
-"""(X - shift) M + offset, lazily and a tile at a time: predictions and scores."""
+"""Predictions and scores: (X - shift) M + offset, lazily, for the columns of X that a model was fitted to."""
 
-from typing import NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
 
+from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along, recognize
 from .._kernels import Array, double, working_dtype
 from .._methods.products import shifted
 from .._reads import Chunk, Graph, Ledger, Reader
+from .._types import MatrixLike, StorageOptions
 
 _WHOLE_ROWS_BYTES = 2**28
+
+# The names of columns, as they are stored.
+Names = list[int | str]
+
+
+def plain_names(names: Sequence[Hashable] | None) -> Names | None:
+    return [int(name) if isinstance(name, Integral) else str(name) for name in names] if names else None
 
 
 class Affine(NamedTuple):
@@ -24,6 +35,35 @@ class Affine(NamedTuple):
         """The part of the map for the columns from `first` to `end`. Only the part from column 0 on has the offset."""
         own = (self.columns >= first) & (self.columns < end)
         return type(self)(self.columns[own] - first, self.shift[own], self.M[own], self.offset * (first == 0))
+
+
+class Features(NamedTuple):
+    """The columns that a model was fitted to."""
+
+    width: int
+    names: Names | None = None
+    axes: Axes | None = None
+
+    def apply(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
+        """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses."""
+        if self.axes and labelled.is_data_array(X := labelled.with_labels(X, "X", None, storage_options)):
+            labelled.require_same(X, self.axes, "X", "the fitted data")
+            samples = Axes.of(X, [dim for dim in X.dims if dim not in self.axes.dims])
+            matrix = as_array(labelled.as_matrix(X, samples.dims, self.axes.dims), "X")
+            return labelled.label(apply({"X": matrix}, affine), samples, None)
+        on_chosen = affine._replace(columns=np.arange(len(affine.columns)))
+        wanted = [self.names[j] for j in affine.columns] if self.names else []
+        if self.names and labelled.is_data_array(X) and (index := labels_along(X, 1)) is not None:
+            chosen = X[:, find_columns(plain_names(list(index)) or [], wanted, "X")]
+            return apply({"X": as_array(chosen, "X")}, on_chosen)
+        found = recognize(X, "X", storage_options)
+        if self.names and isinstance(found, Table) and plain_names(found.names) != self.names:
+            (matrix,) = found.matrices({"X": find_columns(plain_names(found.names) or [], wanted, "X")})
+            return apply({"X": matrix}, on_chosen)
+        matrix = as_array(found, "X")
+        if (width := matrix.shape[1]) not in (self.width, len(affine.columns)):
+            raise ValueError(f"X has {width} columns, but the fitted data had {self.width}. Pass the same columns.")
+        return apply({"X": matrix}, affine if width == self.width else on_chosen)
 
 
 def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:

@@ -10,9 +10,7 @@ from .._core import Centred, Estimates, combine_norms
 from .._jobs import Grid, Tabulated, printable
 from .._kernels import Array, adjoint, column_norms
 from .._types import MatrixLike, StorageOptions
-from . import affine
-from .affine import Affine
-from .features import Features, Names
+from .affine import Affine, Features, Names
 
 
 class Model(NamedTuple):
@@ -50,10 +48,9 @@ class Fit(Tabulated):
         self._found = found
         self._model = model
         # Predictions are made about the mean, where a large one cancels exactly.
-        self._shift = data.shift[model.chosen] * model.intercept
-        self._offset = found.intercept
-        if model.intercept:
-            self._offset = data.mean[data.m :] - data.rest[model.chosen] @ found.coef
+        offset = data.mean[data.m :] - data.rest[model.chosen] @ found.coef if model.intercept else found.intercept
+        shift = data.shift[model.chosen] * model.intercept
+        self._affine = Affine(np.array(model.chosen, np.intp), shift, found.coef, offset)
         self._stderr = np.outer(column_norms(found.F.T), found.sigma)
         self.rows = data.rows
         self.rank = found.rank
@@ -82,15 +79,14 @@ class Fit(Tabulated):
 
         `storage_options` are for a URL.
         """
-        X, columns, _ = self._model.features.find(X, self._model.chosen, storage_options)
-        result = affine.apply({"X": X}, Affine(columns, self._shift, self._found.coef, self._offset))
+        result = self._model.features.apply(X, self._affine, storage_options)
         return result[:, 0] if self._model.vector else result
 
     def _score(self, data: Centred) -> float:
         """scikit-learn's R^2 on other rows with the same columns."""
-        if data.responses != (count := len(self._offset)):
+        if data.responses != (count := len(self._affine.offset)):
             raise ValueError(f"y has {data.responses} columns, but the fit has {count}. They must be equal.")
-        R, y, norms = data.about(np.concatenate([self._shift, self._offset]))
+        R, y, norms = data.about(np.concatenate([self._affine.shift, self._affine.offset]))
         residual = combine_norms([norms, column_norms(y - R[:, 1:] @ self._found.coef)])
         total = combine_norms([norms, column_norms(y[1:])])
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,7 +9,7 @@ from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
 from . import components, pca_iterative, pca_wide, triangle
-from .features import Features, plain_names
+from .affine import Features, plain_names
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
 

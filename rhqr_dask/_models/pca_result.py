@@ -15,9 +15,8 @@ from .._reads import Ledger
 from .._store import Contents, Member, Stored, load, stored_axes, storing_axes
 from .._types import MatrixLike, StorageOptions
 from . import affine
-from .affine import Affine
+from .affine import Affine, Features
 from .components import Components
-from .features import Features
 
 
 class Analysis(NamedTuple):
@@ -56,6 +55,7 @@ class PCAResult(Storable, Tabulated):
         The reads, residuals and errors of the iterative method.
     """
 
+    _kind = "pca"
     _most_rows = 20
 
     def __init__(self, analysis: Analysis, features: Features, samples: Axes | None = None) -> None:
@@ -97,10 +97,7 @@ class PCAResult(Storable, Tabulated):
 
         `storage_options` are for a URL.
         """
-        onto = self._found.projection()
-        X, columns, samples = self._features.find(X, list(onto.columns), storage_options)
-        scores = affine.apply({"X": X}, onto._replace(columns=columns))
-        return labelled.label(scores, samples, None) if samples else scores
+        return self._features.apply(X, self._found.projection(), storage_options)
 
     def inverse_transform(self, Y: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
         """The samples that have the scores Y, lazily. `storage_options` are for a URL."""
@@ -145,17 +142,17 @@ class PCAResult(Storable, Tabulated):
             "samples": self._samples and storing_axes(self._samples, members),
         }
         long = None if scores is None else "scores"
-        return Contents("pca", members, long, _member(ledger.table).array, options, sources, convergence)
+        return Contents(self._kind, members, long, _member(ledger.table).array, options, sources, convergence)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
         names = ("components", "mean", "scale", "singular_values")
         vectors, mean, scale, s = (load(stored.arrays[name]) for name in names)
-        options = stored.options
+        options = stored.header.options
         axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
         vectors = vectors.reshape(len(s), -1)
         found = Components(vectors, s, options["total"], mean.ravel(), scale.ravel(), options["rows"])
-        analysis = Analysis(found, stored.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
+        analysis = Analysis(found, stored.header.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
         return cls(analysis, Features(mean.size, options["columns"], axes), samples)
 
     def _grids(self) -> list[Grid]:

@@ -16,7 +16,7 @@ from .._reads import wants_progress
 from .._store import Member, Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
 from . import components, triangle
-from .features import Features, Names, plain_names
+from .affine import Features, Names, plain_names
 from .fit import Fit, Model
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
@@ -43,6 +43,8 @@ class Summary:
 
     It never changes: ``s + t`` and `update` give a new one.
     """
+
+    _kind = "summary"
 
     def __init__(self, data: Centred, about: _About) -> None:
         self._data = data
@@ -184,15 +186,15 @@ class Summary:
             "residuals": Member(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
-        swap_in(StoreKeys.open(store, storage_options), "summary", arrays, options, overwrite)
+        swap_in(StoreKeys.open(store, storage_options), self._kind, arrays, options, overwrite)
         return self
 
     @classmethod
     def _from_store(cls, stored: Stored) -> "Summary":
         triangle, shift, norms = map(load, stored.arrays.values())
         R, y = np.split(triangle, [len(triangle)], axis=1)
-        about = _About(*(stored.options[name] for name in _About._fields))
-        return cls(Centred(stored.options["rows"], shift, Projection(R, y, norms)), about)
+        about = _About(*(stored.header.options[name] for name in _About._fields))
+        return cls(Centred(stored.header.options["rows"], shift, Projection(R, y, norms)), about)
 
     def _rows(self) -> dict[str, object]:
         about = self._about

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._inputs import Filled, RawRows, converted, is_pydata_sparse
-from .._kernels import Array, place
+from .._kernels import Array, owner, place
 from .._types import Block, SparseMatrix
 
 
@@ -98,23 +98,17 @@ def join_blocks(delivered: Sequence[Delivered], dtype: np.dtype, buffer: Array |
     return out
 
 
-def _owner(block: Array) -> Array:
-    while isinstance(block.base, np.ndarray):
-        block = block.base
-    return block
-
-
 def lasting(chunks: Iterable[list[Delivered]]) -> list[list[Delivered]]:
     """The chunks in a form that can outlast their task. Views of a file or of a larger array are copied."""
     kept = [[in_memory(block) for block in blocks] for blocks in chunks]
     used = Counter[int]()
     for block in (block for blocks in kept for block in blocks if isinstance(block, np.ndarray)):
-        used[id(_owner(block))] += block.nbytes
+        used[id(owner(block))] += block.nbytes
 
     def compact(block: Delivered) -> Delivered:
         if not isinstance(block, np.ndarray):
             return block
-        owner = _owner(block)
-        return block.copy() if isinstance(owner, np.memmap) or owner.nbytes > 1.1 * used[id(owner)] + 64 else block
+        base = owner(block)
+        return block.copy() if isinstance(base, np.memmap) or base.nbytes > 1.1 * used[id(base)] + 64 else block
 
     return [[compact(block) for block in blocks] for blocks in kept]

@@ -222,7 +222,7 @@ class Reader:
         args = (False if unless is None else unless, *args)
         leaves = self._read(step, (tasks.reduce, leaf), self.groups, args, joins=joins, certain=unless is None)
         join_some = functools.partial(tasks.join, join)
-        join_all = functools.partial(tasks.join_all, join, self.identify(step))
+        join_all = functools.partial(join_some, at_root_of=self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
         root = self.graph.tree(f"{step}-total" if joins else f"{step}-sum", join_some, ends, nbytes, join_all)
         self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
@@ -255,11 +255,8 @@ class Reader:
         if len(groups) == len(self.sizes):
             return self._read(step, (tasks.map_chunk, function), groups, args, each=each)
         results = self._read(f"{step}-group", (tasks.map_group, function), groups, args, each=each)
-        return [
-            self.graph.pick(step, result, j, at=(i, 0))
-            for result, group in zip(results, groups, strict=True)
-            for j, i in enumerate(group)
-        ]
+        places = [(result, j, i) for result, group in zip(results, groups, strict=True) for j, i in enumerate(group)]
+        return [self.graph.pick(step, result, j, at=(i, 0)) for result, j, i in places]
 
     def matrix(
         self, step: str, columns: int, function: Function, *args: object, groups: Groups = (), each: Sequence = ()

@@ -78,19 +78,16 @@ def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | No
     return Subtotal(value, Ledger.of(entries))
 
 
-def join(join_values: Function, parts: list[Subtotal]) -> Subtotal:
+def join(join_values: Function, parts: list[Subtotal], at_root_of: Read | None = None) -> Subtotal:
     """Join subtotals. A bad entry, or the None of a skipped read, is passed up the tree in place of a value."""
     values = [part.value for part in parts]
     instead = [value for value in values if value is None or isinstance(value, BadEntry)]
-    return Subtotal(instead[0] if instead else join_values(values), Ledger.joined([part.ledger for part in parts]))
+    total = Subtotal(instead[0] if instead else join_values(values), Ledger.joined([part.ledger for part in parts]))
+    return finish(total, at_root_of) if at_root_of else total
 
 
 def join_onto(join_values: Function, before: Subtotal, function: Callable[..., Subtotal], *args: object) -> Subtotal:
     return join(join_values, [before, function(*args)])
-
-
-def join_all(join_values: Function, read: Read, parts: list[Subtotal]) -> Subtotal:
-    return finish(join(join_values, parts), read)
 
 
 def finish(total: Subtotal, read: Read) -> Subtotal:

@@ -16,7 +16,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
-from .._inputs import Codec, DamagedError, Index, ZarrArray, cells, codecs_of, crc32c, object_counts, retried
+from .._inputs import Codec, DamagedError, Index, Retrying, ZarrArray, cells, codecs_of, crc32c, object_counts, retried
 from .._kernels import Array
 from .._reads import Graph, groups, now
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet, in_store
@@ -66,7 +66,7 @@ class Recording(_Watching):
     """Notes the entry of each chunk that Zarr writes."""
 
     def __init__(self, keys: StoreKeys, array: zarr.Array) -> None:
-        super().__init__(keys.retrying, array)
+        super().__init__(Retrying(keys.store), array)
         self.entries: Entries = {}
 
     async def set(self, key: str, value: Buffer) -> None:

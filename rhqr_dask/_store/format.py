@@ -13,7 +13,7 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import Crc32cCodec
 
 from .._core import Convergence
-from .._inputs import ZarrArray, object_counts
+from .._inputs import Retrying, ZarrArray, object_counts
 from .._kernels import Array
 from .._reads import Graph, Ledger
 from .._types import Json
@@ -25,13 +25,12 @@ from .keys import StoreKeys
 VERSION = 2
 ATTRIBUTE = "rhqr_dask"
 WORK = "unfinished"
+TABLE = "checksums"
 LEDGER = ("chunk_rows", "chunk_fingerprints")
 FIRST_RELEASE = "version 1"  # stands for the route of its runs: one sketch, and sparse chunks read as dense ones
 
 # These results repeat `complete` as an attribute of the group, where the first release's command line put it.
 _REPEAT_COMPLETE = ("svd", "lstsq")
-
-TABLE = "checksums"
 
 Dimensions = tuple[str, ...]
 
@@ -187,7 +186,7 @@ def create_array(
     """Every chunk is written, and a lost one reads as NaN rather than as zeros."""
     compressors = [] if compressor is None or isinstance(compressor, Crc32cCodec) else [compressor]
     array = zarr.create_array(
-        keys.retrying,
+        Retrying(keys.store),
         name=name,
         shape=shapes.array,
         chunks=shapes.chunk,
@@ -216,7 +215,7 @@ def write_table(keys: StoreKeys, array: zarr.Array, entries: Entries) -> Seal:
 
 def open_array(keys: StoreKeys, name: str, seal: Seal | None = None) -> zarr.Array:
     try:
-        array = zarr.open_array(keys.retrying, path=name, mode="r", zarr_format=3)
+        array = zarr.open_array(Retrying(keys.store), path=name, mode="r", zarr_format=3)
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise DamagedError(f"The array {name} of {keys.name} is missing or damaged ({error}). {REWRITE}") from None
     if seal and list(array.shape) != seal["shape"]:

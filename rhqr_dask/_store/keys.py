@@ -13,7 +13,7 @@ from typing import Any
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from .._inputs import Retrying, in_threads, locate, location, retried
+from .._inputs import in_threads, locate, location, retried
 from .._types import StorageOptions, StoreLike
 from .._zarr_internals import get, listed, put, remove_literally, unwrapped, wait_for
 
@@ -74,10 +74,6 @@ class StoreKeys:
         place = location(self.store)
         return Path(place.path) if place and place.is_local and not os.path.isfile(place.path) else None
 
-    @property
-    def retrying(self) -> Store:
-        return Retrying(self.store)
-
     def get(self, key: str) -> bytes | None:
         # Some local stores take a file in the place of a folder, or a loop of links, for a failure.
         if (folder := self.folder) and not os.path.isfile(folder / key):
@@ -125,8 +121,7 @@ class StoreKeys:
         return retried(listed, listing, prefix)
 
     def is_link(self, key: str) -> bool:
-        folder = self.folder
-        return folder is not None and (folder / key).is_symlink()
+        return (folder := self.folder) is not None and (folder / key).is_symlink()
 
     def delete(self, key: str) -> None:
         """Remove an object, or a folder with all it holds. A link goes, and what it points to stays."""

@@ -33,6 +33,8 @@ _CODEC_LIMITS = {"BloscCodec": 2**31 - 17, "Blosc": 2**31 - 17, "LZ4": 0x7E00000
 # Zarr visits every chunk of a shard whenever it writes the shard, and a reader loads the index of them all.
 _MOST_CHUNKS_IN_SHARD = 2**20
 
+_FLAT = ("mode", "column")  # the dimensions of a member that is long along its columns, as the Vh of a wide matrix is
+
 
 def _checked_shape(name: str, value: object) -> tuple[int, ...] | None:
     if value is None:
@@ -122,25 +124,20 @@ class Layout(NamedTuple):
             raise ValueError(f"Zarr cannot write this layout ({error}). Choose another compressor, or none.") from error
 
 
-def _is_flat(dimensions: Dimensions) -> bool:
-    """Whether a member is long along its columns, as the Vh of a wide matrix is."""
-    return dimensions == ("mode", "column")
-
-
 def tall_form(member: Member) -> da.Array:
     """The member as a matrix that is long along its rows."""
-    return adjoint_of(member.array) if _is_flat(member.dimensions) else as_columns(member.array)
+    return adjoint_of(member.array) if member.dimensions == _FLAT else as_columns(member.array)
 
 
 def stored_order(dimensions: Dimensions, pair: Sequence[T]) -> tuple[T, ...]:
     """Turn a pair for the rows and columns of the tall form into one value for each axis of the member."""
-    return tuple(pair[::-1] if _is_flat(dimensions) else pair[: len(dimensions)])
+    return tuple(pair[::-1] if dimensions == _FLAT else pair[: len(dimensions)])
 
 
 def stored_block(dimensions: Dimensions, block: Array) -> Array:
-    if _is_flat(dimensions):
-        return adjoint(block)
-    return block if len(dimensions) == 2 else block[:, 0]
+    if len(dimensions) == 1:
+        return block[:, 0]
+    return adjoint(block) if dimensions == _FLAT else block
 
 
 def row_chunks(tall: da.Array, ledger: Ledger | None) -> tuple[int, ...]:

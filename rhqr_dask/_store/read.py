@@ -1,13 +1,12 @@
 """Opening a stored result, and finding what is damaged in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import zarr
 
-from .._core import Convergence
 from .._inputs import ZarrArray, as_array, chunked, in_threads
 from .._kernels import Array
 from .._reads import Ledger
@@ -20,12 +19,10 @@ from .run_folder import LATE
 
 
 class Stored(NamedTuple):
-    kind: str
+    header: Header
     arrays: dict[str, da.Array]
     ledger: Ledger
-    options: Mapping[str, Any]
     metadata: dict[str, Any]  # Zarr's metadata of each array
-    convergence: Convergence | None
 
 
 class Damage(NamedTuple):
@@ -76,7 +73,7 @@ def _open_result(keys: StoreKeys, header: Header) -> Stored:
     arrays = {name: _as_dask(keys, array, header) for name, array in opened.items()}
     metadata = {name: array.metadata for name, array in opened.items()}
     ledger = format.read_ledger(keys, header) if LEDGER[0] in header.members else Ledger.of([])
-    return Stored(header.kind, arrays, ledger, header.options, metadata, header.convergence)
+    return Stored(header, arrays, ledger, metadata)
 
 
 def _as_dask(keys: StoreKeys, array: zarr.Array, header: Header) -> da.Array:

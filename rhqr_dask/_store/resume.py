@@ -93,8 +93,6 @@ def _require_same(names: Iterable[str], then: Mapping[str, Json], now: Mapping[s
 
 def _recorded_ledger(folder: RunFolder, earlier: Header) -> Ledger:
     try:
-        if earlier.complete:
-            return format.read_ledger(folder.keys, earlier)
-        return checkpoints.decode(folder.get(f"checkpoints/{_LEDGER}"))
+        return format.read_ledger(folder.keys, earlier) if earlier.complete else folder.checkpoint(_LEDGER)
     except DamagedError:
         raise _OtherRun("its record of its source is damaged") from None

@@ -5,6 +5,7 @@ import re
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from zarr.storage import LocalStore
@@ -92,6 +93,9 @@ class RunFolder:
         if value is None:
             raise format.run_not_seen(self.keys)
         return value
+
+    def checkpoint(self, label: str) -> Any:
+        return checkpoints.decode(self.get(f"checkpoints/{label}"))
 
     def park(self, name: str, data: Array) -> str:
         """`park` and `unpark` make the folder the run's scratch store."""

@@ -24,10 +24,6 @@ def _saving(folder: RunFolder, label: str, value: object) -> object:
     return value
 
 
-def _loading(folder: RunFolder, label: str) -> object:
-    return checkpoints.decode(folder.get(f"checkpoints/{label}"))
-
-
 def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: PieceRun, loaded: Loaded) -> Entries:
     pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
     block = stored_block(axes, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
@@ -60,7 +56,7 @@ class Stages:
         use_scratch(graph, folder)
         for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
-                graph.tasks[key] = Task(key, _loading, folder, label)
+                graph.tasks[key] = Task(key, folder.checkpoint, label)
             else:
                 graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
 

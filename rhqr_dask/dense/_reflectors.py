@@ -10,7 +10,6 @@ from .._kernels import Array, adjoint, blas, double, narrow, tile_rows, working_
 from .._sketch import Psi, check_choice, check_integer
 
 SCALINGS = ("unit", "sqrt2")
-
 ALL = slice(None)
 
 
@@ -91,12 +90,11 @@ class Reflectors:
 
     def thin_q(self) -> Array:
         """The first k columns of P_1 ... P_k, so that W = Q R. At least single precision."""
-        k = len(self.T)
         dtype = working_dtype(self.U.dtype)
         M = -(self.T @ self._inner_with_identity())
         Q = np.array(self.U, dtype, order="K")
         blas.trmm(Q, np.ascontiguousarray(M, dtype))
-        Q[np.diag_indices(k)] += 1
+        Q[np.diag_indices(len(self.T))] += 1
         return Q
 
     def __repr__(self) -> str:

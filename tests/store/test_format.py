@@ -144,7 +144,7 @@ def test_convergence_is_kept_as_valid_json_and_not_compared(tmp_path):
         contents = Contents("svd", members, None, da.ones((1, 3), dtype="u8"), {}, convergence=convergence)
         how = Writing(overwrite=False, resume=True, storage_options=None, progress=False)
         write(contents, tmp_path, Layout(None, None, None), how)
-        return read(tmp_path, None).convergence
+        return read(tmp_path, None).header.convergence
 
     convergence = Convergence(4, np.array([0.1, np.inf, np.nan]), np.array([1e-300, -np.inf, 0]))
     np.testing.assert_equal(store(convergence), convergence)

@@ -16,7 +16,7 @@ import fsspec
 import numpy as np
 from numpy.lib import format as npy
 
-from ..._kernels import Array
+from ..._kernels import Array, owner
 from ..base import Index, Input, replaced
 from ..paths import Location, plain_filesystem
 from ..retry import is_passing, retried
@@ -158,9 +158,7 @@ def _bytes_at(filesystem: fsspec.AbstractFileSystem, path: str, offset: int) -> 
 
 def mapped_input(array: np.memmap) -> Input:
     """A description of a memory-mapped view that workers can open, so that its bytes stay out of the graph."""
-    root: Any = array
-    while isinstance(root.base, np.ndarray):
-        root = root.base
+    root: Any = owner(array)
     if not isinstance(root.base, mmap.mmap) or root.mode == "c" or not array.size or not _maps_its_file(root):
         return MemoryArray(np.asarray(array))
     path = os.fspath(root.filename)
