@@ -23,6 +23,8 @@ from distributed.worker import thread_state
 
 T = TypeVar("T")
 
+_BARRIERS = ("barrier-", "shuffle-barrier-")
+
 # Any graph as task objects. Keys that stand for futures are left out.
 as_nodes: Callable[[Mapping[Key, object]], dict[Key, GraphNode]] = convert_legacy_graph
 
@@ -73,7 +75,7 @@ def copy_barrier(node: Any, key: Key, name: str, inputs: list[Key]) -> Task:
 def unordered_shuffles(graph: Mapping[Key, Any]) -> set[Key]:
     """The barriers of the graph's data frame shuffles, on disk or peer to peer, whose rows arrive in any order."""
     names = {key: key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in graph}
-    barriers = (key for key, name in names.items() if str(name).startswith(("barrier-", "shuffle-barrier-")))
+    barriers = (key for key, name in names.items() if isinstance(name, str) and name.startswith(_BARRIERS))
     return {key for key in barriers if not shuffle_id(graph[key])}
 
 

@@ -1,4 +1,4 @@
-"""What each command does. The docstrings are the help texts."""
+"""What each command does. The docstring of a command is its help text."""
 
 import os
 import sys

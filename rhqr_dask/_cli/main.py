@@ -55,7 +55,7 @@ def _qr_options(parser: argparse.ArgumentParser, methods: Sequence[str] = METHOD
 
 
 def _row_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--columns", metavar="NAMES", help="use only these columns of a table, separated by commas")
+    parser.add_argument("--columns", metavar="NAMES", help="the columns of a table to use, with commas between them")
     parser.add_argument("--weights", metavar="W", help="of the rows: a path like IN, or the name of a column of IN")
     parser.add_argument("--missing", choices=["raise", "drop"], default="raise", help="drop rows with gaps, or stop")
 

@@ -13,9 +13,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from .._kernels import RightFactor, divided_by, invert_triangle, times
+from .._kernels import RightFactor, divided_by, fingerprint, invert_triangle, times
 from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow
-from .._kernels.fingerprint import fingerprint
 from .factorizations import householder_qr, householder_r, svd
 
 

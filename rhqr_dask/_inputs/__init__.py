@@ -1,6 +1,6 @@
 """What users pass as a matrix: one file for each kind of input, behind the interfaces in `base`."""
 
-from .base import Index, Input, RowChunks, Table, find_columns, listed
+from .base import Index, Input, Table, find_columns, listed
 from .chunking import chunked, input_of, is_in_memory, is_sparse, read_slice, run_sizes, runs_within, split
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .labelled import MODE, Axes, labels_along, with_labels

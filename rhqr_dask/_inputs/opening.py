@@ -79,7 +79,7 @@ def _open_url(url: str, label: str, options: Mapping[str, object]) -> Opened:
 
 
 def _open_file(remote: Remote, path: str, url: str, member: str, label: str) -> Opened | None:
-    """Open a file that the user calls `url`, as its first bytes say. None if it has no members, and one is named."""
+    """Open the file that the user calls `url`, by its first bytes. None if a `member` is named but it has none."""
     filesystem = remote or fsspec.filesystem("file")
     head = retried(filesystem.cat_file, path, start=0, end=2**12)
     hdf5 = any(head.startswith(b"\x89HDF", offset) for offset in (0, 512, 1024, 2048))

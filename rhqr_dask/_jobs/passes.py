@@ -10,7 +10,7 @@ from .._core import MOST_BLOCKS, block_width
 from .._inputs import warn_of_absent_chunks
 from .._kernels import double
 from .._methods.tree import merge_up
-from .._reads import Graph, Lazy, Ledger, Reader, aligned, now
+from .._reads import Function, Graph, Lazy, Ledger, Reader, aligned, now
 from .memory import refuse_if_too_large, require_room
 from .request import Request
 from .routes import choose_route
@@ -41,9 +41,7 @@ class Passes:
             self.arrays[name] = aligned(array, request.matrix.chunks[0], name, request.label)
         warn_of_absent_chunks(list(self.arrays.values()))
 
-    def reduce(
-        self, step: str, leaf: Callable[..., T], *args: object, join: Callable[[list[T]], T], nbytes: int = 0
-    ) -> T:
+    def reduce(self, step: str, leaf: Function, *args: object, join: Callable[[list[T]], T], nbytes: int = 0) -> T:
         """The join of leaf(chunks, *args) over all groups of chunks, for values of about `nbytes`."""
         return self._run(args, lambda reader, args: reader.reduce(step, leaf, *args, join=join, nbytes=nbytes))
 

@@ -205,13 +205,13 @@ class StorableResult(Result, Storable):
     def _contents(self) -> Contents:
         fields = zip(self._fields, map(da.asarray, self._arrays()), self._dimensions, strict=True)
         members = {name: Member(array, dimensions[: array.ndim]) for name, array, dimensions in fields}
-        contents = Contents(self._kind, members, self._long_field(), self._record, self._job.options, self._job.sources)
-        return contents._replace(convergence=self._job.convergence, build=self._build if self._pending else None)
+        if job := self._pending:
+            job.refuse_if_too_large()  # the cluster may have been started since the call
+        about = self._job.options, self._job.sources, self._job.convergence
+        build = functools.partial(self._build, job) if job else None
+        return Contents(self._kind, members, self._long_field(), self._record, *about, build)
 
-    def _build(self, route: str | None) -> Contents:
-        job = self._pending
-        assert job
-        job.refuse_if_too_large()  # the cluster may have been started since the call
+    def _build(self, job: Job, route: str | None) -> Contents:
         graph, arrays, record = job.build(Purpose.STORED, route)
         return self._of(job, arrays, record)._contents()._replace(route=route or job.route.name, graph=graph)
 

@@ -18,6 +18,9 @@ from .vectors import KrylovVectors, Long
 class Arnoldi:
     """A Q_j = Q_(j+1) H_j, with Q kept as reflectors. Column 0 of R is the start vector; the others are H."""
 
+    S: Array
+    T: Array
+
     def __init__(self, vectors: KrylovVectors, operator: Callable[[Long], Long], psi: Psi, steps: int) -> None:
         self._vectors = vectors
         self._operator = operator
@@ -77,8 +80,8 @@ class Arnoldi:
         gamma = pivot.gamma if pivot.beta else None
         u = self._vectors.each(_reflector, self._vectors.starts, w, gamma, pivot.s[: j + 1])
         self._U = self._vectors.stack(self._U, u, self._most)
-        self.S: Array = self._S[:, : j + 1]
-        self.T: Array = self._T[: j + 1, : j + 1]
+        self.S = self._S[:, : j + 1]
+        self.T = self._T[: j + 1, : j + 1]
 
 
 def _sketch_part(first: int, w: Array, psi: Psi) -> Part:
@@ -113,6 +116,7 @@ def _gram(U: Array) -> Array:
 class ArnoldiResult(namedtuple("ArnoldiResult", ["Q", "H"])):
     """Unpacks to Q and H."""
 
+    H: Array
     _spec: SketchSpec
 
     def sketch(self, X: MatrixLike) -> Array | da.Array:

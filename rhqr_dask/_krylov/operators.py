@@ -67,4 +67,4 @@ def prepared_psi(vectors: KrylovVectors, spec: SketchSpec, name: str) -> Psi:
     nbytes = spec.m * (basis + (psi.size + 2 * spec.m) * double(vectors.dtype).itemsize)
     fix = f"Use a smaller {name}{' or sketch_size' if spec.is_oversized else ''}, such as {{}}."
     require_room(nbytes, f"{spec.m:,} Krylov vectors of length {vectors.n:,} and their sketch take", fix, spec.m)
-    return psi if chunked else psi.remember(vectors.n)  # it is sent with every task, so without its random numbers
+    return psi if chunked else psi.remember(vectors.n)  # a Psi that travels must not hold its random numbers

@@ -43,7 +43,7 @@ def applied(result: ArrayLike, dtype: np.dtype) -> Array:
 class KrylovVectors:
     """Keeps long vectors as NumPy arrays. A `function` gets its `args` with each Long replaced by one chunk of it."""
 
-    starts: object = 0  # among the `args` of a function, this stands for the first row of the chunk
+    starts: object = 0  # pass it among the `args`, and the function gets the first row of its chunk
 
     def __init__(self, n: int, dtype: np.dtype) -> None:
         self.n = n
@@ -157,7 +157,7 @@ class ChunkedVectors(KrylovVectors):
 
         def apply(x: Long) -> ChunkedLong:
             refs = self._per_chunk(x)
-            parts = [lazily(splice, List(*(refs[c] for c in used)), cuts) for used, cuts in columns]
+            parts = [lazily(splice, List(*(refs[c] for c in cuts)), list(cuts.values())) for cuts in columns]
             pairs = zip(blocks, itertools.cycle(parts))
             terms = self._new("product", _multiply, [(block.chunks, part, self.dtype) for block, part in pairs])
             for ref, block in zip(terms.refs, blocks, strict=True):

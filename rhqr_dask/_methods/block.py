@@ -54,13 +54,13 @@ def strips(widths: Sequence[int], block_size: int) -> list[Strip]:
 
 @dataclass
 class Sweep:
-    """The panels of one factorization, from left to right. With `surely_parked` it is known that there is a `lot`."""
+    """The panels of one factorization, from left to right."""
 
     reader: Reader
     spec: SketchSpec
     graph: Graph
-    lot: TaskRef | None
-    surely_parked: bool
+    lot: TaskRef | None  # the task that gives the scratch store, or None for memory
+    surely_parked: bool  # whether it is known already that this task will find a store
     done: list[FactoredPanel] = field(default_factory=list)
 
     def qr(self, basis: str, block_size: int) -> list[da.Array]:

@@ -124,7 +124,7 @@ def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) 
 
 
 def subtract(lot: Lot | None, name: str | None, total: Large, terms: list, index: int, reuse: bool = False) -> Large:
-    """`total` less X C for each (X, C) of the `terms`, parked if it has a `name`. X is a matrix or a Term."""
+    """`total` less X C for each (X, C) in `terms`, where X is a matrix or a Term. With a `name` it is parked."""
     total = unpark(lot, total) if reuse or isinstance(total, Parked) else total.copy()
     total = total if total.flags.writeable else total.copy()
     for X, C in terms:
@@ -137,7 +137,7 @@ def subtract(lot: Lot | None, name: str | None, total: Large, terms: list, index
 
 def update_chunk(chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list) -> Large:
     """Load a chunk of a panel and subtract the `terms`. With a `name` no terms follow, and the result is parked."""
-    return subtract(lot, name and f"{name}.{chunk.index}", load(chunk, scale), terms, chunk.index, reuse=True)
+    return subtract(lot, f"{name}.{chunk.index}" if name else None, load(chunk, scale), terms, chunk.index, reuse=True)
 
 
 def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Ledger) -> Panel:

@@ -38,14 +38,13 @@ class Leading(NamedTuple):
 
 def leading(reader: Reader, k: int) -> Lazy:
     """Add the one or two reads that find an accurate Leading. The reader must be in double precision."""
-    graph = reader.graph
     nbytes = reader.width**2 * reader.dtype.itemsize
     gram = reader.reduce("gram", _gram, reader.width, reader.dtype, join=_join, nbytes=nbytes)
-    first = graph.add("eigenvalues", _of_gram, gram, k, eps(reader.data_dtype), small=True)
-    accurate = graph.add("accurate", getattr, first, "accurate", small=True)
+    first = reader.graph.add("eigenvalues", _of_gram, gram, k, eps(reader.data_dtype), small=True)
+    accurate = reader.graph.add("accurate", getattr, first, "accurate", small=True)
     guess = attribute(first, "guess")
     sums = reader.reduce("refine", sum_chunks, guess, join=join_sums, nbytes=nbytes, unless=accurate)
-    return graph.add("leading", _finish, first, sums, small=True)
+    return reader.graph.add("leading", _finish, first, sums, small=True)
 
 
 def _exponent(piece: Block) -> int | None:

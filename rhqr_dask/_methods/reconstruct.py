@@ -43,9 +43,8 @@ class SketchFactors(NamedTuple):
 
 def factor(reader: Reader, spec: SketchSpec, basis: str) -> SketchFactors:
     """One read for "conditioned", and one more for the stronger bases."""
-    graph = reader.graph
     Z = reader.sketch(spec)
-    first = graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True)
+    first = reader.graph.add("factor", _whiten, Z, reader.psi(spec), reader.dtype, 0, small=True)
     if basis == "conditioned":
         return SketchFactors(attribute(first, "R"), first, reader)
     if basis == "orthonormal":
@@ -53,8 +52,8 @@ def factor(reader: Reader, spec: SketchSpec, basis: str) -> SketchFactors:
         G = reader.reduce("gram", _gram_of_basis, first, join=add_up, nbytes=nbytes)
     else:
         part = _sketch_basis(reader, spec, first)
-        G = graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
-    refined = graph.add("refine", _refine, first, G, small=True)
+        G = reader.graph.add("gram", _gram_of_sketch, lazily(Psi.finish, reader.psi(spec), part))
+    refined = reader.graph.add("refine", _refine, first, G, small=True)
     return SketchFactors(attribute(refined, "R"), refined, reader)
 
 
@@ -64,13 +63,12 @@ def find_reflectors(reader: Reader, spec: SketchSpec, above: int = 0) -> TaskRef
     Reflectors taken from the sketch of an ill-conditioned W would not satisfy S = Psi U. Those of Q0 do, so Q0 is
     then sketched anew.
     """
-    graph = reader.graph
     Z = reader.sketch(spec)
     psi = reader.psi(spec)
-    first = graph.add("factor", _whiten, Z, psi, reader.dtype, above, small=True)
-    steady = graph.add("steady", _is_steady, first, small=True) if reader.is_held else None
+    first = reader.graph.add("factor", _whiten, Z, psi, reader.dtype, above, small=True)
+    steady = reader.graph.add("steady", _is_steady, first, small=True) if reader.is_held else None
     part = _sketch_basis(reader, spec, first, steady)
-    return graph.add("reflectors", _reflect, first, None if steady is None else Z, part, psi, above, small=True)
+    return reader.graph.add("reflectors", _reflect, first, None if steady is None else Z, part, psi, above, small=True)
 
 
 def reflect(reader: Reader, spec: SketchSpec) -> Lazy:

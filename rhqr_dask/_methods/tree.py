@@ -54,7 +54,7 @@ class Merged(NamedTuple):
 
 class Tree(NamedTuple):
     root: Lazy
-    levels: list[list[TaskRef]]  # the Merged of each node, lowest level first; its children start at i * width
+    levels: list[list[TaskRef]]  # each node's Merged, lowest level first; node i's children start at i * width
     width: int
 
 

@@ -44,7 +44,7 @@ class Features(NamedTuple):
     names: Names | None = None
     axes: Axes | None = None
 
-    def apply(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
+    def transform(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
         """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses."""
         if self.axes and labelled.is_data_array(X := labelled.with_labels(X, "X", None, storage_options)):
             labelled.require_same(X, self.axes, "X", "the fitted data")

@@ -79,7 +79,7 @@ class Fit(Tabulated):
 
         `storage_options` are for a URL.
         """
-        result = self._model.features.apply(X, self._affine, storage_options)
+        result = self._model.features.transform(X, self._affine, storage_options)
         return result[:, 0] if self._model.vector else result
 
     def _score(self, data: Centred) -> float:

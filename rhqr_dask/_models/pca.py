@@ -90,4 +90,4 @@ def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, wei
         weights = labelled.flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
         X = labelled.as_matrix(X, samples.dims, features.dims)
     problem = take_problem(X, None, weights, label="X", stays_sparse=lambda side: iterates(side, k, method), **options)
-    return problem._replace(samples=samples, features=features) if samples else problem
+    return problem._replace(samples=samples, features=features) if samples else problem  # a Problem keeps its own

@@ -97,7 +97,7 @@ class PCAResult(Storable, Tabulated):
 
         `storage_options` are for a URL.
         """
-        return self._features.apply(X, self._found.projection(), storage_options)
+        return self._features.transform(X, self._found.projection(), storage_options)
 
     def inverse_transform(self, Y: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
         """The samples that have the scores Y, lazily. `storage_options` are for a URL."""

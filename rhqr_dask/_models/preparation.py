@@ -46,7 +46,7 @@ class Preparation(NamedTuple):
     center: bool = True
     scale: bool = False
     drop: bool = False  # whether a sample with a gap is left out; otherwise a gap is an error
-    drop_features: bool = False  # whether a feature that every sample lacks is left out, in place of the samples
+    drop_features: bool = False  # whether a feature that every sample lacks is left out first, so that they stay
     weighted: bool = False  # for samples in rows: whether the weight of each is read with it, as the last column
     shares: Array | None = None  # for samples in columns: their weights, which add up to 1; 0 for a dropped one
 

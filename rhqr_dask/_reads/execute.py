@@ -86,9 +86,8 @@ def _blocks(array: da.Array) -> list | None:
 
 
 def _heights(blocks: list) -> tuple[int, ...]:
-    if isinstance(blocks[0], distributed.Future):
-        return tuple(_gather(blocks[0].client.map(len, blocks)))
-    return tuple(map(len, blocks))
+    remote = isinstance(blocks[0], distributed.Future)
+    return tuple(_gather(blocks[0].client.map(len, blocks)) if remote else map(len, blocks))
 
 
 def _assemble(blocks: list, array: da.Array) -> np.ndarray:

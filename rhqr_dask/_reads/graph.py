@@ -138,7 +138,7 @@ class Graph:
         self.threads = sum(worker["nthreads"] for worker in workers()) if inputs else 0
         self.tasks: Tasks = {}
         self.small: set[Key] = set()
-        self.labels: dict[Key, str] = {}  # names for its own tasks, and their checkpoints, that are alike in every run
+        self.labels: dict[Key, str] = {}  # the same in every run; a small task is checkpointed under its label
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.scope: tuple[int, ...] = ()
         self._saves = True
@@ -184,7 +184,7 @@ class Graph:
             self.tasks[key] = Task(key, run, function, *args)
             return TaskRef(key)
         if not self._saves:
-            del self.labels[key]
+            del self.labels[key]  # so it gets no checkpoint
         return self.put_reduced(key, run, function, *args)
 
     def put_reduced(self, key: Key, function: Function, *args: object) -> TaskRef:

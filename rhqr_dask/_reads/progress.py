@@ -43,7 +43,7 @@ def step_of(key: Key) -> Key:
 
 @dataclass
 class _Lines:
-    """Progress for a log, with the interface of a bar of tqdm's."""
+    """Progress for a log, with the interface of a tqdm bar."""
 
     _title: str
     _total: int
@@ -88,8 +88,8 @@ class _Display:
         pass
 
 
-def _bar(title: str, total: int, unit: str) -> _Lines:
-    """A bar of tqdm's, or lines where there is no tqdm or nothing can be redrawn."""
+def _bar(title: str, total: int, unit: str) -> Any:
+    """A tqdm bar, or lines where there is no tqdm or nothing can be redrawn."""
     if not (in_jupyter() or sys.stderr.isatty()) or not importlib.util.find_spec("tqdm"):
         return _Lines(title, total, unit)
     place = {"file": _Display(), "ncols": 88} if in_jupyter() else {"dynamic_ncols": True}
@@ -106,7 +106,7 @@ class Progress(Callback):
         self._done = Counter[Key]()
         self._waiting = [(step, meter) for step, meter in meters.items() if step in self._totals]
         self._number = reads_before
-        self._shown: _Lines | None = None
+        self._shown: Any = None
         self._update()
 
     def _update(self) -> None:

@@ -219,8 +219,8 @@ class Reader:
         runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
         joins = {i: join for run in runs for i in run[1:]}
         self._hold(self.groups)
-        args = (False if unless is None else unless, *args)
-        leaves = self._read(step, (tasks.reduce, leaf), self.groups, args, joins=joins, certain=unless is None)
+        done = False if unless is None else unless
+        leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), joins=joins, certain=unless is None)
         join_some = functools.partial(tasks.join, join)
         join_all = functools.partial(join_some, at_root_of=self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
@@ -234,7 +234,7 @@ class Reader:
     def leaves(self, step: str, leaf: Function, groups: Groups, args: Sequence[object]) -> list[TaskRef]:
         """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""
         self._hold(groups)
-        return self._read(step, (tasks.reduce, leaf), groups, (False, *args))
+        return self._read(step, (tasks.reduce, leaf), groups, (False, *args))  # the work is never done already
 
     def _hold(self, groups: Groups) -> None:
         if self.hold and not self.is_held:

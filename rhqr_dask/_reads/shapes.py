@@ -4,7 +4,6 @@ import math
 import operator
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -65,20 +64,14 @@ def splice(blocks: list[Delivered], cuts: list[slice]) -> Block:
     return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
 
 
-class Overlap(NamedTuple):
-    """The old chunks that a new chunk overlaps, and its rows in each of them."""
-
-    chunks: range
-    cuts: list[slice]
-
-
-def overlaps(old: Sequence[Size], new: Sequence[Size]) -> list[Overlap]:
+def overlaps(old: Sequence[Size], new: Sequence[Size]) -> list[dict[int, slice]]:
+    """For each new chunk, its rows in each of the old chunks that it overlaps, by the number of the old chunk."""
     edges = np.cumsum([0, *old])
     result = []
     for a, b in pairwise(np.cumsum([0, *new])):
         first = min(int(np.searchsorted(edges, a, "right")) - 1, len(old) - 1)
         used = range(first, max(int(np.searchsorted(edges, b, "left")), first + 1))
-        result.append(Overlap(used, [slice(int(max(a - edges[c], 0)), int(b - edges[c])) for c in used]))
+        result.append({c: slice(int(max(a - edges[c], 0)), int(b - edges[c])) for c in used})
     return result
 
 
@@ -86,10 +79,10 @@ def with_rows(X: da.Array, sizes: tuple[Size, ...]) -> da.Array:
     """X with other row chunks. Dask's own rechunk may shuffle through disk, and fails on some sparse blocks."""
     name = f"rhqr-rechunk-{tokenize(X.name, sizes)}"
     tasks: dict = {}
-    for i, (used, cuts) in enumerate(overlaps(X.chunks[0], sizes)):
+    for i, cuts in enumerate(overlaps(X.chunks[0], sizes)):
         for rest in np.ndindex(*X.numblocks[1:]):
             key = (name, i, *rest)
-            tasks[key] = Task(key, splice, List(*(TaskRef((X.name, c, *rest)) for c in used)), cuts)
+            tasks[key] = Task(key, splice, List(*(TaskRef((X.name, c, *rest)) for c in cuts)), list(cuts.values()))
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[list-item]
     return da.Array(graph, name, (sizes, *X.chunks[1:]), meta=np.empty((0,) * X.ndim, X.dtype))
 

@@ -167,7 +167,7 @@ class Contents(NamedTuple):
     sources: Sequence[da.Array] = ()
     convergence: Convergence | None = None
     build: "Callable[[str | None], Contents] | None" = None
-    """Unless they are stored as they are: gives them anew with a `graph`, by an earlier run's route if one is named."""
+    """Builds them again with a `graph`, by an earlier run's route if one is named. None if they are stored as is."""
     route: str | None = None
     graph: Graph | None = None
 

@@ -166,10 +166,10 @@ class PieceRun(NamedTuple):
 
 
 def missing_runs(
-    tall: da.Array, unit: int, is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
+    tall: da.Array, stored_width: int, is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
 ) -> list[PieceRun]:
-    """The pieces that are not done, in objects of `unit` columns. Neighbours with one `maker` are written together."""
-    apart = _is_regular(tall.chunks[1]) and tall.chunks[1][0] % unit == 0
+    """The pieces that are not done. Neighbours with the same `maker` are written together."""
+    apart = _is_regular(tall.chunks[1]) and tall.chunks[1][0] % stored_width == 0
     rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)
     runs = []
     for span in [slice(j, j + 1) for j in range(tall.numblocks[1])] if apart else [slice(0, tall.numblocks[1])]:

@@ -51,7 +51,7 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
     same_stamp = wanted.source["stamp"] is not None and wanted.source["stamp"] == earlier.source.get("stamp")
     _compare_calls(earlier, wanted)
     # Of the checkpoints of version 1, only those of the method "reconstruct" are unchanged.
-    unchanged = earlier.checkpoints == 1 and earlier.options["method"] == "reconstruct"
+    unchanged = earlier.checkpoints == 1 and earlier.options.get("method") == "reconstruct"
     usable = earlier.complete or earlier.checkpoints == checkpoints.VERSION or unchanged
     if same_stamp:
         return Earlier(earlier, usable)
@@ -93,6 +93,6 @@ def _require_same(names: Iterable[str], then: Mapping[str, Json], now: Mapping[s
 
 def _recorded_ledger(folder: RunFolder, earlier: Header) -> Ledger:
     try:
-        return format.read_ledger(folder.keys, earlier) if earlier.complete else folder.checkpoint(_LEDGER)
+        return format.read_ledger(folder.keys, earlier) if earlier.complete else folder.load_checkpoint(_LEDGER)
     except DamagedError:
         raise _OtherRun("its record of its source is damaged") from None

@@ -94,7 +94,12 @@ class RunFolder:
             raise format.run_not_seen(self.keys)
         return value
 
-    def checkpoint(self, label: str) -> Any:
+    def save_checkpoint(self, label: str, value: object) -> object:
+        self.check_current()
+        self.put(f"checkpoints/{label}", checkpoints.encode(value))
+        return value
+
+    def load_checkpoint(self, label: str) -> Any:
         return checkpoints.decode(self.get(f"checkpoints/{label}"))
 
     def park(self, name: str, data: Array) -> str:

@@ -11,17 +11,10 @@ from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, use_s
 from .._reads.execute import fetch, persist
 from .._reads.graph import annotations_of
 from .._reads.loading import block_keys, loaders
-from . import checkpoints
 from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions, Member, ledger_members, run_not_seen
 from .layout import PieceRun, missing_runs, piece_rows, row_chunks, stored_block, stored_order, tall_form
 from .run_folder import RunFolder
-
-
-def _saving(folder: RunFolder, label: str, value: object) -> object:
-    folder.check_current()
-    folder.put(f"checkpoints/{label}", checkpoints.encode(value))
-    return value
 
 
 def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: PieceRun, loaded: Loaded) -> Entries:
@@ -38,6 +31,8 @@ def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: P
 
 
 class Stages:
+    ledger: Ledger  # `reduce` finds it
+
     def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
         self._folder = folder
         self._progress = progress
@@ -56,12 +51,12 @@ class Stages:
         use_scratch(graph, folder)
         for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
-                graph.tasks[key] = Task(key, folder.checkpoint, label)
+                graph.tasks[key] = Task(key, folder.load_checkpoint, label)
             else:
-                graph.tasks[key] = Task(key, _saving, folder, label, graph.tasks[key])
+                graph.tasks[key] = Task(key, folder.save_checkpoint, label, graph.tasks[key])
 
     def reduce(self) -> dict[str, Member]:
-        """The small arrays. This also sets the `ledger`, and leaves with the scheduler what the long array needs."""
+        """The small arrays, with those of the ledger. The work that the long array needs stays with the scheduler."""
         tasks = self._graph.tasks
         small = self._small
         before = ancestors(tasks, small)

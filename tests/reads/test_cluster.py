@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client
+from zarr.storage import LoggingStore, MemoryStore
 
 import rhqr_dask as rq
 from tests.conftest import local_cluster
@@ -117,6 +118,15 @@ def test_a_task_that_cannot_fit_is_refused_with_chunks_that_do(own_client):
     assert rq.qr(da.ones((2 * rows, 32), chunks=(rows, 32))).diagnostics().cond <= 4
     with pytest.raises(MemoryError, match="method='block'"):
         rq.qr(da.ones((100_000, 2000), chunks=(1000, 2000)))
+
+
+@pytest.mark.parametrize("solve", [rq.qr, rq.svd, lambda A: rq.lstsq(A, A[:, 0])])
+def test_a_cluster_that_is_too_small_is_refused_before_any_request_to_the_store(solve, cluster):
+    result = solve(da.ones((4_000_000, 32), chunks=-1))
+    store = LoggingStore(MemoryStore(), log_level="ERROR")
+    with Client(cluster), pytest.raises(MemoryError, match="rechunk"):
+        result.to_zarr(store, resume=True)
+    assert not store.counter
 
 
 def test_a_job_built_before_its_cluster_is_refused_when_it_starts(cluster, tmp_path):
