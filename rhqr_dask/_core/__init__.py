@@ -2,8 +2,7 @@
 
 from .block_krylov import MOST_BLOCKS, Convergence, Search, Triplets, block_width
 from .centred import Centred
-from .factorizations import Compact, cholesky, diagonal_signs, gram, orthonormalizer
-from .factorizations import householder_compact, householder_qr, svd
+from .factorizations import Compact, cholesky, diagonal_signs, gram, householder_qr, orthonormalizer, svd
 from .finite import as_finite, as_numpy
 from .floor import RowMap, Solver, whiten
 from .least_squares import Guess, Projection, Solution, Sums, Tiles, combine_norms, finish, project_rows

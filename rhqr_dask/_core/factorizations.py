@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels import Array, Gram, adjoint, blas, double, fortran_copy, invert_triangle
+from .._kernels import Gram, blas, invert_triangle
+from .._kernels.arrays import Array, adjoint, double, fortran_copy
 
 _BLOCK = 64
 

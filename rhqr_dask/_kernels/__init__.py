@@ -1,7 +1,6 @@
 """BLAS calls and compiled loops. All of them release the GIL; none knows Dask."""
 
-from .arrays import Array, adjoint, as_real, column_norms, column_scale, double, eps, limits, narrow, working_dtype
-from .arrays import aligned_empty, fortran_copy, owner, place, read_only, tile_rows
+from .arrays import Array, adjoint, column_norms, column_scale, double, eps, narrow, tile_rows, working_dtype
 from .factors import RightFactor, divided_by, invert_triangle, norm_estimate, times
 from .fingerprint import fingerprint
 from .sparse import sparse_adjoint_times, sparse_times

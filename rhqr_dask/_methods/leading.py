@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .._core import Guess, RowMap, Sums, finish, householder_qr, svd
-from .._kernels import Array, CarefulGram, adjoint, as_real, divided_by, eps, narrow
+from .._kernels import CarefulGram, divided_by
+from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
 from .._reads import Chunk, Lazy, Reader, attribute
 from .._types import Block
 from .projection import join_sums, sum_chunks

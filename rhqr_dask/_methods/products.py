@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, adjoint, column_norms, column_scale, read_only, sparse_adjoint_times, sparse_times
+from .._kernels import sparse_adjoint_times, sparse_times
+from .._kernels.arrays import Array, adjoint, column_norms, column_scale, read_only
 from .._types import Block, SparseMatrix
 
 

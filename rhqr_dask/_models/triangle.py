@@ -8,7 +8,7 @@ import numpy as np
 from .._core import Centred, centred
 from .._inputs import Problem
 from .._jobs import Passes, Request
-from .._kernels import Array, aligned_empty, eps
+from .._kernels.arrays import Array, aligned_empty, eps
 from .._methods.tree import Group
 from .._sketch import SketchSpec
 from .preparation import Piece, Preparation, columns_beside, incomplete, present_in_any

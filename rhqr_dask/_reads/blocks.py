@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._inputs import Filled, RawRows, converted, is_pydata_sparse
-from .._kernels import Array, owner, place
+from .._kernels.arrays import Array, owner, place
 from .._types import Block, SparseMatrix
 
 

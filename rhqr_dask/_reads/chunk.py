@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from .._inputs import RawRows
-from .._kernels import Array, aligned_empty, fingerprint, tile_rows
+from .._kernels import fingerprint
+from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._types import Block, SparseMatrix
 from .blocks import Delivered, Fresh, as_block, cut, join_blocks, join_sparse
 from .ledger import LedgerEntry

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._dask_internals import first_value
-from .._kernels import Array, aligned_empty, narrow
+from .._kernels.arrays import Array, aligned_empty, narrow
 from .._sketch import Part, Psi, SketchSpec
 from .._types import Size, is_known
 from .blocks import Delivered, lasting

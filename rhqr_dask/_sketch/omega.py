@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._kernels import Array, PairwiseSum, aligned_empty, draws, read_only, tile_rows
+from .._kernels import PairwiseSum, draws
+from .._kernels.arrays import Array, aligned_empty, read_only, tile_rows
 from .._types import SparseMatrix
 
 # Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from .._kernels import Array, as_real, double, tile_rows, working_dtype
+from .._kernels.arrays import Array, as_real, double, tile_rows, working_dtype
 from .omega import Omega
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._kernels import Array, column_scale, limits, tile_rows
+from .._kernels.arrays import Array, column_scale, limits, tile_rows
 from .._sketch import Psi, SketchSpec
 
 

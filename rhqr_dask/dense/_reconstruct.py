@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._core import RowMap, Solver, as_finite, householder_compact, reconstruction, reflectors, whiten
+from .._core import RowMap, Solver, as_finite, factorizations, reconstruction, reflectors, whiten
 from .._kernels import Array, adjoint, blas, column_scale, eps, narrow, tile_rows
 from .._sketch import Psi
 from ._input import psi_for
@@ -33,7 +33,7 @@ def rec_rhqr(
         U = _solve(basis, W)
     else:
         scale = column_scale(Z, W.dtype)
-        S, T, R = householder_compact(Z * scale)
+        S, T, R = factorizations.householder_compact(Z * scale)
         if not R.diagonal().all():
             raise np.linalg.LinAlgError("W has dependent columns, on which plain recRHQR breaks. Use floor=True.")
         U = np.multiply(W, scale, order="C")

@@ -16,7 +16,7 @@ import fsspec
 import numpy as np
 from numpy.lib import format as npy
 
-from ..._kernels import Array, owner
+from ..._kernels.arrays import Array, owner
 from ..base import Index, Input, replaced
 from ..paths import Location, plain_filesystem
 from ..retry import is_passing, retried

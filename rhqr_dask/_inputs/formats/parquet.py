@@ -15,7 +15,7 @@ from dask.utils import natural_sort_key
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._extras import require
-from ..._kernels import Array, aligned_empty
+from ..._kernels.arrays import Array, aligned_empty
 from .. import chunking
 from ..base import Index, Input, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
 from ..paths import Location, plain_filesystem

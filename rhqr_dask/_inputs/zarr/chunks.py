@@ -25,7 +25,7 @@ from numpy.typing import DTypeLike
 from zarr.storage import FsspecStore, LocalStore
 
 from ... import _zarr_internals
-from ..._kernels import Array, aligned_empty, place
+from ..._kernels.arrays import Array, aligned_empty, place
 from ..base import Index
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
