@@ -21,7 +21,7 @@ from .recognize import is_on_file
 from .zarr.array import refuse_tiny_objects
 
 if TYPE_CHECKING:
-    from pandas import Index
+    import pandas
     from xarray import DataArray
 
 MODE = "mode"
@@ -56,7 +56,7 @@ def is_data_array(value: object) -> TypeGuard[DataArray]:
     return is_instance(value, "xarray", "DataArray")
 
 
-def labels_along(value: object, axis: int) -> Index | None:
+def labels_along(value: object, axis: int) -> pandas.Index | None:
     """The pandas Index of an axis of a frame or an xarray, or None."""
     if is_pandas(value):
         return value.axes[axis]

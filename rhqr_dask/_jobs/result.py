@@ -213,7 +213,8 @@ class StorableResult(Result, Storable):
 
     def _build(self, job: Job, route: str | None) -> Contents:
         graph, arrays, record = job.build(Purpose.STORED, route)
-        return self._of(job, arrays, record)._contents()._replace(route=route or job.route.name, graph=graph)
+        contents = self._of(self._finished(), arrays, record)._contents()
+        return contents._replace(route=route or job.route.name, graph=graph)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:

@@ -55,7 +55,7 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
             contents = build(earlier.header.route if earlier and earlier.usable else None)
         header = header._replace(route=contents.route)
         folder = _take_over(keys, guard, header, earlier, how.overwrite)
-        _Writer(contents, layout, keys, folder, header._replace(run=folder.run), how.progress).write()
+        _Writer(contents, layout, folder, header._replace(run=folder.run), how.progress).write()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -124,7 +124,6 @@ class _Writer:
 
     contents: Contents
     layout: Layout
-    keys: StoreKeys
     folder: RunFolder
     header: Header
     progress: bool
@@ -146,33 +145,35 @@ class _Writer:
             going_on = folder.has_arrays() and self._can_go_on(small, shapes)
             seals = {name: self._seal_again(name) for name in small} if going_on else self._create_arrays(small, shapes)
             if long:
-                array = format.open_array(self.keys, long)
+                array = format.open_array(folder.keys, long)
                 entries = self._finished_chunks(array) if going_on else {}
                 entries |= stages.write_long(array, entries)
                 folder.check_current()
-                seals[long] = format.write_table(self.keys, array, entries)
+                seals[long] = format.write_table(folder.keys, array, entries)
             if not folder.take_late_mark():
                 break
         self._mark_complete(seals)
 
     def _can_go_on(self, small: Mapping[str, Member], shapes: Shapes | None) -> bool:
         """Whether the chunks that are there may stay. For that the stored small arrays must equal the new ones."""
+        keys = self.folder.keys
         try:
-            if self.contents.long and shapes and format.open_array(self.keys, self.contents.long).shape != shapes.array:
+            if self.contents.long and shapes and format.open_array(keys, self.contents.long).shape != shapes.array:
                 return False
-            stored = {name: format.read_whole(format.open_checked(self.keys, name, None)) for name in small}
+            stored = {name: format.read_whole(format.open_checked(keys, name, None)) for name in small}
         except ValueError:
             return False
         return all(np.array_equal(stored[name], member.array, equal_nan=True) for name, member in small.items())
 
     def _seal_again(self, name: str) -> Seal:
         """Write the table of a sound small array. The old table may be damaged, or absent as in format version 1."""
-        array = format.open_array(self.keys, name)
-        return format.write_table(self.keys, array, survey(self.keys, array, checksums.chunk_names(array)))
+        keys = self.folder.keys
+        array = format.open_array(keys, name)
+        return format.write_table(keys, array, survey(keys, array, checksums.chunk_names(array)))
 
     def _finished_chunks(self, array: zarr.Array) -> Entries:
         """The chunks that this run has written and that are still as it wrote them. The others are deleted."""
-        keys = self.keys
+        keys = self.folder.keys
         noted = self.folder.written()
         names = checksums.chunk_names(array)
         found = survey(keys, array, [name for name in names if noted is None or name in noted], progress=self.progress)
@@ -186,16 +187,16 @@ class _Writer:
         """Replace what is in the store by the small arrays and an empty long one."""
         folder = self.folder
         folder.check_current()
-        doomed = replacing.doomed(self.keys, self.header.members)
+        doomed = replacing.doomed(folder.keys, self.header.members)
         folder.delete(HAS_ARRAYS)
-        write_header(self.keys, self.header._replace(replaces=doomed))
+        write_header(folder.keys, self.header._replace(replaces=doomed))
         folder.take_late_mark()
         folder.delete("pieces")
         try:
-            replacing.clear(self.keys, doomed)
-            seals = {name: format.write_small(self.keys, name, member) for name, member in small.items()}
+            replacing.clear(folder.keys, doomed)
+            seals = {name: format.write_small(folder.keys, name, member) for name, member in small.items()}
             if (long := self.contents.long) and shapes:
-                format.create_array(self.keys, long, self.contents.members[long], shapes, self.layout.compressor)
+                format.create_array(folder.keys, long, self.contents.members[long], shapes, self.layout.compressor)
         finally:
             folder.confess_if_late()
         folder.put(HAS_ARRAYS, b"")
@@ -203,8 +204,8 @@ class _Writer:
 
     def _mark_complete(self, seals: Mapping[str, Seal]) -> None:
         self.folder.confess_if_late()
-        nodes = dict(format.nodes_under(self.keys))  # xarray looks for consolidated metadata
-        if not is_header_of(self.keys, self.header.run):
-            raise format.run_not_seen(self.keys)
-        write_header(self.keys, self.header._replace(seals=seals, complete=True), nodes)
+        nodes = dict(format.nodes_under(self.folder.keys))  # xarray looks for consolidated metadata
+        if not is_header_of(self.folder.keys, self.header.run):
+            raise format.run_not_seen(self.folder.keys)
+        write_header(self.folder.keys, self.header._replace(seals=seals, complete=True), nodes)
         self.folder.remove_if_current()
