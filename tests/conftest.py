@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import math
+import threading
 import uuid
 import zlib
 from collections import defaultdict
@@ -19,6 +20,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# These feed the dashboard and its warnings. By default they wake every process of an idle cluster 150 times a second.
+dask.config.set(
+    {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+    }
+)
 
 
 def local_cluster(**options):
@@ -82,11 +92,13 @@ def short_pauses(monkeypatch):
 @pytest.fixture(scope="session")
 def s3_options():
     """For a moto server on loopback, with dummy credentials."""
-    server = pytest.importorskip("moto.server").ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    # The S3 service alone: moto's server of all services looks through its own folders on every request.
+    service = pytest.importorskip("moto.moto_server.werkzeug_app").create_backend_app("s3")
+    server = pytest.importorskip("werkzeug.serving").make_server("127.0.0.1", 0, service, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    endpoint = f"http://127.0.0.1:{server.server_port}"
     yield {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": {"region_name": "eu-west-1"}}
-    server.stop()
+    server.shutdown()
 
 
 class Place:
