@@ -1,10 +1,7 @@
 import contextlib
 import gc
-import math
 import threading
 import uuid
-import zlib
-from collections import defaultdict
 
 import dask
 import fsspec
@@ -35,20 +32,6 @@ def local_cluster(**options):
     defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet, **defaults | options)
-
-
-def pytest_addoption(parser):
-    parser.addoption("--whole-grids", action="store_true", help="run all cases of the tests marked grid")
-
-
-def pytest_collection_modifyitems(config, items):
-    grids = defaultdict(list)
-    for item in items:
-        if item.get_closest_marker("grid") and not config.getoption("--whole-grids", False):
-            grids[item.function].append(item)
-    shuffled = (sorted(cases, key=lambda item: zlib.crc32(item.name.encode())) for cases in grids.values())
-    left_out = {item for cases in shuffled for item in cases[math.ceil(len(cases) / 3) :]}
-    items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():
@@ -124,7 +107,7 @@ class Place:
         return {path: self.filesystem.cat_file(path) for path in self.filesystem.find(self / name)}
 
 
-@pytest.fixture(params=["local", "s3"])
+@pytest.fixture(params=["local", pytest.param("s3", marks=pytest.mark.slow)])
 def place(request, tmp_path):
     if request.param == "local":
         return Place(fsspec.filesystem("file", auto_mkdir=True), str(tmp_path), None)

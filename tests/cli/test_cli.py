@@ -32,6 +32,7 @@ def test_the_demo_on_its_own_cluster():
     assert "write Q: 100%" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_mistake_on_its_own_cluster_gives_one_message(tmp_path):
     np.save(tmp_path / "W.npy", np.where(W > 3, np.nan, W))
     done = command("qr", "W.npy", "out", "--workers", "1", cwd=tmp_path)
@@ -130,7 +131,11 @@ def test_absent_chunks_are_reported(run, line):
     assert code == 0 and err.count("warning: 1 of the 3 chunks") == 1 and "fill value 0.0" in err
 
 
-@pytest.mark.parametrize(("place", "name"), [("local", "qr"), ("local", "lstsq"), ("s3", "svd")], indirect=["place"])
+@pytest.mark.parametrize(
+    ("place", "name"),
+    [("local", "qr"), ("local", "lstsq"), pytest.param("s3", "svd", marks=pytest.mark.slow)],
+    indirect=["place"],
+)
 def test_an_output_name_is_never_a_pattern(run, place, name):
     place.write("run1/thesis", b"years of work")
     options = f"--storage-options {json.dumps(place.options['storage_options'] or {}, separators=(',', ':'))}"
@@ -169,7 +174,7 @@ def test_ctrl_c_prints_one_message(args, tmp_path):
 
 
 @pytest.mark.parametrize("args", [("qr", "W", "out"), ("svd", "W")])
-@pytest.mark.grid
+@pytest.mark.slow
 def test_a_lost_scheduler_prints_one_message(args, tmp_path):
     words = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
     words += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", tmp_path / "file"]

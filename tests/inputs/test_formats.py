@@ -70,6 +70,7 @@ def test_dask_leaves_a_packed_array_raw_which_warns(tmp_path):
 @pytest.mark.parametrize("fill", [0.0, 1.5])
 @pytest.mark.parametrize("kind", ["coo", "gcxs", "dask"])
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.grid
 def test_pydata_sparse_with_any_fill_value(fill, kind, wide):
     X = np.where(W > 0.5, W, np.where(W < -1, 0, fill))
     X = X.T if wide else X

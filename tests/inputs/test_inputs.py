@@ -139,6 +139,7 @@ def test_every_kind_of_input(kind, options, tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.grid
 def test_every_solver_takes_them(kind, tmp_path):
     A, s = KINDS[kind](tmp_path / "W"), np.linalg.svd(W, compute_uv=False)
     np.testing.assert_allclose(rq.svd(A).s, s)
@@ -153,6 +154,7 @@ ON_DISK += [kind for kind in KINDS if kind.startswith(("Parquet", "HDF5", "NetCD
 
 
 @pytest.mark.parametrize("kind", ON_DISK)
+@pytest.mark.grid
 def test_data_on_disk_stays_out_of_the_graph_and_workers_read_it(client, kind, tmp_path):
     f = rq.qr(KINDS[kind](tmp_path / "W"))
     assert len(pickle.dumps(dict(f.Q.dask))) < W.nbytes / 4

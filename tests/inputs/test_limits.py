@@ -99,6 +99,7 @@ SCRIPTS = {
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.slow
 def test_under_a_memory_cap(script, tmp_path, pytestconfig):
     command = [sys.executable, "-c", _START + SCRIPTS[script], tmp_path]
     done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=250)

@@ -40,6 +40,7 @@ def written(path, values=W, **layout):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.grid
 def test_every_solver_reads_it_by_path_and_as_an_object(solver, layout, tmp_path):
     array = written(tmp_path, **LAYOUTS[layout])
     expected = solved(solver, da.from_array(array[...], as_array(array).chunks))
@@ -59,6 +60,7 @@ def test_through_from_zarr(layout, tmp_path):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("batch", [1, 3, grid.BATCH_CHUNKS])
 @pytest.mark.parametrize("options", [{}, {"panel": 2}, {"rows": 77}])
+@pytest.mark.grid
 def test_values_equal_zarrs(layout, batch, options, tmp_path, monkeypatch):
     monkeypatch.setattr(grid, "BATCH_CHUNKS", batch)
     array = written(tmp_path, **LAYOUTS[layout])

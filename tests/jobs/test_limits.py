@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from rhqr_dask._inputs import chunking
 
 _CHILD = """
@@ -55,6 +57,7 @@ assert rq.gmres(A, b, restart=int(re.search(r"such as (\\d+)", advice)[1]))[1] =
 """
 
 
+@pytest.mark.slow
 def test_refusals_without_a_cluster(tmp_path):
     done = subprocess.run([sys.executable, "-c", _CHILD, tmp_path], capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr

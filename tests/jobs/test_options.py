@@ -60,6 +60,7 @@ def assert_same(result, expected):
 
 @pytest.mark.parametrize("finished", [True, False])
 @pytest.mark.parametrize(("name", "change"), CHANGES, ids=lambda value: str(value)[:30])
+@pytest.mark.grid
 def test_a_run_with_another_option_is_never_resumed(name, change, finished, tmp_path):
     solver, options, _ = CALLS[name]
     X, out = stored(W, tmp_path / "W", (300, 40)), tmp_path / "out"

@@ -70,6 +70,7 @@ def test_a_field_that_was_changed_in_place_is_what_is_computed(name):
 
 
 @pytest.mark.parametrize("name", LAZY)
+@pytest.mark.grid
 def test_the_cluster_sees_a_persisted_result(name, client, tmp_path):
     X, log = counted(stored(W, tmp_path / "W", (600, 8)), tmp_path)
     result = LAZY[name](X).persist()
@@ -96,6 +97,7 @@ def test_the_cluster_sees_a_persisted_result(name, client, tmp_path):
 
 
 @pytest.mark.parametrize("name", LAZY)
+@pytest.mark.grid
 def test_a_matrix_and_its_persisted_twin_share_no_key_with_another_task(name, client, tmp_path, monkeypatch):
     monkeypatch.setattr(scratch, "LEAST_BYTES", 0)
     X = stored(W, tmp_path / "W", (600, 8)).map_blocks(np.copy)
@@ -129,6 +131,7 @@ def _in_a_task(name, path, progress):
 
 
 @pytest.mark.parametrize("name", [*LAZY, *AT_ONCE, "to_zarr", "diagnostics", "gmres", "unknown sizes"])
+@pytest.mark.grid
 def test_a_call_inside_a_task_does_not_wait_for_its_own_thread(name, one_thread, tmp_path):
     for copy in ("W", "V", "U"):
         stored(W, tmp_path / copy, (600, 8))
@@ -159,6 +162,7 @@ def _lose_a_worker(cluster, client, array):
 
 
 @pytest.mark.parametrize("name", LAZY)
+@pytest.mark.grid
 def test_a_lost_worker_never_mixes_an_edited_matrix_into_a_persisted_result(name, tmp_path):
     with (
         local_cluster(n_workers=3, processes=False, protocol="tcp://", memory_limit=0) as cluster,
@@ -176,6 +180,7 @@ def test_a_lost_worker_never_mixes_an_edited_matrix_into_a_persisted_result(name
 
 
 @pytest.mark.parametrize("name", LAZY)
+@pytest.mark.grid
 def test_an_edited_matrix_can_be_factored_again_once_the_old_result_is_gone(name, client, tmp_path):
     X = stored(W, tmp_path / "W", (600, 8))
     before = run(name, X)

@@ -20,6 +20,7 @@ sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "--pyargs", "scipy.sparse.
 """
 
 
+@pytest.mark.slow
 def test_they_pass(tmp_path):
     pytest.importorskip("scipy.sparse.linalg._isolve.tests")
     done = subprocess.run([sys.executable, "-c", _RUN], cwd=tmp_path, capture_output=True, text=True)

@@ -12,6 +12,7 @@ from tests.probes import counted
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.grid
 def test_hard_matrices(name, dtype):
     W, X = hard(name, 1500, 40, dtype), normal(1500, 3, dtype)
     h = rq.householder(da.from_array(W, chunks=(700, 40))).persist()
@@ -23,6 +24,7 @@ def test_hard_matrices(name, dtype):
 
 
 @pytest.mark.parametrize("sketch", ["sparse", "srht", "gaussian"])
+@pytest.mark.grid
 def test_it_agrees_with_left_looking_rhqr(sketch):
     W = normal(1500, 12, complex)
     H = rq.dense.rhqr_left(W, sketch=sketch, seed=5)

@@ -98,6 +98,7 @@ SPECTRA = {
 
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("kind", ["tall", "wide complex", "diagonal"])
+@pytest.mark.grid
 def test_iteration_meets_its_tolerance(name, kind):
     s = SPECTRA[name]
     A = np.diag(s) if kind == "diagonal" else with_spectrum(700, s, float if kind == "tall" else complex)

@@ -122,6 +122,7 @@ def test_any_rank(shape, rank, dtype):
 
 
 @pytest.mark.parametrize("rank", [3, 5])
+@pytest.mark.grid
 def test_the_singular_values_of_a_singular_matrix_are_right_to_100_eps(rank):
     """The Gram matrix of its basis has clustered eigenvalues, on which one of LAPACK's drivers loses digits."""
     s = np.r_[np.linspace(2, 1, rank), np.zeros(9 - rank)]
@@ -186,6 +187,7 @@ def test_a_tiny_residual_is_not_lost_to_cancellation(given):
     assert residuals == pytest.approx([1e-22], rel=0.01, abs=0)
 
 
+@pytest.mark.slow
 def test_twenty_million_float32_rows_have_full_rank(monkeypatch):
     A = da.random.default_rng(0).standard_normal((20_000_000, 3), chunks=(2_000_000, 3), dtype=np.float32)
     A = A @ np.float32([[1, 1, 1], [0, 1, 1], [0, 0, 1e-3]])

@@ -56,6 +56,7 @@ def test_the_papers_matrix_where_it_is_numerically_singular(method, m, dtype):
 
 
 @pytest.mark.parametrize(("name", "dtype"), [("kahan", "f4"), ("all equal", "f8")])
+@pytest.mark.slow
 def test_a_thousand_columns_that_share_their_rounding_errors(name, dtype):
     W = hard(name, 6000, 1000, dtype)
     assert_promises(W, rq.qr(W))
@@ -214,6 +215,7 @@ def test_correlated_columns_on_both_sides_of_the_limit_for_inverting_r(method, d
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.grid
 def test_hard_matrices_by_groups_of_sorted_rows(name, dtype):
     W = hard(name, 4000, 24, dtype)
     W = W[np.argsort(W[:, 0].real, kind="stable")]

@@ -25,6 +25,7 @@ def assert_svd(A, result):
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.grid
 def test_svd_of_hard_matrices_tall_and_wide(name, dtype):
     A = hard(name, 1200, 30, dtype)
     assert_svd(A, rq.svd(da.from_array(A, chunks=(700, 30))))

@@ -71,6 +71,7 @@ def status(port, path):
     pytest.fail(f"nothing answers on port {port}")
 
 
+@pytest.mark.slow
 def test_the_services_form_a_cluster_and_jupyter_asks_for_its_token(tmp_path):
     variables = {f"{name}_PORT": free_port() for name in ("SCHEDULER", "DASHBOARD", "JUPYTER")}
     variables |= {"SCHEDULER_HOST": "127.0.0.1", "JUPYTER_HOST": "127.0.0.1", "JUPYTER_TOKEN": "dummy-token"}

@@ -47,6 +47,7 @@ def test_a_notebook_is_committed_with_its_outputs(path):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_a_notebook_runs_at_a_small_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("RHQR_NOTEBOOK_SCALE", "0.03")
     for name in ("RHQR_DATA", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):

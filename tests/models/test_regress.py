@@ -150,6 +150,7 @@ def test_any_split_gives_the_result_of_one_read(cuts, weighted):
         assert_allclose(getattr(merged, name), getattr(whole, name), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_thousand_updates():
     """The mean drifts, one column is a sum of others, and one is constant."""
     X = normal(5000, 3) + np.linspace(1e6, 1e6 + 50, 5000)[:, None] * [1, 0, 0]

@@ -74,6 +74,7 @@ def _wait_for_another_process(block, log):
     return block
 
 
+@pytest.mark.slow
 def test_a_worker_that_joins_late(tmp_path):
     X, log = stored(np.tile(W, (4, 1)), tmp_path / "W", (800, 24)), Log(tmp_path / "log")
     with local_cluster(n_workers=1) as cluster, Client(cluster):
@@ -95,7 +96,7 @@ def spilled_bytes(dask_worker):
 
 
 @pytest.mark.parametrize("solver", ["reconstruct", "tsqr", "orthonormal", "lstsq", "svd"])
-@pytest.mark.grid
+@pytest.mark.slow
 def test_a_matrix_larger_than_the_cluster_spills_nothing(own_client, solver, tmp_path):
     X = da.random.default_rng(0).random((5_000_000, 32), chunks=(62_500, 32))  # 1.28 GB
     if solver == "lstsq":

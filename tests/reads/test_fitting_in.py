@@ -42,6 +42,7 @@ def _note_task(block, log, block_id=None):
 
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("by_chunk", [False, True])
+@pytest.mark.grid
 def test_the_annotations_of_w_hold_in_every_read(client, job, by_chunk, tmp_path):
     log, addresses = Log(tmp_path / "log"), sorted(client.nthreads())
     X = da.from_array(W, chunks=(200, 4))

@@ -75,6 +75,7 @@ def test_every_stored_kind_is_read_once(kind, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("chunks", [(1000, 8), (50, 2)])
 @pytest.mark.parametrize("opened", [str, da.from_zarr, lambda url: 2 * da.from_zarr(url)[:, 1:]])
+@pytest.mark.grid
 def test_each_object_of_a_remote_store_is_requested_once(client, chunks, opened, tmp_path):
     stored(W[:3000], tmp_path / "W", chunks)
     with serving(tmp_path) as server:
@@ -168,6 +169,7 @@ def _events(dask_worker):
     return sum(entry[2] == "long-running" for entry in dask_worker.state.log if len(entry) > 2)
 
 
+@pytest.mark.slow
 def test_slow_loads_overlap_with_computing_but_not_with_each_other(tmp_path):
 
     log = Log(tmp_path / "log")
@@ -198,6 +200,7 @@ def _sometimes_by_other_tasks(block, block_id=None):
     return dask.delayed(np.copy)(block).compute() if block_id[0] % 3 == 2 else block
 
 
+@pytest.mark.slow
 def test_slow_loads_that_sometimes_need_the_only_thread():
     X = da.ones((9000, 2), chunks=(1500, 2)).map_blocks(_sometimes_by_other_tasks, meta=np.empty((0, 2)))
     with local_cluster(n_workers=1) as cluster, distributed.Client(cluster):

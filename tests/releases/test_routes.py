@@ -35,10 +35,9 @@ def test_reads_and_checkpoint_labels_are_as_recorded(case):
 
 
 @pytest.mark.timeout(900)
-def test_bits_are_those_of_the_last_release(request, tmp_path):
+@pytest.mark.slow
+def test_bits_are_those_of_the_last_release(tmp_path):
     """Bits depend on the processor and the BLAS, so the release is taken from the history and run here."""
-    if not request.config.getoption("--whole-grids"):
-        pytest.skip("runs with --whole-grids")
     archive = subprocess.run(["git", "archive", RELEASE, "rhqr_dask"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"this copy does not have the commit {RELEASE}")

@@ -69,6 +69,7 @@ def test_plain_zarr_checks_too_and_a_chunk_in_the_wrong_place_is_found(layout, t
 @pytest.mark.parametrize("kind", DAMAGE)
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("place", ["local"], indirect=True)
+@pytest.mark.grid
 def test_resuming_writes_a_finished_chunk_again(place, kind, layout, tmp_path):
     f = rq.qr(stored(W, tmp_path / "W", (600, 6)))
     with dask.config.set(scheduler="synchronous"):
@@ -203,6 +204,7 @@ SOLVED = {
 
 
 @pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.grid
 def test_results_of_svd_and_lstsq_resume_after_a_stop_at_any_write(name, tmp_path):
     A, limit = stored(W, tmp_path / "W", (800, 6)), 0
     with dask.config.set(scheduler="synchronous"):

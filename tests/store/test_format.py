@@ -23,6 +23,7 @@ FIXTURES = Path(__file__).parent / "version1"
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.grid
 def test_round_trip(method, dtype, tmp_path):
     V = normal(1500, 10, dtype)
     f = qr(da.from_array(V, chunks=(400, 10)), method, basis="sketch-orthonormal", sketch="srht", seed=4)
@@ -78,6 +79,7 @@ def test_unknown_chunk_sizes(method, tmp_path):
         ({"chunks": (50, 2), "shards": (100, 4), "compressor": "gzip"}, (50, 2), (100, 4)),
     ],
 )
+@pytest.mark.grid
 def test_chunks_shards_and_compressors(client, method, options, chunks, shards, tmp_path):
     assert_promises(W, qr(da.from_array(W, chunks=(400, 10)), method, 4).to_zarr(tmp_path, **options))
     Q = zarr.open_array(tmp_path / "Q")

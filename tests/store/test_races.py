@@ -128,6 +128,7 @@ def test_a_users_array_with_a_name_like_ours_stays(tmp_path):
     assert (zarr.open_array(tmp_path / name)[...] == normal(2, 2)).all()
 
 
+@pytest.mark.slow
 def test_a_real_race(place):
     def replace(summary):
         for _ in range(3 if place.options["storage_options"] else 15):

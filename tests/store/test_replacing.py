@@ -22,7 +22,9 @@ W = normal(900, 6)
 
 
 @pytest.mark.parametrize(
-    ("place", "name"), [("local", "run[1]"), ("local", "run*"), ("local", "run?"), ("s3", "run[1]")], indirect=["place"]
+    ("place", "name"),
+    [("local", "run[1]"), ("local", "run*"), ("local", "run?"), pytest.param("s3", "run[1]", marks=pytest.mark.slow)],
+    indirect=["place"],
 )
 def test_a_name_is_never_a_pattern(place, name):
     rq.qr(2 * W).to_zarr(place / "run1", **place.options)

@@ -96,7 +96,7 @@ def assert_same(f, expected):
 
 
 @pytest.mark.parametrize("job", JOBS)
-@pytest.mark.grid
+@pytest.mark.slow
 def test_resuming_after_a_stop_at_every_write(job, tmp_path):
     X = stored(W, tmp_path / "W", (600, 24))
     expected, limit = rq.qr(X, **JOBS[job]).compute(), 0
@@ -111,6 +111,7 @@ def test_resuming_after_a_stop_at_every_write(job, tmp_path):
     assert limit > 15
 
 
+@pytest.mark.slow
 def test_a_stop_while_overwriting_leaves_the_old_result_or_an_unfinished_one(tmp_path):
     old = rq.qr(2 * W).to_zarr(tmp_path / "old").compute()
     f, limit = rq.qr(stored(W, tmp_path / "W", (600, 24))), 0
@@ -231,6 +232,7 @@ SAME_NAME = {
 
 @pytest.mark.parametrize("kind", SAME_NAME)
 @pytest.mark.parametrize("cluster", [False, True])
+@pytest.mark.grid
 def test_a_source_that_keeps_its_dask_name_is_recognized_by_its_contents(kind, cluster, tmp_path, request):
     def resume(values):
         stored(values, tmp_path / "W", (400, W.shape[1]), overwrite=True)
@@ -271,6 +273,7 @@ def run_until_killed(folder, read):
         rq.qr(X, **JOBS["reconstruct"]).to_zarr(f"{folder}/out", resume=True)
 
 
+@pytest.mark.slow
 def test_kill_9_during_each_read(tmp_path):
     def run(read):
         code = "import sys; from tests.store.test_resume import run_until_killed as run; run(*sys.argv[1:])"

@@ -122,6 +122,7 @@ RESULTS = {
 
 
 @pytest.mark.parametrize("kind", RESULTS)
+@pytest.mark.grid
 def test_the_users_arrays_and_attribute_complete_stay(place, kind):
     """The group looks like an output of the first release's svd and lstsq commands, which had no header."""
     names = {"U", "s", "Vh", "x", "residuals", "rank"} - set(getattr(RESULTS[kind](), "_fields", ()))
@@ -139,6 +140,7 @@ def test_the_users_arrays_and_attribute_complete_stay(place, kind):
 @pytest.mark.parametrize(
     ("before", "after"), [({}, {}), ({"complete": True}, {}), ({"complete": "90%"}, {}), ({}, {"complete": "checked"})]
 )
+@pytest.mark.grid
 def test_only_our_own_attribute_complete_goes_with_its_result(kind, before, after, tmp_path):
     zarr.create_group(tmp_path, attributes=before)
     assert interrupted(RESULTS[kind](), tmp_path, until="s/c/0", overwrite=True)
