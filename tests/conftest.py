@@ -18,7 +18,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# These feed the dashboard and its warnings. By default they wake every process of an idle cluster 150 times a second.
+# No test needs these monitors, and at their default rates even an idle cluster takes processor time.
 dask.config.set(
     {
         "distributed.worker.profile.enabled": False,
