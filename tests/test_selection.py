@@ -59,4 +59,4 @@ def test_a_test_that_is_named_runs_whole(run, name, count):
 def test_ci_runs_the_readmes_command_with_every_test():
     assert "/pytest -q -n auto\n" in (ROOT / "README.md").read_text()
     commands = [line for line in (ROOT / ".ci/run").read_text().splitlines() if "pytest" in line]
-    assert "pytest -q -n auto --whole-grids" in commands
+    assert "pytest -q -n auto --whole-grids" in commands and all("--whole-grids" in line for line in commands)
