@@ -15,7 +15,7 @@ from dask.typing import Key
 
 from .._dask_internals import outside_the_pool
 from .cluster import current_client
-from .graph import Graph, Lazy, Tasks, ancestors, layered
+from .graph import Graph, Lazy, Tasks, ancestors, layered, realigned
 from .progress import Progress
 
 _FETCH_BYTES = 2**26
@@ -54,7 +54,7 @@ def _gather(values: list) -> list:
 
 def fetch(entries: Iterable[DataNode | distributed.Future]) -> list:
     """Wait for some of the entries from one `persist` and bring their values here."""
-    return _gather([entry.value if isinstance(entry, DataNode) else entry for entry in entries])
+    return realigned(_gather([entry.value if isinstance(entry, DataNode) else entry for entry in entries]))
 
 
 def now(graph: Graph, *values: Lazy | None, progress: bool = False) -> list:

@@ -87,9 +87,21 @@ class ReducedTask(Task):
     __slots__ = ()
 
 
+def realigned(value: Any) -> Any:
+    """The value with a copy in place of each unaligned array in it, at any depth of lists and tuples.
+
+    Dask delivers arrays from other processes at any address, and NumPy rounds differently for unaligned ones.
+    """
+    if isinstance(value, np.ndarray):
+        return value if value.flags.aligned else value.copy(order="K")
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(realigned, value))
+    return type(value)(map(realigned, value)) if type(value) in (list, tuple) else value
+
+
 def run(function: Function, *args: object) -> object:
     with one_blas_thread():
-        return function(*args)
+        return function(*map(realigned, args))
 
 
 def itself(value: object) -> object:

@@ -13,7 +13,7 @@ from .._sketch import Part, Psi, SketchSpec
 from .._types import Size, is_known
 from .blocks import Delivered, lasting
 from .chunk import BadEntry, BadEntryError, Chunk, Span, changed
-from .graph import Function
+from .graph import Function, realigned
 from .ledger import Ledger, LedgerEntry
 from .overlap import overlapped
 
@@ -111,6 +111,7 @@ def require_as_before(ledger: Ledger, read: Read, first: int = 0) -> None:
 
 def multiplied(task: Assignment, loaded: Loaded, ledger: Ledger | None, M: Array) -> Loaded:
     """Each chunk times M."""
+    M = realigned(M)  # the task sees only this generator
     for chunk in task.open(loaded, ledger, []):
         result = np.empty((chunk.rows, M.shape[1]), chunk.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
