@@ -31,12 +31,8 @@ def double(dtype: DTypeLike) -> np.dtype:
     return np.promote_types(dtype, np.float64)
 
 
-def limits(dtype: Any) -> np.finfo:
-    return np.finfo(dtype)
-
-
 def eps(dtype: DTypeLike) -> float:
-    return float(limits(dtype).eps)
+    return float(np.finfo(np.dtype(dtype).name).eps)
 
 
 def adjoint(X: Array) -> Array:
@@ -95,7 +91,7 @@ def place(out: Array, block: Array) -> None:
 
 def column_scale(X: Array, dtype: DTypeLike) -> Array:
     """Powers of two, normal numbers of `dtype`, that bring each column's largest entry near 1."""
-    info = limits(dtype)
+    info = np.finfo(np.dtype(dtype).name)
     _, exponent = np.frexp(np.abs(X).max(axis=0, initial=0))
     return np.ldexp(1.0, np.clip(-exponent, info.minexp, info.maxexp - 1)).astype(info.dtype)
 

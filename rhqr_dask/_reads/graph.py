@@ -126,13 +126,13 @@ def fan_in(nbytes: int) -> int:
     return int(np.clip(_JOIN_BYTES // max(nbytes, 1), 2, 8))
 
 
-def ancestors(tasks: Tasks, keys: Iterable[Key]) -> Tasks:
-    """The entries of `tasks` that `keys` need."""
+def ancestors(tasks: Tasks, keys: Iterable[Key], only: Callable[[Key], bool] | None = None) -> Tasks:
+    """The entries of `tasks` that `keys` need. The search stops short of each key that fails the test `only`."""
     found: Tasks = {}
     stack = list(keys)
     while stack:
         key = stack.pop()
-        if key in tasks and key not in found:
+        if key in tasks and key not in found and (only is None or only(key)):
             found[key] = node = tasks[key]
             if isinstance(node, GraphNode):
                 stack.extend(node.dependencies)

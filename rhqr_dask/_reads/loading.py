@@ -21,7 +21,7 @@ from dask.typing import Key
 from .. import _dask_internals as internals
 from .._inputs import RawRows, Scan, ZarrArray, raw_rows, read_slice, require_present, retried
 from .blocks import Delivered, Fresh, in_memory
-from .graph import Annotations, Graph, Lazy, run
+from .graph import Annotations, Graph, Lazy, ancestors, run
 
 # The keys of the blocks of each chunk that one consumer takes.
 BlockKeys = Sequence[Sequence[Key]]
@@ -177,8 +177,8 @@ class _Read:
         self.graph = graph
         self.requests = requests
         self.outputs = [[key for keys in request for key in keys] for request in requests]
-        self.nodes: dict[Key, GraphNode] = {}
-        self._collect([key for keys in self.outputs for key in keys])
+        wanted = [key for keys in self.outputs for key in keys]
+        self.nodes: dict[Key, GraphNode] = ancestors(graph.tasks, wanted, only=self._can_run_again)
         self.shared: dict[Key, GraphNode] = {}
         self._share(self._settle_shuffles())
         owners: dict[Key, int] = {}
@@ -202,15 +202,9 @@ class _Read:
                     return None
         return found
 
-    def _collect(self, stack: list[Key]) -> None:
-        """Find the tasks that can run again."""
-        while stack:
-            key = stack.pop()
-            node = self.graph.tasks.get(key)
-            is_new = key not in self.nodes and key not in self.graph.small
-            if is_new and isinstance(node, GraphNode) and not isinstance(node, DataNode):
-                self.nodes[key] = node
-                stack.extend(node.dependencies)
+    def _can_run_again(self, key: Key) -> bool:
+        node = self.graph.tasks[key]
+        return key not in self.graph.small and isinstance(node, GraphNode) and not isinstance(node, DataNode)
 
     def _settle_shuffles(self) -> list[Key]:
         """The receiving tasks of peer-to-peer rechunks. Other shuffles cannot run twice, and are not copied."""
@@ -226,12 +220,8 @@ class _Read:
         return receivers
 
     def _share(self, keys: Sequence[Key]) -> None:
-        stack = list(keys)
-        while stack:
-            key = stack.pop()
-            if key in self.nodes:
-                self.shared[key] = self.nodes.pop(key)
-                stack.extend(self.shared[key].dependencies)
+        for key in ancestors(self.nodes, keys):
+            self.shared[key] = self.nodes.pop(key)
 
     def _private(self, keys: Sequence[Key]) -> dict[Key, GraphNode]:
         """The unshared tasks behind `keys`, each after its dependencies."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._kernels.arrays import Array, column_scale, limits, tile_rows
+from .._kernels.arrays import Array, column_scale, tile_rows
 from .._sketch import Psi, SketchSpec
 
 
@@ -18,7 +18,7 @@ def storage_dtype(storage: DTypeLike | None, dtype: np.dtype) -> np.dtype:
     storage = np.dtype(storage)
     if storage.char not in "efdFD" or (dtype.kind == "c" and storage == np.float16):
         raise ValueError(f"storage={storage} cannot hold a {dtype} matrix. Use float32, or float16 if it is real.")
-    return np.promote_types(storage, np.complex64) if dtype.kind == "c" else limits(storage).dtype
+    return np.promote_types(storage, np.complex64) if dtype.kind == "c" else np.finfo(storage.name).dtype
 
 
 def scaled_copy(W: Array, dtype: DTypeLike) -> tuple[Array, Array]:
