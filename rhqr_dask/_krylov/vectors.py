@@ -22,7 +22,7 @@ from .._kernels import Array
 from .._reads import Chunk, Function, Graph, Loaded, Reader, Tasks, aligned, as_columns, lazily, singles, workers
 from .._reads.blocks import in_memory
 from .._reads.execute import fetch, persist
-from .._reads.graph import itself
+from .._reads.graph import itself, realigned
 from .._reads.loading import block_keys, loaders
 from .._reads.shapes import overlaps, splice
 from .._types import MatrixLike
@@ -222,7 +222,7 @@ def _multiply(loaded: Loaded, x: Array, dtype: np.dtype) -> Array:
     block = block.toarray() if isinstance(block, Filled) else block
     if np.ma.is_masked(block):
         raise ValueError("A or M has masked entries. Fill them first, with dask.array.ma.filled.")
-    return applied(block @ x, dtype)
+    return applied(realigned(block) @ x, dtype)
 
 
 def _stack(U: Array | None, u: Array) -> Array:

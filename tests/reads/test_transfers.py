@@ -77,6 +77,19 @@ def _square(W):
     return da.from_array(A, chunks=(200, 600), asarray=False), normal(600, 1, W.dtype)[:, 0]
 
 
+def _gmres_of_transpose(W):
+    """Its blocks are in Fortran order, and reach the product without passing through a Chunk."""
+    A, b = _square(W)
+    return rq.gmres(A.persist().T, b)
+
+
+def _gmres_preconditioned(W):
+    """With a NumPy M in C order, as docs/solvers.md advises."""
+    A, b = _square(W)
+    M = np.asfortranarray(np.eye(600, dtype=W.dtype) + normal(600, 600, W.dtype) / 100)
+    return rq.gmres(A, b, M=np.ascontiguousarray(M))
+
+
 def _pca(X, **options):
     found = rq.pca(X, 3, **options)
     return found.components, found.singular_values, found.scores
@@ -111,6 +124,8 @@ CALLS = {
     "pca wide iterative": lambda W: _pca(W.T, method="iterative"),
     "regress": _regress,
     "gmres": lambda W: rq.gmres(*_square(W)),
+    "gmres transposed": _gmres_of_transpose,
+    "gmres preconditioned": _gmres_preconditioned,
     "arnoldi": lambda W: rq.arnoldi(*_square(W), 12),
 }
 GRADED = normal(1500, 40) * np.logspace(0, -2, 40) + 3
@@ -123,10 +138,10 @@ MATRICES = {
 }
 
 
-def bits(call, matrix, scheduler):
+def bits(call, matrix, scheduler, rows=250):
     with dask.config.set(scheduler=scheduler):
-        W = da.from_array(MATRICES[matrix], chunks=(250, 40), asarray=False).map_blocks(lambda block: block.copy())
-        return [zlib.crc32(np.asarray(value).tobytes()) for value in dask.compute(*CALLS[call](W))]
+        W = da.from_array(matrix, chunks=(rows, -1), asarray=False).map_blocks(lambda block: block.copy())
+        return [zlib.crc32(np.asarray(value).tobytes()) for value in dask.compute(*call(W))]
 
 
 @pytest.mark.grid
@@ -134,12 +149,19 @@ def bits(call, matrix, scheduler):
 @pytest.mark.parametrize("call", CALLS)
 def test_values_that_arrive_at_odd_addresses_change_no_bit(call, matrix):
     assert not received(GRADED).flags.aligned
-    assert bits(call, matrix, sending_everything) == bits(call, matrix, "synchronous")
+    case = CALLS[call], MATRICES[matrix]
+    assert bits(*case, sending_everything) == bits(*case, "synchronous")
 
 
-@pytest.mark.parametrize("call", ["qr block", "gmres"])
+def test_a_factor_that_arrives_at_an_odd_address_changes_no_bit_of_a_product_that_is_read():
+    """The iteration reads W times a small matrix. With the 40 columns above, its alignment makes no difference."""
+    case = (lambda W: rq.svd(W, k=3, method="iterative")), normal(6000, 200) * np.logspace(0, -2, 200)
+    assert bits(*case, sending_everything, rows=1500) == bits(*case, "synchronous", rows=1500)
+
+
+@pytest.mark.parametrize("call", ["qr block", "gmres", "gmres transposed"])
 def test_workers_that_take_turns_change_no_bit(shared_client, call):
-    assert bits(call, "float64", taking_turns(shared_client)) == bits(call, "float64", "synchronous")
+    assert bits(CALLS[call], GRADED, taking_turns(shared_client)) == bits(CALLS[call], GRADED, "synchronous")
 
 
 @pytest.mark.parametrize("order", "CF")
