@@ -1,22 +1,28 @@
 """Everything that touches a private part of Dask."""
 
+import asyncio
 import dataclasses
 import math
 import pickle
 import sys
+import time
 import traceback
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
 import distributed
+import numpy as np
 from dask._task_spec import convert_legacy_graph
-from dask.array.core import getter
+from dask.array.core import getter, getter_inline, getter_nofancy
 from dask.blockwise import Blockwise
 from dask.layers import ArraySliceDep
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
+from distributed.core import Status
+from distributed.protocol import to_serialize
 from distributed.threadpoolexecutor import thread_state as pool_state
 from distributed.utils import sync
 from distributed.worker import thread_state
@@ -24,6 +30,12 @@ from distributed.worker import thread_state
 T = TypeVar("T")
 
 _BARRIERS = ("barrier-", "shuffle-barrier-")
+_GETTERS = (getter, getter_inline, getter_nofancy)
+
+_POLL_SECONDS = 0.2
+
+# A task gives up after it has found the same value lost this often.
+_MOST_LOSSES = 5
 
 # Any graph as task objects. Keys that stand for futures are left out.
 as_nodes: Callable[[Mapping[Key, object]], dict[Key, GraphNode]] = convert_legacy_graph
@@ -46,9 +58,19 @@ def as_loading(task: Task) -> Task:
     return task
 
 
+class UnfusedTask(Task):
+    """A task that keeps its key, since Dask's optimizer merges it with no other."""
+
+    __slots__ = ()
+
+    @property
+    def block_fusion(self) -> bool:
+        return True
+
+
 def is_barrier(node: GraphNode) -> bool:
     """Whether this is the barrier of a peer-to-peer shuffle. Its neighbours must stay tasks of their own."""
-    return node.block_fusion
+    return node.block_fusion and not isinstance(node, UnfusedTask)
 
 
 def shuffle_id(node: GraphNode) -> str | None:
@@ -88,17 +110,50 @@ def have_same_rows(*frames: Any) -> bool:
 
 def sliced_whole(array: da.Array) -> Any:
     """The object that dask.array.from_array or from_zarr cut into this array, or None if more was done to it."""
-    layers = array.dask.layers
-    original = f"original-{array.name}"
-    layer = layers.get(array.name)
-    if not isinstance(layer, Blockwise) or layers.keys() - {array.name, original} or layer.annotations:
+    return _sliced_whole(array.dask.layers, array.name, array.chunks)
+
+
+def transposed_whole(array: da.Array) -> Any:
+    """As `sliced_whole`, for the transpose of such a matrix."""
+    layers = dict(array.dask.layers)
+    layer = layers.pop(array.name, None)
+    if not isinstance(layer, Blockwise) or layer.annotations or array.ndim != 2 or len(layer.indices) != 1:
+        return None
+    name, axes = layer.indices[0]
+    swaps = layer.task.func is np.transpose and tuple(axes or ())[::-1] == tuple(layer.output_indices)
+    return _sliced_whole(layers, str(name), array.chunks[::-1]) if swaps else None
+
+
+def _sliced_whole(layers: Mapping[str, Any], name: str, chunks: tuple[tuple[int, ...], ...]) -> Any:
+    layer = layers.get(name)
+    if not isinstance(layer, Blockwise) or layers.keys() - {name, f"original-{name}"} or layer.annotations:
         return None
     if layer.task.func is not getter or layer.task.kwargs or len(layer.indices) != 2:
         return None
-    slices = [dep for dep in layer.io_deps.values() if type(dep) is ArraySliceDep and dep.chunks == array.chunks]
-    source = layers[original][original] if original in layers else layer.indices[0][0]
-    source = source.value if isinstance(source, DataNode) else source
-    return source if slices and getattr(source, "shape", None) == array.shape else None
+    slices = [dep for dep in layer.io_deps.values() if type(dep) is ArraySliceDep and dep.chunks == chunks]
+    source = _source(layers, name)
+    return source if slices and getattr(source, "shape", None) == tuple(map(sum, chunks)) else None
+
+
+class Sliced(NamedTuple):
+    name: str  # of the Dask array
+    source: Any
+    chunks: tuple[tuple[int, ...], ...]
+
+
+def sliced_in(array: da.Array) -> Iterator[Sliced]:
+    """The objects that dask.array.from_array or from_zarr cut into chunks anywhere in the graph of this array."""
+    layers = array.dask.layers
+    for name, layer in layers.items():
+        if isinstance(layer, Blockwise) and layer.task.func in _GETTERS and len(layer.indices) >= 2:
+            slices = (dep for dep in layer.io_deps.values() if type(dep) is ArraySliceDep)
+            yield from (Sliced(name, _source(layers, name), dep.chunks) for dep in slices)
+
+
+def _source(layers: Mapping[str, Any], name: str) -> Any:
+    original = f"original-{name}"
+    source = layers[original][original] if original in layers else layers[name].indices[0][0]
+    return source.value if isinstance(source, DataNode) else source
 
 
 def _callers() -> list[str | None]:
@@ -159,3 +214,113 @@ def _remember(key: Key, name: Hashable, value: bytes, dask_scheduler: distribute
     if key not in dask_scheduler.tasks:  # it has been cancelled
         return value
     return dask_scheduler.task_metadata.setdefault(key, {}).setdefault(f"rhqr {name}", value)
+
+
+class Running(NamedTuple):
+    """A task of a cluster, and the address and local directory of its worker."""
+
+    key: Key
+    address: str
+    folder: str
+
+
+_workers: "weakref.WeakValueDictionary[str, distributed.Worker]" = weakref.WeakValueDictionary()
+
+# For each worker's address, what to call when the scheduler has forgotten a key.
+_watched: dict[str, list[tuple[Key, Callable[[], object]]]] = {}
+
+
+def running_task() -> Running | None:
+    """The task of a cluster that this thread runs, if there is one."""
+    if (worker := _worker()) is None:
+        return None
+    _workers[worker.address] = worker
+    return Running(thread_state.key, worker.address, worker.local_directory)
+
+
+def serve(address: str, name: str, function: Callable[..., object]) -> None:
+    """Have the worker of this process with this address answer `ask` with `function`, in a thread."""
+
+    async def handler(request: dict[str, object]) -> object:
+        return to_serialize(await asyncio.to_thread(function, **request))
+
+    if worker := _workers.get(address):
+        worker.handlers[name] = handler
+
+
+def ask(address: str, name: str, **request: object) -> Any:
+    """The answer of the function that another worker serves, or None if that worker has left the cluster."""
+    worker = _worker()
+    assert worker is not None
+
+    async def answer() -> object:
+        call = asyncio.ensure_future(getattr(worker.rpc(address), name)(request=request))
+        try:
+            # A connection to a dead worker fails only after long, and one to a silent worker never.
+            while not (await asyncio.wait([call], timeout=5 * _POLL_SECONDS))[0]:
+                if not await worker.scheduler.ncores(workers=[address]):
+                    return None
+            return call.result()
+        except OSError:
+            return None
+        finally:
+            call.cancel()
+
+    return sync(worker.loop, answer)
+
+
+def when_forgotten(task: Running, callback: Callable[[], object]) -> None:
+    """Call back once no worker holds the result of this finished task, or its own worker stops."""
+    if worker := _workers.get(task.address):
+        worker.loop.add_callback(_watch, worker, task.key, callback)
+    else:
+        callback()
+
+
+async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], object]) -> None:
+    watched = _watched.setdefault(worker.address, [])
+    watched.append((key, callback))
+    if len(watched) > 1:  # the first call watches for all
+        return
+    try:
+        while watched and worker.status not in (Status.closing, Status.closed, Status.failed):
+            await asyncio.sleep(_POLL_SECONDS)
+            if elsewhere := [entry for entry in watched if entry[0] not in worker.data]:
+                holders = await worker.scheduler.who_has(keys=[key for key, _ in elsewhere])
+                for entry in (entry for entry in elsewhere if not holders[entry[0]]):
+                    watched.remove(entry)
+                    entry[1]()
+    except OSError:  # the scheduler is gone
+        pass
+    finally:
+        for _, callback in _watched.pop(worker.address):
+            callback()
+
+
+def compute_again(key: Key, version: str) -> None:
+    """Have the scheduler take this version of a value as lost, and run the current task again after that.
+
+    It returns only if that has been of no use several times.
+    """
+    worker = _worker()
+    assert worker is not None
+    args = pickle.dumps((key, version, thread_state.key))
+    answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_lose), args=args)
+    if answer["result"] <= _MOST_LOSSES:
+        raise distributed.Reschedule
+
+
+def _lose(key: Key, version: str, asker: Key, dask_scheduler: distributed.Scheduler) -> int:
+    """How often `asker` has now found a value of `key` lost."""
+    if asker not in dask_scheduler.tasks:  # it has been cancelled
+        return 0
+    if task := dask_scheduler.tasks.get(key):
+        lost = dask_scheduler.task_metadata.setdefault(key, {}).setdefault("rhqr lost", set())
+        if task.state == "memory" and version not in lost:
+            stimulus = f"rhqr-lost-{time.time()}"
+            dask_scheduler.transitions({key: "released"}, stimulus)
+            dask_scheduler.stimulus_queue_slots_maybe_opened(stimulus_id=stimulus)
+        lost.add(version)
+    counts = dask_scheduler.task_metadata.setdefault(asker, {}).setdefault("rhqr losses", {})
+    counts[key] = counts.get(key, 0) + 1
+    return counts[key]

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
 import zarr
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, StorePath, WrapperStore
@@ -30,11 +30,12 @@ class ReadsThroughGet(WrapperStore):
         return await asyncio.gather(*(self.get(key, prototype, byte_range) for key, byte_range in key_ranges))
 
 
-def get(store: Store, key: str) -> Array | None:
-    """The bytes of an object, or None if there is none."""
+def get(store: Store, key: str, span: range | None = None) -> Array | None:
+    """The bytes of an object, or those in the `span`. None if there is no such object."""
     if not store._is_open:
         sync(store._ensure_open())
-    buffer = sync(store.get(key, default_buffer_prototype()))
+    request = () if span is None else (RangeByteRequest(span.start, span.stop),)
+    buffer = sync(store.get(key, default_buffer_prototype(), *request))
     return None if buffer is None else buffer.as_numpy_array().view("u1")
 
 

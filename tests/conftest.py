@@ -10,7 +10,8 @@ from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from rhqr_dask._inputs import retry
+from rhqr_dask._inputs import base, chunking, retry, turning
+from rhqr_dask._inputs.zarr import scanning, streams
 from rhqr_dask._reads import groups
 
 settings.register_profile(
@@ -51,6 +52,21 @@ def single_threaded_blas():
 def small_groups(monkeypatch):
     """Test matrices are tiny. Without this each would be one task, and no tree would be tested."""
     monkeypatch.setattr(groups, "GROUP_BYTES", 2**14)
+
+
+@pytest.fixture
+def small_limits(monkeypatch):
+    """A task takes 64 kB in place of 64 MB, and the other sizes shrink with that. All bundles go to disk."""
+    for module, names in {
+        chunking: ["CHUNK_BYTES", "_LARGEST_STORED_BYTES"],
+        turning: ["BUNDLE_BYTES"],
+        base: ["SCAN_BYTES"],
+        scanning: ["SMALL_BYTES", "LARGE_BYTES"],
+        streams: ["PIECE_BYTES"],
+    }.items():
+        for name in names:
+            monkeypatch.setattr(module, name, getattr(module, name) // 1024)
+    monkeypatch.setattr(turning, "IN_MEMORY_BYTES", 0)
 
 
 @pytest.fixture(scope="session")

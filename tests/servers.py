@@ -1,4 +1,4 @@
-"""A folder served over HTTP on loopback: it counts requests, and can be slow or unreliable."""
+"""A folder served over HTTP on loopback: it counts requests and bytes, and can be slow or unreliable."""
 
 import contextlib
 import re
@@ -20,6 +20,7 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.folder, self.rate, self.url = Path(folder), rate, f"http://127.0.0.1:{self.server_port}"
         self.requests, self.lock = Counter(), threading.Lock()
+        self.sent, self.ranges = Counter(), True
         self.status = lambda path, count: 200
         self._free_at = defaultdict(float)
 
@@ -66,7 +67,7 @@ class _Handler(BaseHTTPRequestHandler):
             status = server.status(name, server.requests.total())
         path = server.folder / name
         size = path.stat().st_size if status == 200 and path.is_file() else None
-        wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
+        wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "") * server.ranges)
         first, end = 0, size or 0
         if wanted and size:
             first = int(wanted[1]) if wanted[1] else max(size - int(wanted[2]), 0)
@@ -78,6 +79,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header("Content-Range", f"bytes {first}-{end - 1}/{size}")
         self.end_headers()
         if body and size:
+            with server.lock:
+                server.sent[name] += end - first
             with path.open("rb") as file:
                 for offset in range(first, end, _PIECE):
                     count = min(_PIECE, end - offset)

@@ -1,16 +1,22 @@
 """What users pass as a matrix: one file for each kind of input, behind the interfaces in `base`."""
 
 from .base import Index, Input, Table, find_columns, listed
-from .chunking import chunked, input_of, is_in_memory, is_sparse, read_slice, run_sizes, runs_within, split
+from .behind import stored_behind
+from .chunking import run_sizes, runs_within, split
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .labelled import MODE, Axes, labels_along, with_labels
+from .layers import chunked, input_of, is_in_memory, is_sparse, read_slice, source_layers, turned_at_once, turns_in
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
 from .paths import Location, locate, location
 from .problem import Problem, take_problem
 from .recognize import as_array, recognize
 from .retry import Retrying, in_threads, retried
 from .scan import Scan
+from .slabs import uncut
+from .spool import ScratchError, scratch_folder
+from .turning import BundleTask, Turn, chunk_from
 from .zarr.array import ZarrArray
-from .zarr.chunks import RawRows, raw_rows, require_present
+from .zarr.chunks import require_present
 from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c
 from .zarr.grid import cell_counts, cells, object_counts
+from .zarr.raw import RawRows, raw_rows

@@ -1,7 +1,8 @@
 """The two interfaces of an input: an array that is read by blocks, and a table of named columns."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import dask.array as da
@@ -9,21 +10,27 @@ import numpy as np
 
 from .._kernels import Array, eps, working_dtype
 from .._types import Block, Size
+from .boxes import Chunks, Index, Lengths, boxes_within, largest, overlap_factor
 from .paths import Location
-
-Index = tuple[slice, ...]
-
-# How one axis is cut into stored chunks: their common length, or on an irregular grid the length of each.
-Lengths = int | tuple[int, ...]
 
 # The rows of each chunk, or of every chunk, or None to leave them to the input.
 RowChunks = tuple[Size, ...] | int | None
+
+# A scan holds about this much at a time, unless a stored chunk is larger.
+SCAN_BYTES = 2**24
 
 _TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 
 
 def replaced(path: str) -> RuntimeError:
     return RuntimeError(f"{path} has been replaced or changed since it was opened. Open it again, and repeat the call.")
+
+
+class Placed(NamedTuple):
+    """A block, and its place in the array."""
+
+    box: Index
+    block: Block
 
 
 class Input(ABC):
@@ -34,7 +41,7 @@ class Input(ABC):
     in_memory: ClassVar[bool] = False
     parts: tuple["Input", ...] = ()  # the inputs that this one is made of
     nonzeros: int | None = None  # the number of stored entries if the blocks are sparse, and otherwise None
-    stored_chunks: tuple[Lengths, ...] = (1, 1)  # for each axis, the lengths of the pieces that are read whole
+    stored_chunks: tuple[Lengths, ...] = (1, 1)  # for each axis, the lengths that its chunks are multiples of
 
     @abstractmethod
     def __getitem__(self, index: Index) -> Block: ...
@@ -42,6 +49,35 @@ class Input(ABC):
     def files(self) -> Location | None:
         """Where all of the data lies, or None if that is not known."""
         return None
+
+    def stored_bytes(self) -> int | None:
+        """The size of the data as it is stored, or None if that is not known."""
+        sizes = [part.stored_bytes() for part in self.parts]
+        return None if not sizes or None in sizes else sum(filter(None, sizes))
+
+    @property
+    def entry_bytes(self) -> float:
+        """The memory that the average entry of a block takes."""
+        if self.nonzeros is None:
+            return self.dtype.itemsize
+        return max(self.nonzeros, 1) * (self.dtype.itemsize + 8) / max(math.prod(self.shape), 1)
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        """For each axis, the lengths of the pieces that cost as much to fetch in part as whole."""
+        return (*self.stored_chunks, *[1] * len(self.shape))[: len(self.shape)]
+
+    def fetches(self, chunks: Chunks) -> float:
+        """How often the average stored byte is fetched if each of these chunks is read alone."""
+        return overlap_factor(self.units, chunks)
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        """A box of whole `units` in small blocks, each stored byte fetched once. A block may overwrite the last."""
+        return (Placed(box, self[box]) for box in boxes_within(index, self.units, SCAN_BYTES / self.entry_bytes))
+
+    def scanned_at_once(self) -> int:
+        """The bytes of the largest block of a scan."""
+        return max(SCAN_BYTES, int(math.prod(map(largest, self.units, self.shape)) * self.entry_bytes))
 
 
 class Selection(NamedTuple):

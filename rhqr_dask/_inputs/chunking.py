@@ -1,30 +1,18 @@
-"""Cutting an input into the chunks of a Dask array, and finding the input behind such an array."""
+"""Choosing the chunks of a matrix. They decide the bits of a result, so they depend on no machine."""
 
-import math
-import uuid
-from collections.abc import Iterable, Iterator, Sequence, Set
-from functools import cached_property
-from itertools import accumulate, pairwise, product
-
-import dask.array as da
-import numpy as np
-import scipy.sparse
-from dask.highlevelgraph import Layer, MaterializedLayer
-from dask.task_spec import DataNode, GraphNode, Task, TaskRef
-from dask.typing import Key
-from distributed import Future
+from collections.abc import Sequence
 
 from .._kernels import working_dtype
-from .._types import Block, Size
-from .base import Index, Input, Lengths, RowChunks
-from .formats.arrays import MemoryArray, is_pydata_sparse
+from .._types import Size
+from .base import Input, RowChunks
+from .boxes import Lengths
 
 CHUNK_BYTES = 2**26
 
 # 100 TB take 1.5 million chunks of that size, and 3 million where stored chunks fill them only by half.
 MOST_CHUNKS = 4_000_000
 
-# A stored row chunk up to this size is read whole; a larger one is cut, and decoded once for each piece.
+# The stored chunks that share rows are read by one task up to this size. Beyond it they are cut, and so turned.
 _LARGEST_STORED_BYTES = 2**28
 
 
@@ -109,74 +97,6 @@ def choose_chunks(value: Input, panel: int | None, rows: RowChunks) -> list[tupl
     return [sizes, irregular or split(m, width)][: len(value.shape)]
 
 
-def read_slice(value: Input, index: Index) -> Block:
-    return value[index]
-
-
-class _InputLayer(Layer):
-    """The blocks of an input, or the tasks that read them. They are made on first use, so a refusal need not wait."""
-
-    def __init__(self, value: Input, name: str, chunks: Sequence[tuple[int, ...]]) -> None:
-        super().__init__()
-        self.value = value
-        self._name = name
-        self._chunks = chunks
-
-    @cached_property
-    def _tasks(self) -> dict[Key, GraphNode]:
-        axes = [[slice(int(a), int(b)) for a, b in pairwise(accumulate(sizes, initial=0))] for sizes in self._chunks]
-        keys = product([self._name], *(range(len(axis)) for axis in axes))
-        blocks: Iterable[tuple] = zip(keys, product(*axes), strict=True)
-        if self.value.in_memory:
-            nodes: dict[Key, GraphNode] = {key: DataNode(key, self.value[index]) for key, index in blocks}
-            self.value = MemoryArray(self.value[(slice(0),) * len(axes)].copy())  # or the data would be held twice
-            return nodes
-        origin = DataNode(f"rhqr-origin-{self._name}", self.value)
-        return {origin.key: origin} | {key: Task(key, read_slice, TaskRef(origin.key), index) for key, index in blocks}
-
-    def __getitem__(self, key: Key) -> GraphNode:
-        return self._tasks[key]
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self._tasks)
-
-    def __len__(self) -> int:
-        return (0 if self.value.in_memory else 1) + math.prod(map(len, self._chunks))
-
-    def is_materialized(self) -> bool:
-        return False
-
-    def get_output_keys(self) -> Set[Key]:
-        return self.keys()
-
-
-def chunked(value: Input, chunks: Sequence[tuple[int, ...]], token: str | None = None) -> da.Array:
-    """Unlike dask.array.from_array this neither copies nor hashes. By default the name is new, as the data may be."""
-    name = f"rhqr-input-{token or uuid.uuid4().hex}"
-    meta = np.empty((0,) * len(chunks), value.dtype)
-    return da.Array(_InputLayer(value, name, chunks), name, tuple(chunks), meta=meta)
-
-
-def input_of(array: da.Array) -> Input | None:
-    """The stored input that `array` is made of. Of data in memory and of a user's Dask graph nothing is known."""
-    layer = array.dask.layers.get(array.name)
-    return layer.value if isinstance(layer, _InputLayer) and not layer.value.in_memory else None
-
-
-def is_sparse(array: da.Array) -> bool:
-    """Whether the blocks of `array` are known to be sparse."""
-    layer = array.dask.layers.get(array.name)
-    if isinstance(layer, _InputLayer):
-        return layer.value.nonzeros is not None
-    first = layer.get((array.name, 0, 0)) if isinstance(layer, MaterializedLayer) else None
-    blocks = [array._meta, first.value if isinstance(first, DataNode) else first]
-    return any(scipy.sparse.issparse(block) or is_pydata_sparse(block) for block in blocks)
-
-
-def is_in_memory(array: da.Array) -> bool:
-    """Whether all blocks are there already, in this process or on the workers."""
-    layer = array.dask.layers.get(array.name)
-    if not isinstance(layer, MaterializedLayer):
-        return isinstance(layer, _InputLayer) and layer.value.in_memory
-    blocks = (layer.get((array.name, *index)) for index in np.ndindex(*array.numblocks))
-    return all(isinstance(block, DataNode | Future | np.ndarray) or scipy.sparse.issparse(block) for block in blocks)
+def is_too_long(nbytes: Size) -> bool:
+    """Whether a slab of this size must be cut."""
+    return nbytes > _LARGEST_STORED_BYTES

@@ -15,9 +15,16 @@ from .._extras import is_instance, require
 from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 from . import chunking
+from .base import Input
+from .boxes import Chunks
+from .formats.arrays import Transposed
 from .formats.frames import is_pandas
+from .formats.variables import OnFile
+from .layers import MOST_FETCHES, is_in_memory, is_sparse, turned
 from .opening import open_path
 from .recognize import is_on_file
+from .slabs import replacing
+from .turning import Turn
 from .zarr.array import refuse_tiny_objects
 
 if TYPE_CHECKING:
@@ -106,22 +113,58 @@ def sample_dims(X: DataArray, dim: Any, name: str) -> list[Hashable]:
     return dims
 
 
-def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable]) -> Any:
-    """X with these dimensions flattened into rows and into columns: lazily, unless X is in memory."""
+def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable], by_long_side: bool = False) -> Any:
+    """X with these dimensions flattened into rows and into columns: lazily, unless X is in memory.
+
+    A job that goes `by_long_side` reads a wide matrix by its columns.
+    """
     n, m = (math.prod(X.sizes[dim] for dim in dims) for dims in (rows, columns))
-    if len(rows) == len(columns) == 1:
-        return X.transpose(*rows, *columns).variable
+    if len(rows) == len(columns) == 1 and X.dims == (*rows, *columns):
+        return OnFile(X) if is_on_file(X) else X.variable
+    long, short = (rows, columns) if n >= m else (columns, rows)
+    source: Input | da.Array
     if is_on_file(X):
-        X = X.chunk(_slabs(X, *((rows, columns) if n >= m else (columns, rows))))
-    return X.transpose(*rows, *columns).data.reshape((n, m))
+        source = OnFile(X)
+        if len(rows) == len(columns) == 1:
+            return Transposed(source)  # xarray's own would index the file entry by entry
+        X = X.chunk(_slabs(X, long, short, X.encoding.get("preferred_chunks", {})))
+        chunks = X.data.chunks
+        units = source.units
+        must_turn = source.fetches(chunks) > MOST_FETCHES
+    elif isinstance(source := X.data, da.Array) and long and short and (n >= m or by_long_side):
+        steps = _slabs(X, long, short, {})
+        chunks = [chunking.split(size, max(size, 1) if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
+        units = source.chunks
+        slab = _run_length([X.chunksizes[dim] for dim in long]) * min(n, m) * X.dtype.itemsize
+        must_turn = X.ndim > 2 and chunking.is_too_long(slab) and _can_turn(source, slab)
+    else:
+        must_turn = False
+    matrix = X.transpose(*rows, *columns).data.reshape((n, m))
+    if not must_turn or not n * m:
+        return matrix
+    turn = Turn.of(units, chunks, X.dtype.itemsize, X.get_axis_num(long), X.get_axis_num(short), wide=n < m)
+    return replacing(matrix, turned(source, turn))
 
 
-def _slabs(X: DataArray, long: Sequence[Hashable], short: Sequence[Hashable]) -> dict[Hashable, int]:
-    """Chunks that are runs of the flattened long side, in whole stored chunks if those are not too large."""
+def _run_length(chunks: Chunks) -> int:
+    """The longest run of the flattened axes that must be taken together, if no chunk is to be cut."""
+    first = next((axis for axis, sizes in enumerate(chunks) if max(sizes) > 1), len(chunks) - 1)
+    return max(chunks[first]) * math.prod(map(sum, chunks[first + 1 :]))
+
+
+def _can_turn(array: da.Array, slab: int) -> bool:
+    several = math.prod(array.chunksize) * array.itemsize < slab
+    return several and not is_in_memory(array) and not is_sparse(array)
+
+
+def _slabs(
+    X: DataArray, long: Sequence[Hashable], short: Sequence[Hashable], stored: Mapping[Hashable, object]
+) -> dict[Hashable, int]:
+    """Chunks that are runs of the flattened long side, in whole `stored` chunks if those are not too large."""
     chunks = dict.fromkeys(short, -1)
     nbytes = max(X.dtype.itemsize * math.prod(X.sizes[dim] for dim in short), 1)
     for dim in reversed(long):
-        unit = X.encoding.get("preferred_chunks", {}).get(dim, 1)
+        unit = stored.get(dim, 1)
         unit = unit if isinstance(unit, int) and nbytes * unit <= 2 * chunking.CHUNK_BYTES else 1
         chunks[dim] = max(min(max(chunking.CHUNK_BYTES // (nbytes * unit), 1) * unit, X.sizes[dim]), 1)
         nbytes = nbytes * chunks[dim] if chunks[dim] == X.sizes[dim] else 4 * chunking.CHUNK_BYTES

@@ -17,7 +17,7 @@ from zarr.storage import LocalStore
 
 from .._warnings import warn
 from .._zarr_internals import unwrapped, wait_for
-from .chunking import input_of
+from .layers import input_of
 from .paths import Location, is_bare, location
 from .retry import retried
 from .scan import Scan

@@ -17,6 +17,7 @@ from .formats.hdf5 import open_hdf5
 from .formats.npy import open_npy, open_remote_npy
 from .formats.parquet import SUFFIX, Parquet, ParquetFiles, find_files
 from .paths import Remote, locate
+from .ranged import RangedFile
 from .retry import retried
 from .zarr.array import open_node
 
@@ -128,7 +129,7 @@ def _open_zip(remote: Remote, path: str, url: str, member: str) -> Opened:
 def _open_netcdf(remote: Remote, path: str, url: str, member: str, label: str) -> Opened:
     group, _, name = member.rpartition("/")
     options = {"cache": False, "decode_timedelta": False} | ({"group": group} if group else {})
-    dataset = require("xarray", "netcdf").open_dataset(remote.open(path) if remote else path, **options)
+    dataset = require("xarray", "netcdf").open_dataset(RangedFile(remote, path) if remote else path, **options)
     if name in dataset.variables:
         dataset[name].encoding.setdefault("source", url)
         return dataset[name]

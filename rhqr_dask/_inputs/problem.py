@@ -13,11 +13,13 @@ from .._extras import is_instance
 from .._types import MatrixLike, Size, StorageOptions
 from .._warnings import warn
 from .base import Input, RowChunks, Table, find_columns
-from .chunking import chunked, sparse_chunks
+from .chunking import sparse_chunks
 from .formats.frames import Frame, is_dask_frame, side_by_side, unmatched
 from .labelled import Axes, is_data_array, labels_along
+from .layers import chunked
 from .paths import locate
 from .recognize import as_array, recognize
+from .slabs import with_short_slabs
 
 
 class Problem(NamedTuple):
@@ -53,14 +55,16 @@ def take_problem(
     rows: RowChunks = None,
     by_position: bool = False,
     stays_sparse: Callable[[int], bool] = lambda side: False,
+    by_long_side: bool = False,
 ) -> Problem:
     """`columns` names the columns of a table that make up A. With `by_position`, rows that may not match only warn.
 
     `stays_sparse` says, given the short side of a sparse A, whether the job never makes a chunk of it dense. The
-    chunks are then cut by their nonzeros, and so are larger, unless `rows` are asked for.
+    chunks are then cut by their nonzeros, and so are larger, unless `rows` are asked for. A job that goes
+    `by_long_side` reads a wide A by its columns.
     """
     if isinstance(A, Problem):
-        return A
+        return A._replace(A=_for_reading(A.A, by_long_side))
     others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others, label, by_position)
     found = recognize(A, label, storage_options)
@@ -80,7 +84,11 @@ def take_problem(
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
     precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
-    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions)
+    return Problem(_for_reading(matrix, by_long_side), arrays.get("b"), arrays.get("weights"), names, precisions)
+
+
+def _for_reading(A: da.Array, by_long_side: bool) -> da.Array:
+    return with_short_slabs(A, wide=True) if by_long_side and A.shape[0] < A.shape[1] else A
 
 
 def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bool) -> None:

@@ -13,20 +13,23 @@ from dask.tokenize import tokenize
 from distributed import Future
 
 from .._core import as_numpy
-from .._dask_internals import sliced_whole
+from .._dask_internals import sliced_whole, transposed_whole
 from .._extras import is_instance
 from .._kernels import working_dtype
 from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
 from .base import Input, RowChunks, Table
-from .chunking import check_chunk_count, choose_chunks, chunked
-from .formats.arrays import MemoryArray, Sliceable, converted, is_pydata_sparse
+from .chunking import check_chunk_count, choose_chunks
+from .formats.arrays import MemoryArray, Sliceable, Transposed, converted, is_pydata_sparse
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
 from .formats.hdf5 import InFile, NetCDFVariable
 from .formats.npy import mapped_input
 from .formats.packed import zarr_packing
+from .formats.variables import OnFile
+from .layers import chunked
 from .opening import open_path
+from .slabs import replacing, with_short_slabs
 from .zarr.array import ZarrArray, refuse_tiny_objects
 from .zarr.chunks import name_of
 
@@ -50,7 +53,7 @@ def as_array(
 
     Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
     With a `panel`, the column chunks of a Dask array stay as they are. So do its tasks, if the
-    matrix `beside` it is made from them.
+    matrix `beside` it is made from them. A tall Dask array keeps its row chunks, unless they are too long for a task.
     """
     found = recognize(value, label, storage_options, ndims)
     if isinstance(found, Table):
@@ -63,9 +66,17 @@ def as_array(
     other = beside.data if is_labelled(beside) and beside.chunks else beside
     shared = isinstance(other, da.Array) and other.name != found.name and found.name in other.dask.layers
     if not shared and type(stored := sliced_whole(found)) is zarr.Array:
-        return _read_directly(found, stored, panel)
-    check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
-    return found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
+        array = _read_directly(found, stored, panel)
+    else:
+        check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
+        array = found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
+    if array.shape[0] < array.shape[-1]:
+        return array
+    if not shared and type(stored := transposed_whole(found)) is zarr.Array:
+        direct = chunked(Transposed(ZarrArray(stored)), found.chunks, tokenize(found.name))
+        if (cut := with_short_slabs(direct, panel=panel)) is not direct:
+            return replacing(array, cut)
+    return with_short_slabs(array, panel=panel)
 
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
@@ -122,7 +133,7 @@ def _kind_of(value: Any, label: str) -> Recognized:
     if isinstance(value, zarr.Array | zarr.Group):
         return from_zarr(value, label)
     if is_labelled(value):
-        return Sliceable(getattr(value, "variable", value)) if is_on_file(value) else _kind_of(value.data, label)
+        return OnFile(value) if is_on_file(value) else _kind_of(value.data, label)
     if is_pandas(value) or is_dask_frame(value):
         return Frame(value)
     if is_instance(value, "h5py", "Dataset", "Group"):

@@ -13,7 +13,7 @@ from dask.blockwise import Blockwise
 from distributed import Future
 
 from .base import Input
-from .chunking import input_of
+from .layers import input_of
 from .zarr.array import ZarrArray
 
 # Code from these packages opens only what it is given.

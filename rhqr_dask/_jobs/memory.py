@@ -1,13 +1,16 @@
 """The peak memory of one task, predicted from the chunks, and the refusal of jobs that cannot fit."""
 
 import math
+import os
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import dask.array as da
 from dask.utils import format_bytes
 
 from .._core import block_width
-from .._inputs import input_of, is_sparse
+from .._inputs import ZarrArray, input_of, is_sparse, turned_at_once, turns_in
 from .._kernels import double, tile_rows, working_dtype
 from .._methods import block
 from .._methods.tree import tree_width
@@ -72,6 +75,17 @@ def footprint(request: Request, route: str) -> Footprint:
     return Footprint(per_row, tiles + sketching, small, loaded * dtype.itemsize)
 
 
+def turning_peak(W: da.Array) -> int:
+    """The memory of a task that writes to scratch: a block, its stored form, and that of the next."""
+    return 3 * turned_at_once(W)
+
+
+def turning_scratch(arrays: Iterable[da.Array]) -> int:
+    """About the most bytes of these arrays that are in scratch at a time, on all machines together."""
+    threads = (os.cpu_count() or 1) if runs_here() else max(sum(worker["nthreads"] for worker in workers()), 1)
+    return sum(turn.scratch_bytes(threads) for array in arrays for turn in turns_in(array))
+
+
 def scratch_bytes(request: Request) -> int | None:
     """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
     n, m = request.matrix.shape
@@ -104,25 +118,46 @@ def refuse_if_too_large(request: Request, route: str) -> None:
     if request.beside:
         refuse_if_too_large(replace(request, beside=0), route)
     cost = footprint(request, route)
+    turning = turning_peak(request.matrix)
     if route == "krylov" and not input_of(request.matrix):  # a user's blocks may be sparse without saying so
         cost = cost._replace(per_row=0)
+        turning = 0
     peak = cost.peak(max(request.tall.chunks[0])) or cost.small
     free, where = room()
-    if peak <= free:
+    if max(peak, turning) <= free:
         return
-    name = f"{request.label}.T" if request.transposed else request.label
     rows = int((free / 2 - cost.beside) // max(cost.per_row, 1))
-    if cost.small <= free and rows >= 1:
-        fix = (
-            f"Load {name}{' and b' if request.beside else ''} in chunks of at most {rows:,} rows, as in dask.array."
-            f"from_zarr(path, chunks=({rows}, {request.tall.shape[1]})) or {name}.rechunk({{0: {rows}}})."
-        )
+    if peak <= free:
+        fix = _fix_for_stored_chunks(request, turning // 3)
+    elif cost.small <= free and rows >= 1:
+        fix = _fix_for_rows(request, rows)
     else:
         fix = "Use a smaller k, or more memory." if route == "krylov" else _fix_for_small(request)
     if runs_here():
         fix += " If it is meant for a cluster, start the Client first."
-    need = f"One task would need about {format_bytes(peak)}"
+    need = f"One task would need about {format_bytes(peak if peak > free else turning)}"
     raise MemoryError(f"{need}, but {where} has room for {format_bytes(int(free))}. {fix}")
+
+
+def _fix_for_stored_chunks(request: Request, nbytes: int) -> str:
+    return (
+        f"{request.label} comes in chunks of {format_bytes(nbytes)}, each of which must be decoded whole. Use more "
+        "memory, or store it in smaller chunks. A Zarr array that is given by its path is decoded piece by piece if "
+        "it has no shards and a common codec; for Zstandard, first pip install backports.zstd."
+    )
+
+
+def _fix_for_rows(request: Request, rows: int) -> str:
+    """Only chunks that from_zarr gives straight to the call are turned. Others would fetch a stored chunk again."""
+    label = request.label
+    width = request.tall.shape[1]
+    both = f"{label} and b" if request.beside else label
+    fix = f"Load {both} in chunks of at most {rows:,} {'columns' if request.transposed else 'rows'}, as in "
+    stored = input_of(request.matrix)
+    if isinstance(stored, ZarrArray):
+        return f"{fix}dask.array.from_zarr(path, chunks={(width, rows) if request.transposed else (rows, width)})."
+    rechunk = f"{label}.rechunk({{{int(request.transposed)}: {rows}}})"
+    return f"{fix}{rechunk}{'' if stored is None else f', with {label} as a Dask array in its stored chunks'}."
 
 
 def _fix_for_small(request: Request) -> str:

@@ -5,12 +5,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import dask.array as da
+from dask.task_spec import List
 
 from .._core import MOST_BLOCKS, block_width
 from .._inputs import warn_of_absent_chunks
 from .._kernels import double
 from .._methods.tree import merge_up
-from .._reads import Function, Graph, Lazy, Ledger, Reader, aligned, now
+from .._reads import Function, Graph, Lazy, Ledger, Reader, Tasks, aligned
+from .._reads.execute import fetch, persist
+from .fetching import warn_of_repeated_fetches
 from .memory import refuse_if_too_large, require_room
 from .request import Request
 from .routes import choose_route
@@ -29,6 +32,7 @@ class Passes:
         self.ledger: Ledger | None = None
         self.count = 0
         self._progress = progress
+        self._bundles: Tasks = {}  # the data or futures of the bundles that all reads share, by their own keys
         iterative = request.method == "iterative"
         if iterative:
             vectors = 2 * min(MOST_BLOCKS * block_width(request.k or 0, self.width), self.width)
@@ -39,6 +43,7 @@ class Passes:
         self.arrays = {request.label: request.matrix}
         for name, array in (beside or {}).items():
             self.arrays[name] = aligned(array, request.matrix.chunks[0], name, request.label)
+        warn_of_repeated_fetches(request.matrix, request.label)
         warn_of_absent_chunks(list(self.arrays.values()))
 
     def reduce(self, step: str, leaf: Function, *args: object, join: Callable[[list[T]], T], nbytes: int = 0) -> T:
@@ -54,8 +59,13 @@ class Passes:
     def _run(self, args: tuple[object, ...], add_read: Callable[[Reader, list[Lazy]], Lazy]) -> Any:
         graph = Graph(inputs=self.arrays.values())
         graph.reads_before = self.count
+        graph.share_bundles(self._bundles)
         reader = Reader.of(graph, self.arrays, in_double=True, transposed=self.request.transposed, ledger=self.ledger)
         lazy = add_read(reader, [graph.constant(f"argument-{i}", arg) for i, arg in enumerate(args)])
-        value, self.ledger = now(graph, lazy, reader.ledger, progress=self._progress)
+        result = graph.add("result", list, List(lazy, reader.ledger)).key
+        new = {key: copy for key, copy in graph.bundles.items() if key not in self._bundles}
+        done = persist(graph, [result, *new.values()], progress=self._progress)
+        ((value, self.ledger),) = fetch([done[result]])
+        self._bundles |= {key: done[copy] for key, copy in new.items()}
         self.count += 1
         return value

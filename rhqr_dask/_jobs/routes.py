@@ -93,7 +93,8 @@ def largest_task(request: Request, route: Route) -> int | None:
     """The peak memory of any task, in bytes. None if the sizes of the chunks are unknown."""
     sizes = request.tall.chunks[0]
     cost = memory.footprint(request, route.name)
-    return cost.peak(max(run_sizes(sizes, route.groups or grouped(sizes, cost.loaded))))
+    peak = cost.peak(max(run_sizes(sizes, route.groups or grouped(sizes, cost.loaded))))
+    return None if peak is None else max(peak, memory.turning_peak(request.matrix))
 
 
 def _tree(request: Request, reason: str) -> Route:

@@ -97,7 +97,7 @@ class LstsqJob(Job):
     def of(cls, A: MatrixLike, b: MatrixLike | None, rcond: float | None, method: str, common: CommonOptions) -> Self:
         if b is None:
             raise TypeError("b must hold numbers, not None. Pass the right-hand side.")
-        problem = take_problem(A, b, storage_options=common.storage_options, by_position=True)
+        problem = take_problem(A, b, storage_options=common.storage_options, by_position=True, by_long_side=True)
         assert problem.b is not None
         check_choice("method", method, ("exact", "sketched"))
         if rcond is not None and (not isinstance(rcond, Real) or math.isnan(rcond)):

@@ -1,14 +1,18 @@
 """`plan`: what a solver would do, from its graph."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dask.task_spec import DataNode
 from dask.utils import format_bytes
 from distributed import Future
 
-from .._inputs import warn_of_absent_chunks
+from .._inputs import scratch_folder, warn_of_absent_chunks
 from .._jobs import ROUTES, CommonOptions, Job, Purpose, describe, html_table, largest_task, scratch_bytes, text_table
+from .._jobs.fetching import Fetched, fetched
+from .._jobs.memory import turning_scratch
+from .._reads import runs_here, workers
 from .._sketch import check_choice
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping
@@ -26,7 +30,11 @@ class Plan:
 
     `reads` counts the reads of the matrix for the whole result in flat memory, `reads_for_r` those for its small
     part, and `reads_to_persist` those of ``persist()`` and ``compute()``. `memory_per_task` is in bytes, and None
-    if the chunk sizes are unknown. So is `scratch`, which is what block RHQR writes beside its result.
+    if the chunk sizes are unknown. So is `scratch`: the most that lies on disk at a time, beside the result.
+    `scratch_location` says where.
+
+    `fetched`, `fetched_for_r` and `fetched_to_persist` are the bytes that those reads take from storage, compressed
+    as they lie there. They are None if the matrix comes from your own code, or its storage tells no sizes.
     """
 
     matrix: str
@@ -41,6 +49,10 @@ class Plan:
     reason: str = ""
     reads_to_persist: int = 1
     scratch: int | None = 0
+    scratch_location: str = ""
+    fetched: int | None = None
+    fetched_for_r: int | None = None
+    fetched_to_persist: int | None = None
 
     def _rows(self) -> dict[str, object]:
         memory = "unknown" if self.memory_per_task is None else format_bytes(self.memory_per_task)
@@ -51,10 +63,17 @@ class Plan:
             "route": f"{ROUTES[self.route]}: {self.reason}",
             "reads of W": f"{self.reads} ({self.reads_for_r} for {_SMALL[self.solver]} alone)",
             "reads to persist": self.reads_to_persist,
+            **self._fetched_row(),
             "tasks": f"{self.tasks:,}",
             "peak memory per task": memory,
-            **({"scratch": format_bytes(self.scratch)} if self.scratch else {}),
+            **({"scratch": f"{format_bytes(self.scratch)}, {self.scratch_location}"} if self.scratch else {}),
         }
+
+    def _fetched_row(self) -> dict[str, str]:
+        if not self.fetched:
+            return {}
+        whole, small, held = (format_bytes(n or 0) for n in (self.fetched, self.fetched_for_r, self.fetched_to_persist))
+        return {"bytes fetched": f"{whole} ({small} for {_SMALL[self.solver]} alone, {held} to persist)"}
 
     def __str__(self) -> str:
         return text_table(self._rows())
@@ -77,7 +96,7 @@ def plan(
     k: int | None = None,
     storage_options: StorageOptions = None,
 ) -> Plan:
-    """The route, reads, tasks and peak memory per task of a solver with the same arguments. Nothing is computed.
+    """The route, reads, bytes, tasks, memory and scratch of a solver with the same arguments. Nothing is computed.
 
     Parameters
     ----------
@@ -108,20 +127,46 @@ def plan(
     held = job.build(Purpose.HELD) if job.holding_saves_reads else lazy
     nodes = {key: node for array in held.all_arrays for key, node in array.dask.items()}
     small = lazy.arrays[-1 if solver == "lstsq" else 1]  # R or s
+    label = job.request.label
+    reads = lazy.graph.count_reads(lazy.arrays, label)
+    reads_for_r = lazy.graph.count_reads([small], label)
+    reads_to_persist = held.graph.count_reads(held.arrays, label)
+    costs = list(map(fetched, job.sources))
+    parked = scratch_bytes(job.request)
+    turned = turning_scratch(job.sources)
     return Plan(
         matrix=describe(job.matrix),
         method="reconstruct" if (solver, job.options["method"]) == ("svd", "exact") else job.options["method"],
         basis=job.request.basis,
-        reads=lazy.graph.count_reads(lazy.arrays, job.request.label),
-        reads_for_r=lazy.graph.count_reads([small], job.request.label),
+        reads=reads,
+        reads_for_r=reads_for_r,
         tasks=sum(not isinstance(node, DataNode | Future) for node in nodes.values()),
         memory_per_task=largest_task(job.request, job.route),
         solver=solver,
         route=job.route.name,
         reason=job.route.reason,
-        reads_to_persist=held.graph.count_reads(held.arrays, job.request.label),
-        scratch=scratch_bytes(job.request),
+        reads_to_persist=reads_to_persist,
+        scratch=None if parked is None else parked + turned,
+        scratch_location=_scratch_location(parked, turned),
+        fetched=_total(costs, reads),
+        fetched_for_r=_total(costs, reads_for_r),
+        fetched_to_persist=_total(costs, reads_to_persist),
     )
+
+
+def _total(costs: Sequence[Fetched | None], reads: int) -> int | None:
+    """The matrix comes first. A right-hand side is read once."""
+    known = [cost for cost in costs if cost is not None]
+    return known[0].over(reads) + sum(cost.over(1) for cost in known[1:]) if len(known) == len(costs) else None
+
+
+def _scratch_location(parked: int | None, turned: int) -> str:
+    folders = sorted({os.path.dirname(worker["local_directory"]) for worker in workers()})
+    local = f"in {scratch_folder()}" if runs_here() else f"in the workers' local directories ({', '.join(folders[:3])})"
+    beside = "in the store of to_zarr, or else in Dask's temporary-directory"
+    if parked and turned:
+        return f"of which {format_bytes(turned)} {local}, and the rest {beside}"
+    return local if turned else beside if parked else ""
 
 
 def _check_options(solver: str, given: Mapping[str, object]) -> None:

@@ -129,6 +129,7 @@ class SVDJob(Job):
             given,
             storage_options=common.storage_options,
             stays_sparse=lambda side: iterates(side, k, method) or suits_gram(side, k, sparse=True),
+            by_long_side=True,
         ).A
         spec = common.spec(short_side(A))
         iterative = iterates(spec.m, k, method)

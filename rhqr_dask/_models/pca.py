@@ -1,5 +1,6 @@
 """`pca`."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -88,6 +89,7 @@ def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, wei
         samples = Axes.of(X, labelled.sample_dims(X, dim, "X"))
         features = Axes.of(X, [other for other in X.dims if other not in samples.dims])
         weights = labelled.flat_weights(weights, samples) if labelled.is_data_array(weights) else weights
-        X = labelled.as_matrix(X, samples.dims, features.dims)
-    problem = take_problem(X, None, weights, label="X", stays_sparse=lambda side: iterates(side, k, method), **options)
+        X = labelled.as_matrix(X, samples.dims, features.dims, by_long_side=True)
+    stays_sparse = functools.partial(iterates, k=k, method=method)
+    problem = take_problem(X, None, weights, label="X", stays_sparse=stays_sparse, by_long_side=True, **options)
     return problem._replace(samples=samples, features=features) if samples else problem  # a Problem keeps its own

@@ -152,6 +152,7 @@ class Graph:
         self.small: set[Key] = set()
         self.labels: dict[Key, str] = {}  # the same in every run; a small task is checkpointed under its label
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
+        self.bundles: dict[Key, Key] = {}  # for each bundle that all reads share, the key of its one copy
         self.scope: tuple[int, ...] = ()
         self._saves = True
         self.annotations: dict[Key, Annotations] = {}
@@ -170,6 +171,12 @@ class Graph:
         self.small.update(key for key, node in nodes.items() if isinstance(node, ReducedTask))
         # A future keeps its data on the cluster only while some graph holds the object itself.
         self.tasks.update({future.key: future for future in futures_of(graph)} | nodes)
+
+    def share_bundles(self, done: Tasks) -> None:
+        """Take over the `bundles` of an earlier graph. `done` has their data or futures."""
+        for key, entry in done.items():
+            self.bundles[key] = entry.key
+            self.tasks[entry.key] = entry
 
     def annotate(self, key: Key, annotations: Annotations | None) -> None:
         if annotations:

@@ -4,9 +4,12 @@ If two reads shared those tasks, the scheduler would hold all of W between them.
 one consumer alone run inside it, and their results never reach the scheduler. Tasks that serve several
 (under a rechunk, say) are copied under new keys, and wait until the read may start. Data that is already in
 memory, and the results of reductions, are used as they are.
+
+The bundles of a turned input are shared tasks too. Each in its turn is the consumer of the blocks that it writes.
 """
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,14 +17,15 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
 import zarr
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from .. import _dask_internals as internals
-from .._inputs import RawRows, Scan, ZarrArray, raw_rows, read_slice, require_present, retried
+from .._inputs import BundleTask, RawRows, Scan, ZarrArray, chunk_from, raw_rows, read_slice, require_present, retried
 from .blocks import Delivered, Fresh, in_memory
-from .graph import Annotations, Graph, Lazy, ancestors, run
+from .graph import Annotations, Graph, Lazy, ancestors, lazily, run
 
 # The keys of the blocks of each chunk that one consumer takes.
 BlockKeys = Sequence[Sequence[Key]]
@@ -132,6 +136,8 @@ class Program:
                 else:  # a slice has no effects, so it can be tried again
                     values[key] = retried(node, arguments) if key in slices else node(arguments)
                 del arguments
+                if getattr(node, "func", None) is chunk_from and type(values[key]) is np.ndarray:
+                    values[key] = Fresh(values[key])
                 if uses[key] > 1 and isinstance(values[key], Fresh):
                     values[key] = in_memory(values[key])
             for array in behind if count == len(self.request) else ():
@@ -140,7 +146,8 @@ class Program:
 
     def _arrays_behind(self, given: dict[Key, object], batches: Batches) -> list[zarr.Array]:
         """The Zarr arrays that other libraries' steps read, which would not notice if one were gone."""
-        foreign = [node for key, node in self.steps if key not in batches and getattr(node, "func", None) is not run]
+        others = (node for key, node in self.steps if key not in batches)
+        foreign = [node for node in others if getattr(node, "func", None) not in (run, chunk_from)]
         inputs = [given[key] for node in foreign for key in node.dependencies if key in given]
         return list(Scan([foreign, *inputs]).arrays.values()) if foreign else []
 
@@ -167,29 +174,57 @@ def _evaluate(program: Program, given: list, *gate: object) -> object:
     return in_memory(next(program.chunks(given))[0])
 
 
+def _blocks(chunks: Iterator[list[Delivered]]) -> Iterator[object]:
+    return map(in_memory, map(operator.itemgetter(0), chunks))
+
+
 def loaders(graph: Graph, requests: Sequence[BlockKeys], tag: str = "", gate: Sequence[TaskRef] = ()) -> list[Loader]:
     """One Loader per consumer. With a tag, shared tasks are copied under it, and wait for the gate."""
     return _Read(graph, requests).loaders(tag, gate)
 
 
 class _Read:
-    def __init__(self, graph: Graph, requests: Sequence[BlockKeys]) -> None:
+    def __init__(self, graph: Graph, requests: Sequence[BlockKeys], apart: Sequence[Key] = ()) -> None:
+        """The tasks `apart` are shared, even if only one consumer takes them."""
         self.graph = graph
         self.requests = requests
         self.outputs = [[key for keys in request for key in keys] for request in requests]
         wanted = [key for keys in self.outputs for key in keys]
         self.nodes: dict[Key, GraphNode] = ancestors(graph.tasks, wanted, only=self._can_run_again)
+        if self._load_in_bundles(wanted):
+            self.nodes = ancestors(graph.tasks, wanted, only=self._can_run_again)
         self.shared: dict[Key, GraphNode] = {}
         self._share(self._settle_shuffles())
+        self._share([*apart, *(key for key, node in self.nodes.items() if isinstance(node, BundleTask))])
         owners: dict[Key, int] = {}
         for consumer, keys in enumerate(self.outputs):
             self._share([key for key in self._private(keys) if owners.setdefault(key, consumer) != consumer])
         for keys in self.outputs:
             private = self._private(keys)
-            held = [key for key in self._inputs(private, keys) if key not in graph.small]
+            held = self._held(self._inputs(private, keys))
             large = len(private) > _MOST_STEPS * len(keys) or len(held) > _MOST_INPUTS * len(keys)
             if large or self._annotations(private) is None:
                 self._share(keys)
+
+    def _load_in_bundles(self, wanted: Sequence[Key]) -> bool:
+        """Move the loading of blocks into the bundles that take them, to go one at a time. False if none does."""
+        bundles = [node for node in self.nodes.values() if isinstance(node, BundleTask) and node.blocks]
+        if not bundles:
+            return False
+        # What the consumers also load for themselves, as for a b that is computed from A, stays a task of its own.
+        beside = ancestors(self.nodes, wanted, only=lambda key: not isinstance(self.nodes[key], BundleTask))
+        behind = ancestors(self.nodes, (key for node in bundles for key in node.blocks))
+        requests = [[[key] for key in node.blocks] for node in bundles]
+        read = _Read(self.graph, requests, apart=[key for key in beside if key in behind])
+        for node, loader in zip(bundles, read.loaders("", ()), strict=True):
+            self.graph.tasks[node.key] = node.taking(lazily(_blocks, loader.chunks))
+            loader.mark(self.graph, TaskRef(node.key))
+        return True
+
+    def _held(self, inputs: Iterable[Key]) -> list[Key]:
+        """The inputs that may be large. A bundle is only a handle, which serves on any worker."""
+        large = (key for key in inputs if key not in self.graph.small)
+        return [key for key in large if not isinstance(self.graph.tasks.get(key), BundleTask)]
 
     def _annotations(self, keys: Iterable[Key]) -> Annotations | None:
         """The annotations for one task that runs all of `keys`. None if they ask for unlike workers or resources."""
@@ -204,7 +239,8 @@ class _Read:
 
     def _can_run_again(self, key: Key) -> bool:
         node = self.graph.tasks[key]
-        return key not in self.graph.small and isinstance(node, GraphNode) and not isinstance(node, DataNode)
+        kept = key in self.graph.small or key in self.graph.bundles
+        return not kept and isinstance(node, GraphNode) and not isinstance(node, DataNode)
 
     def _settle_shuffles(self) -> list[Key]:
         """The receiving tasks of peer-to-peer rechunks. Other shuffles cannot run twice, and are not copied."""
@@ -242,7 +278,7 @@ class _Read:
         return sorted(needed - steps.keys(), key=str)
 
     def loaders(self, tag: str, gate: Sequence[TaskRef]) -> list[Loader]:
-        renamed = self._copy_shared(tag, gate) if tag else {}
+        renamed = self.graph.bundles | self._copy_shared(tag, gate) if tag else {}
         programs = []
         for request, keys in zip(self.requests, self.outputs, strict=True):
             steps = self._private(keys)
@@ -251,8 +287,7 @@ class _Read:
         result = []
         for program in programs:
             given = List(*(TaskRef(renamed.get(key, key)) for key in program.inputs))
-            held = [key for key in program.inputs if key not in self.graph.small]
-            loads = bool(program.steps) and all(users[key] == len(programs) > 1 for key in held)
+            loads = bool(program.steps) and all(users[key] == len(programs) > 1 for key in self._held(program.inputs))
             annotations = self._annotations(key for key, _ in program.steps)
             result.append(Loader(Task(None, Program.chunks, program, given), loads, annotations))
         return result
@@ -261,20 +296,26 @@ class _Read:
         renamed: dict[Key, Key] = {
             key: (f"{key[0]}-{tag}", *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}" for key in self.shared
         }
+        names = self.graph.bundles | renamed
         shuffles = {name: f"{name}-{tag}" for name in map(internals.shuffle_id, self.shared.values()) if name}
         for key, node in self.shared.items():
             inputs = sorted(node.dependencies, key=str)
-            copies = [renamed.get(name, name) for name in inputs]
+            copies = [names.get(name, name) for name in inputs]
+            waits = () if any(name in renamed for name in inputs) else gate
+            task: Task
             if name := internals.shuffle_id(node):
                 task = internals.copy_barrier(node, renamed[key], shuffles[name], copies)
+            elif isinstance(node, BundleTask):
+                task = node.copied(names, waits)
+                if node.once:
+                    self.graph.bundles[key] = renamed[key]
             else:
                 if isinstance(node, Task) and internals.names_shuffle(node, shuffles):
                     node = internals.rename_shuffle(node, shuffles)
-                waits = () if any(name in renamed for name in inputs) else gate
                 program = Program([(key, node)], [[key]], inputs)
                 task = Task(renamed[key], _evaluate, program, List(*map(TaskRef, copies)), *waits)
-                if internals.loads_data(node) or not inputs:
-                    internals.as_loading(task)
+            if internals.loads_data(node) or not inputs:
+                internals.as_loading(task)
             self.graph.tasks[renamed[key]] = task
             self.graph.annotate(renamed[key], self.graph.annotations.get(key))
         return renamed

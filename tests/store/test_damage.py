@@ -15,7 +15,7 @@ from zarr.abc.store import RangeByteRequest, Store
 from zarr.storage import LocalStore
 
 import rhqr_dask as rq
-from rhqr_dask._inputs.chunking import input_of
+from rhqr_dask._inputs import input_of
 from rhqr_dask._store import find_damage
 from tests.checks import assert_promises
 from tests.matrices import normal

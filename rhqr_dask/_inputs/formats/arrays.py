@@ -1,5 +1,6 @@
 """Arrays of other libraries, which slice themselves: NumPy, SciPy, xarray and pydata's `sparse`."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
@@ -8,7 +9,9 @@ import scipy.sparse
 from ..._extras import is_instance
 from ..._kernels import Array
 from ..._types import Block, SparseMatrix
-from ..base import Index, Input
+from ..base import Input, Placed
+from ..boxes import Chunks, Index, Lengths
+from ..paths import Location
 
 if TYPE_CHECKING:
     import sparse
@@ -40,6 +43,42 @@ class Sliceable(Input):
 
     def __getitem__(self, index: Index) -> Array:
         return np.asarray(self._array[index])
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        """The `chunks` of an unknown kind of array may mean anything."""
+        known = isinstance(self.stored_chunks, tuple) and len(self.stored_chunks) == len(self.shape)
+        return super().units if known else (1,) * len(self.shape)
+
+
+class Transposed(Input):
+    """The transpose of a matrix on file."""
+
+    def __init__(self, stored: Input) -> None:
+        self.parts = (stored,)
+        self.shape = stored.shape[::-1]
+        self.dtype = stored.dtype
+        self.stored_chunks = stored.stored_chunks  # not reversed: the chunks of stored runs follow from these
+
+    def __getitem__(self, index: Index) -> Array:
+        return self.parts[0][index[::-1]].T
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        return self.parts[0].units[::-1]
+
+    def fetches(self, chunks: Chunks) -> float:
+        return self.parts[0].fetches(chunks[::-1])
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        return (Placed(box[::-1], block.T) for box, block in self.parts[0].scan(index[::-1]))
+
+    def scanned_at_once(self) -> int:
+        return self.parts[0].scanned_at_once()
+
+    def files(self) -> Location | None:
+        files = self.parts[0].files()
+        return files._replace(view=f"transposed {files.view}") if files and files.view else files
 
 
 def is_pydata_sparse(value: object) -> TypeGuard["sparse.SparseArray"]:

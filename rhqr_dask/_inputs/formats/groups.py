@@ -1,15 +1,17 @@
 """Groups of Zarr and HDF5: a sparse matrix, or a mistake that lists the matrices inside."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 import zarr
 
+from ..._kernels import Array
 from ..._types import SparseMatrix
-from ..base import Index, Input
+from ..base import Input, Placed
+from ..boxes import Chunks, Index, Lengths, edge_after, largest
 from ..paths import Remote
 from ..zarr.array import ZarrArray, refuse_tiny_objects
 from .hdf5 import HDF5Dataset
@@ -18,7 +20,13 @@ from .packed import packing, unpacked, zarr_packing
 if TYPE_CHECKING:
     import h5py
 
+T = TypeVar("T")
+
 _NONZEROS_AT_ONCE = 2**22
+
+# The share of the stored bytes that may be fetched twice, where two bundles meet within a stored chunk.
+_MOST_SEAMS = 0.03
+
 _SPARSE_FORMATS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
 
 
@@ -70,7 +78,7 @@ def _sparse_format(group: "zarr.Group | h5py.Group") -> str | None:
 class SparseGroup(Input):
     """A sparse matrix as AnnData stores it: a group of `data`, `indices` and `indptr`.
 
-    A CSC matrix is read as the CSR matrix of its transpose, so a few of its rows cost a pass over all of it.
+    A CSC matrix is read as the CSR matrix of its transpose. A line is a row of that, or of a CSR matrix.
     """
 
     def __init__(self, group: Any, as_input: Callable[..., Input]) -> None:
@@ -80,20 +88,74 @@ class SparseGroup(Input):
         self.nonzeros = self.parts[0].shape[0]
         self._is_csc = _sparse_format(group) == "csc"
 
+    def _by_lines(self, pair: Sequence[T]) -> tuple[T, T]:
+        """Values for rows and columns as those for the lines and along them, or the other way round."""
+        return (pair[1], pair[0]) if self._is_csc else (pair[0], pair[1])
+
+    @property
+    def _seam(self) -> float:
+        """The share of the stored bytes that is fetched twice for each cut between two lines, at most."""
+        lengths = [largest(part.units[0], part.shape[0]) - 1 for part in self.parts]
+        nbytes = np.array([part.dtype.itemsize for part in self.parts])
+        return float(nbytes @ lengths / max(nbytes @ [part.shape[0] for part in self.parts], 1))
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        lines, width = self._by_lines(self.shape)
+        return self._by_lines([max(math.ceil(lines * min(self._seam / _MOST_SEAMS, 1)), 1), width])
+
+    def fetches(self, chunks: Chunks) -> float:
+        lines, along = map(len, self._by_lines(chunks))
+        return (1 + (lines - 1) * self._seam) * along
+
+    def scanned_at_once(self) -> int:
+        return sum(part.scanned_at_once() for part in self.parts)
+
     def __getitem__(self, index: Index) -> SparseMatrix:
-        data, indices, indptr = self.parts
-        rows, columns = index[::-1] if self._is_csc else index
-        width = self.shape[0 if self._is_csc else 1]
-        starts = indptr[(slice(rows.start, rows.stop + 1),)].astype(np.int64)
-        pieces = [scipy.sparse.csr_array((0, columns.stop - columns.start), dtype=self.dtype)]
-        row = 0
-        while row < len(starts) - 1:
-            end = max(int(np.searchsorted(starts, starts[row] + _NONZEROS_AT_ONCE, "right")) - 1, row + 1)
-            span = (slice(int(starts[row]), int(starts[end])),)
-            own_starts = starts[row : end + 1] - starts[row]
-            piece = scipy.sparse.csr_array((data[span], indices[span], own_starts), shape=(end - row, width))
-            piece.check_format(full_check=True)
-            pieces.append(piece if columns == slice(0, width) else piece[:, columns])
-            row = end
-        block = scipy.sparse.vstack(pieces, format="csr")
+        lines, along = self._by_lines(index)
+        pieces = [scipy.sparse.csr_array((0, along.stop - along.start), dtype=self.dtype)]
+        pieces += [piece if piece.shape[1] == pieces[0].shape[1] else piece[:, along] for _, piece in self._runs(lines)]
+        return self._upright(scipy.sparse.vstack(pieces, format="csr"))
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        lines, along = self._by_lines(index)
+        for run, piece in self._runs(lines):
+            yield Placed(self._by_lines([run, along]), piece.T if self._is_csc else piece)
+
+    def _upright(self, block: SparseMatrix) -> SparseMatrix:
         return block.T.tocsr() if self._is_csc else block
+
+    def _runs(self, lines: slice) -> Iterator[tuple[slice, SparseMatrix]]:
+        """These lines, a few at a time."""
+        width = self._by_lines(self.shape)[1]
+        starts = self.parts[2][(slice(lines.start, lines.stop + 1),)].astype(np.int64)
+        data, indices = (_InOrder(part, int(starts[0]), int(starts[-1])) for part in self.parts[:2])
+        line = 0
+        while line < len(starts) - 1:
+            end = max(int(np.searchsorted(starts, starts[line] + _NONZEROS_AT_ONCE, "right")) - 1, line + 1)
+            stop = int(starts[end])
+            arrays = data.up_to(stop), indices.up_to(stop), starts[line : end + 1] - starts[line]
+            piece = scipy.sparse.csr_array(arrays, shape=(end - line, width))
+            piece.check_format(full_check=True)
+            yield slice(lines.start + line, lines.start + end), piece
+            line = end
+
+
+class _InOrder:
+    """The entries of a vector from `first` to `end`, taken in order. No stored chunk is fetched twice."""
+
+    def __init__(self, vector: Input, first: int, end: int) -> None:
+        self._vector = vector
+        self._taken = first
+        self._end = end
+        self._ahead = np.empty(0, vector.dtype)
+
+    def up_to(self, stop: int) -> Array:
+        fetched = self._taken + len(self._ahead)
+        if stop > fetched:
+            edge = min(int(edge_after(np.array(stop), self._vector.units[0])), max(self._end, stop))
+            more = self._vector[(slice(fetched, edge),)]
+            self._ahead = np.concatenate([self._ahead, more]) if len(self._ahead) else more
+        entries, self._ahead = np.split(self._ahead, [max(stop - self._taken, 0)])
+        self._taken = stop
+        return entries

@@ -4,7 +4,7 @@ import os
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 import fsspec
@@ -12,12 +12,18 @@ import numpy as np
 
 from ..._extras import require
 from ..._kernels import Array
-from ..base import Index, Input, replaced
+from .. import base
+from ..base import Input, Placed, replaced
+from ..boxes import Chunks, Index, Lengths, boxes_within
 from ..paths import Location, Remote, plain_filesystem
+from ..ranged import RangedFile
 
 if TYPE_CHECKING:
     import h5py
     import netCDF4
+
+# HDF5 reads a dataset without chunks in pieces of at least this size.
+_SIEVE_BYTES = 2**16
 
 # The netCDF library must not be entered by two threads at once.
 _NETCDF_LOCK = threading.Lock()
@@ -26,7 +32,7 @@ _NETCDF_LOCK = threading.Lock()
 @contextmanager
 def open_hdf5(path: str, filesystem: Remote = None) -> Iterator["h5py.File"]:
     h5py = require("h5py", "hdf5")
-    with filesystem.open(path, cache_type="bytes", block_size=2**20) if filesystem else nullcontext(path) as source:
+    with RangedFile(filesystem, path) if filesystem else nullcontext(path) as source:
         try:
             file = h5py.File(source, "r")
         except BlockingIOError:  # the user's process has it open for writing
@@ -71,14 +77,41 @@ class HDF5Dataset(InFile):
         self.shape = dataset.shape or ()
         self.dtype = dataset.dtype
         self.stored_chunks = dataset.chunks or (1, 1)
+        self._contiguous = dataset.chunks is None
 
     def __getitem__(self, index: Index) -> Array:
-        if self._handle:
-            return self._handle[index]
-        with open_hdf5(self._path, self._filesystem) as file:
-            dataset = file[self._name]
-            self._require_same(dataset.shape)
+        with self._dataset() as dataset:
             return dataset[index]
+
+    @contextmanager
+    def _dataset(self) -> Iterator["h5py.Dataset"]:
+        if self._handle:
+            yield self._handle
+            return
+        with open_hdf5(self._path, self._filesystem) as file:
+            self._require_same(file[self._name].shape)
+            yield file[self._name]
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        if not self._contiguous or len(self.shape) != 2:
+            return super().units
+        return 1, min(self.shape[1], 32 * _SIEVE_BYTES // self.dtype.itemsize)
+
+    def fetches(self, chunks: Chunks) -> float:
+        if not self._contiguous or len(self.shape) != 2:
+            return super().fetches(chunks)
+        least = min(self.shape[1], _SIEVE_BYTES // self.dtype.itemsize)
+        return sum(max(width, least) for width in chunks[1]) / self.shape[1]
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        with self._dataset() as dataset:  # opened once, so that the table of its chunks is fetched once
+            for box in boxes_within(index, self.units, base.SCAN_BYTES / self.entry_bytes):
+                yield Placed(box, dataset[box])
+
+    def stored_bytes(self) -> int | None:
+        with self._dataset() as dataset:
+            return None if dataset.is_virtual else dataset.id.get_storage_size()
 
 
 class NetCDFVariable(InFile):
@@ -104,6 +137,16 @@ class NetCDFVariable(InFile):
                 variable.set_auto_mask(self._mask)
                 variable.set_auto_scale(self._scale)
                 return variable[index]
+
+    def stored_bytes(self) -> int | None:
+        return size_in_file(self._path, self._name)
+
+
+def size_in_file(path: str, name: str) -> int | None:
+    """The stored bytes of a variable of a local NetCDF 4 file. None without h5py, and for any other file."""
+    with suppress(ImportError, OSError, KeyError), open_hdf5(path) as file:
+        return file[name].id.get_storage_size()
+    return None
 
 
 def _root(group: "netCDF4.Dataset") -> "netCDF4.Dataset":

@@ -17,12 +17,16 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..._kernels.arrays import Array, owner
-from ..base import Index, Input, replaced
+from ..base import Input, replaced
+from ..boxes import Index, Lengths
 from ..paths import Location, plain_filesystem
 from ..retry import is_passing, retried
 from .arrays import MemoryArray
 
 _HEAD_BYTES = 2**14
+
+# A part of a row is fetched by a request of its own if the whole row has this many bytes.
+_LONG_LINE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,9 @@ class MappedFile(Input):
             mapped = np.memmap(file, np.uint8, mode="r")
         return np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[index]
 
+    def stored_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
     def files(self) -> Location:
         # Writing through a map need not change the file's times.
         view = None if self.writable else repr((self.offset, self.shape, self.strides, self.dtype))
@@ -105,10 +112,27 @@ class RemoteFile(Input):
         count = rows.stop - rows.start
         if not count * m:
             return np.empty(self.shape, self.dtype)[index]
-        if self.fortran and len(index) == 2:
-            starts = [column * n + rows.start for column in range(m)[index[1]]]
-            return self._ranges(starts, count).reshape(-1, count).T
-        return self._ranges([rows.start * m], count * m).reshape(count, *self.shape[1:])[:, *index[1:]]
+        if len(index) == 1:
+            return self._ranges([rows.start], count)
+        return self._lines(index[1], rows, n).T if self.fortran else self._lines(rows, index[1], m)
+
+    def _lines(self, lines: slice, along: slice, length: int) -> Array:
+        """A line is a row, or in Fortran order a column. Each is a run of `length` entries of the file."""
+        numbers = range(lines.start, lines.stop)
+        if (count := along.stop - along.start) < length and length * self.dtype.itemsize >= _LONG_LINE_BYTES:
+            return self._ranges([line * length + along.start for line in numbers], count).reshape(len(numbers), count)
+        return self._ranges([lines.start * length], len(numbers) * length).reshape(len(numbers), length)[:, along]
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        if len(self.shape) == 1:
+            return (1,)
+        length = self.shape[0 if self.fortran else 1]
+        unit = 1 if length * self.dtype.itemsize >= _LONG_LINE_BYTES else length
+        return (unit, 1) if self.fortran else (1, unit)
+
+    def stored_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
     def files(self) -> Location:
         plain = plain_filesystem(self.filesystem)

@@ -1,7 +1,7 @@
 """Arrays that xarray and NetCDF have packed by the CF conventions: scaled, shifted, and with a mark for gaps."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import zarr
 
 from ..._kernels import Array
 from ..._warnings import warn
-from ..base import Index, Input
+from .. import base
+from ..base import Input, Placed
+from ..boxes import Chunks, Index, Lengths, boxes_within, moved, whole_index
 from ..paths import Location
 from ..zarr.chunks import name_of
 
@@ -57,7 +59,24 @@ class Packed(Input):
         self.dtype = stored.dtype if stored.dtype.kind == "f" and not scaled else np.dtype(float)
 
     def __getitem__(self, index: Index) -> Array:
-        raw = self.parts[0][index]
+        return self._unpacked(self.parts[0][index])
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        return self.parts[0].units
+
+    def fetches(self, chunks: Chunks) -> float:
+        return self.parts[0].fetches(chunks)
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        for box, raw in self.parts[0].scan(index):
+            for run in boxes_within(whole_index(raw.shape), [1] * raw.ndim, base.SCAN_BYTES / self.dtype.itemsize):
+                yield Placed(moved(run, box), self._unpacked(raw[run]))
+
+    def scanned_at_once(self) -> int:
+        return self.parts[0].scanned_at_once()
+
+    def _unpacked(self, raw: Array) -> Array:
         how = self._how
         kind = {"true": "u", "false": "i"}.get(str(np.array(how.get("_Unsigned", ""), str)).lower())
         values = raw.view(f"{raw.dtype.byteorder}{kind}{raw.itemsize}") if kind and raw.dtype.kind in "iu" else raw

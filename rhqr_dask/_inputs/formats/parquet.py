@@ -2,10 +2,12 @@
 
 import bisect
 import re
+import threading
+import uuid
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 import dask.array as da
@@ -16,8 +18,10 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
-from .. import chunking
-from ..base import Index, Input, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
+from .. import base, chunking
+from ..base import Input, Placed, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
+from ..boxes import Index, Lengths, shape_of
+from ..layers import chunked
 from ..paths import Location, plain_filesystem
 from ..retry import in_threads, retried
 
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
 SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
 _BATCH_BYTES = 2**23
+_KEPT_FOOTERS = 4
 
 
 class RowGroup(NamedTuple):
@@ -50,18 +55,43 @@ class _Footer(NamedTuple):
     groups: list[RowGroup]
 
 
+class _Version(NamedTuple):
+    opening: str
+    path: str
+    marks: tuple[str, ...]  # whatever changes when the file does
+
+
+# The footers that this process read last. That of a file with many row groups can be as large as a task's rows.
+_footers: dict[_Version, "pyarrow.parquet.FileMetaData"] = {}
+_footers_lock = threading.Lock()
+
+
+def _marks(filesystem: fsspec.AbstractFileSystem, path: str) -> tuple[str, ...]:
+    filesystem.invalidate_cache(path)
+    info = filesystem.info(path)
+    return tuple(str(info.get(name)) for name in ("size", "ino", "mtime", "created", "ETag", "etag", "LastModified"))
+
+
 @contextmanager
-def _opened(filesystem: fsspec.AbstractFileSystem, path: str, *, streaming: bool = False) -> Iterator["ParquetFile"]:
+def _opened(
+    filesystem: fsspec.AbstractFileSystem, path: str, opening: str, *, streaming: bool = False
+) -> Iterator["ParquetFile"]:
     """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
     arrow = require("pyarrow", "parquet")
     parquet = require("pyarrow.parquet", "parquet")
     local = type(filesystem) is LocalFileSystem
     buffer_size = 2**16 if local else 2**19 if streaming else 0
+    version = _Version(opening, path, _marks(filesystem, path))
     with arrow.OSFile(path) if local else filesystem.open(path, cache_type="none") as source:
         try:
-            file = parquet.ParquetFile(source, pre_buffer=not buffer_size, buffer_size=buffer_size)
+            known = _footers.get(version)
+            file = parquet.ParquetFile(source, metadata=known, pre_buffer=not buffer_size, buffer_size=buffer_size)
         except arrow.ArrowInvalid as error:
             raise ValueError(f"{path} is not a complete Parquet file ({error}). Write it again.") from None
+        with _footers_lock:
+            _footers[version] = file.metadata
+            if len(_footers) > _KEPT_FOOTERS:
+                del _footers[next(iter(_footers))]
         yield file
 
 
@@ -78,9 +108,9 @@ def _kind(stored: "pyarrow.DataType") -> np.dtype | str:
     return np.dtype(str(stored).replace("halffloat", "f2").replace("float", "f4")) if number else str(stored)
 
 
-def _footer(filesystem: fsspec.AbstractFileSystem, path: str) -> _Footer:
+def _footer(filesystem: fsspec.AbstractFileSystem, path: str, opening: str) -> _Footer:
     """The columns and row groups of a file. The index that pandas may have stored is no column."""
-    with _opened(filesystem, path) as file:
+    with _opened(filesystem, path, opening) as file:
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         kinds = {field.name: _kind(field.type) for field in file.schema_arrow if field.name not in index}
         return _Footer(kinds, _row_groups(path, file))
@@ -100,7 +130,8 @@ def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
 
 class Parquet(Table):
     def __init__(self, files: ParquetFiles) -> None:
-        footers = in_threads(lambda path: retried(_footer, files.filesystem, path), files.paths)
+        self._opening = uuid.uuid4().hex
+        footers = in_threads(lambda path: retried(_footer, files.filesystem, path, self._opening), files.paths)
         for path, footer in zip(files.paths, footers, strict=True):
             if odd := sorted(map(str, footer.kinds.keys() ^ footers[0].kinds.keys())):
                 raise ValueError(
@@ -123,12 +154,13 @@ class Parquet(Table):
         matrices = []
         for selection in selections:
             names = [str(self.names[j]) for j in selection.positions]
-            columns = ParquetMatrix(self._files, self._groups, starts, names, (starts[-1], len(names)), selection.dtype)
-            matrices.append(chunking.chunked(columns, [sizes, (len(names),)]))
+            shape = starts[-1], len(names)
+            columns = ParquetMatrix(self._files, self._groups, starts, names, shape, selection.dtype, self._opening)
+            matrices.append(chunked(columns, [sizes, (len(names),)]))
         return matrices
 
     def _whole_groups(self, row_bytes: int) -> tuple[int, ...]:
-        """A row group of over twice the size of a chunk is cut, and each piece then decodes all before it."""
+        """A row group of over twice the size of a chunk is cut, and so turned."""
         most = max(chunking.CHUNK_BYTES // row_bytes, 1)
         pieces: list[int] = []
         for group in self._groups:
@@ -144,24 +176,58 @@ class ParquetMatrix(Input):
     names: list[str]
     shape: tuple[int, ...]
     dtype: np.dtype
+    opening: str  # tells this table from the same files opened at another time
 
     def __getitem__(self, index: Index) -> Array:
-        rows = index[0]
-        names = self.names[index[1]]
-        out = aligned_empty((rows.stop - rows.start, len(names)), self.dtype)
-        wanted: dict[str, list[int]] = {}
-        for i in range(bisect.bisect_right(self.starts, rows.start) - 1, bisect.bisect_left(self.starts, rows.stop)):
-            wanted.setdefault(self.groups[i].path, []).append(i)
-        for path, numbers in wanted.items() if out.size else ():
-            streaming = any(self.groups[i].rows > len(out) for i in numbers)
-            with _opened(self.source.filesystem, path, streaming=streaming) as file:
-                now = _row_groups(path, file)
-                if not all(self.groups[i] in now for i in numbers) or not set(names) <= set(file.schema_arrow.names):
-                    raise replaced(path)
-                for i in numbers:
-                    _decode(file, self.groups[i].number, names, out, self.starts[i] - rows.start)
-        require("pyarrow", "parquet").default_memory_pool().release_unused()
+        out = aligned_empty(shape_of(index), self.dtype)
+        streaming = any(group.rows > len(out) for _, group in self._met(index))
+        for rows, columns in self._batches(index, streaming):
+            fill_rows(out[rows.start - index[0].start : rows.stop - index[0].start], columns)
         return out
+
+    @property
+    def units(self) -> tuple[Lengths, ...]:
+        return tuple(group.rows for group in self.groups), 1
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        for rows, columns in self._batches(index, streaming=True):
+            fill_rows(block := np.empty(shape_of((rows, index[1])), self.dtype), columns)
+            yield Placed((rows, index[1]), block)
+
+    def scanned_at_once(self) -> int:
+        return base.SCAN_BYTES
+
+    def stored_bytes(self) -> int:
+        sizes = in_threads(lambda path: retried(self._stored_in, path), dict.fromkeys(g.path for g in self.groups))
+        return sum(sizes)
+
+    def _stored_in(self, path: str) -> int:
+        with _opened(self.source.filesystem, path, self.opening) as file:
+            groups = map(file.metadata.row_group, range(file.num_row_groups))
+            columns = (group.column(j) for group in groups for j in range(group.num_columns))
+            names = set(self.names)
+            return sum(column.total_compressed_size for column in columns if column.path_in_schema in names)
+
+    def _met(self, index: Index) -> Iterator[tuple[int, RowGroup]]:
+        """The row groups that `index` meets, each with the row at which it starts."""
+        rows = index[0]
+        met = slice(bisect.bisect_right(self.starts, rows.start) - 1, bisect.bisect_left(self.starts, rows.stop))
+        return zip(self.starts[met], self.groups[met], strict=True) if all(shape_of(index)) else iter(())
+
+    def _batches(self, index: Index, streaming: bool) -> Iterator[tuple[slice, list[Array]]]:
+        """Runs of the rows of `index`, each with its columns."""
+        names = self.names[index[1]]
+        step = max(_BATCH_BYTES // max(len(names) * self.dtype.itemsize, 1), 1)
+        for path, found in groupby(self._met(index), lambda pair: pair[1].path):
+            met = list(found)
+            with _opened(self.source.filesystem, path, self.opening, streaming=streaming) as file:
+                now = _row_groups(path, file)
+                if not all(group in now for _, group in met) or not set(names) <= set(file.schema_arrow.names):
+                    raise replaced(path)
+                for start, group in met:
+                    batches = file.iter_batches(step, [group.number], list(dict.fromkeys(names)), use_threads=False)
+                    yield from _within(batches, start, index[0], names)
+        require("pyarrow", "parquet").default_memory_pool().release_unused()
 
     def files(self) -> Location | None:
         plain = plain_filesystem(self.source.filesystem)
@@ -169,16 +235,17 @@ class ParquetMatrix(Input):
         return None if self.source.root is None else Location(plain, self.source.root, view)
 
 
-def _decode(file: "ParquetFile", group: int, names: list[str], out: Array, row: int) -> None:
-    """Decode a row group into `out`. The group starts at `row` of `out`, and may reach past either end."""
-    step = max(_BATCH_BYTES // out[0].nbytes, 1)
-    for batch in file.iter_batches(step, [group], list(dict.fromkeys(names)), use_threads=False):
-        first = max(row, 0)
-        end = min(row + len(batch), len(out))
+def _within(
+    batches: Iterator["pyarrow.RecordBatch"], row: int, rows: slice, names: list[str]
+) -> Iterator[tuple[slice, list[Array]]]:
+    """The parts of a row group that lie in `rows`. The group starts at `row`, and may reach past either end."""
+    for batch in batches:
+        first = max(row, rows.start)
+        end = min(row + len(batch), rows.stop)
         if first < end:
             columns = dict(zip(batch.schema.names, batch.slice(first - row, end - first).columns, strict=True))
-            fill_rows(out[first:end], [_values(columns[name]) for name in names])
-        if (row := row + len(batch)) >= len(out):
+            yield slice(first, end), [_values(columns[name]) for name in names]
+        if (row := row + len(batch)) >= rows.stop:
             return
 
 

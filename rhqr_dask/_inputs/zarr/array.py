@@ -1,6 +1,7 @@
 """Zarr arrays, in any store."""
 
 import math
+from collections.abc import Iterator
 
 import zarr
 from zarr.storage import LocalStore, ZipStore
@@ -8,11 +9,16 @@ from zarr.storage import LocalStore, ZipStore
 from ..._kernels import Array
 from ..._types import StorageOptions
 from ..._zarr_internals import in_store
-from ..base import Index, Input
+from .. import base
+from ..base import Input, Placed
+from ..boxes import Chunks, Index, overlap_factor, shape_of
 from ..paths import Location, is_bare, location
 from ..retry import retried
 from .chunks import StoredChunks, name_of, read_through_zarr
 from .grid import chunk_lengths, object_counts, object_lengths
+from .raw import raw_folder, read_ranges, run_units
+from .scanning import goes_by_chunks, is_streamed, scan_chunks
+from .sizes import stored_size
 
 # A terabyte in objects of 100 kB has half as many, and they are larger.
 MOST_TINY_OBJECTS = 20_000_000
@@ -30,9 +36,30 @@ class ZarrArray(Input):
         self.stored_chunks = chunk_lengths(array)
 
     def __getitem__(self, index: Index) -> Array:
+        if (folder := raw_folder(self.array)) and self._cuts_chunks(index):
+            return read_ranges(self.array, folder, index)
         if chunks := StoredChunks.of(self.array):
             return chunks.read(index)
         return read_through_zarr(self.array, index)
+
+    def _cuts_chunks(self, index: Index) -> bool:
+        axes = zip(index, self.array.chunks, self.shape, strict=True)
+        cuts = any(part.start % unit or (part.stop % unit and part.stop != size) for part, unit, size in axes)
+        return cuts and all(shape_of(index))
+
+    def fetches(self, chunks: Chunks) -> float:
+        return overlap_factor(run_units(self.array.chunks) if raw_folder(self.array) else self.units, chunks)
+
+    def scan(self, index: Index) -> Iterator[Placed]:
+        chunks = StoredChunks.of(self.array)
+        return scan_chunks(chunks, index) if chunks and goes_by_chunks(chunks) else super().scan(index)
+
+    def scanned_at_once(self) -> int:
+        chunks = StoredChunks.of(self.array)
+        return base.SCAN_BYTES if chunks and is_streamed(chunks) else super().scanned_at_once()
+
+    def stored_bytes(self) -> int | None:
+        return stored_size(self.array)
 
     def files(self) -> Location | None:
         store = self.array.store

@@ -12,7 +12,7 @@ import socket
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import islice, tee
 from pathlib import Path
@@ -21,7 +21,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import zarr
 from fsspec.implementations.local import LocalFileSystem
-from numpy.typing import DTypeLike
 from zarr.storage import FsspecStore, LocalStore
 
 from ... import _zarr_internals
@@ -29,9 +28,10 @@ from ..._kernels.arrays import Array, aligned_empty, place
 from ..base import Index
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
-from .grid import batches, cells
+from .grid import Cell, batches, cells
 
 _ABSENT = 2**64 - 1
+_UNDER_WAY_BYTES = 2**27
 
 
 class _Object(NamedTuple):
@@ -134,7 +134,7 @@ def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None,
         nonlocal buffer
         if length > len(buffer):
             buffer = np.empty(length + length // 8, np.uint8)
-        return buffer[: _read_into(buffer[:length], file, offset)]
+        return buffer[: read_into(buffer[:length], file, offset)]
 
     for name in names:
         try:
@@ -147,13 +147,14 @@ def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None,
 
 
 def _from_store(array: zarr.Array, names: Iterator[str]) -> Generator[_Object | None, None, None]:
-    """The objects with these names, in order, with as many requests under way as Zarr would have."""
+    """The objects with these names, in order, with as many requests under way as Zarr would have, if they fit."""
 
     def fetch(name: str) -> _Object | None:
         data = _stored_bytes(array, name)
         return None if data is None else _Object(len(data), lambda offset, length: data[offset : offset + length])
 
-    width = zarr.config.get("async.concurrency") or 10
+    nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
+    width = min(zarr.config.get("async.concurrency") or 10, max(_UNDER_WAY_BYTES // nbytes, 1))
     with ThreadPoolExecutor(width) as pool:
         requests = (pool.submit(fetch, name) for name in names)
         under_way = deque(islice(requests, width))
@@ -180,27 +181,39 @@ class StoredChunks:
     def read(self, index: Index) -> Array:
         """array[index], for slices of step 1 within its shape."""
         array = self.array
-        if array.shards and not self.folder and not self._covers_shards(index):
+        if array.shards and not self.folder and not self._covers(index):
             return read_through_zarr(array, index)  # which asks for byte ranges
         out = aligned_empty(tuple(part.stop - part.start for part in index), array.dtype)
-        decoded = np.empty(array.chunks, array.dtype)
+        decoded = out if out.shape == array.chunks and self._covers(index) else np.empty(array.chunks, array.dtype)
+        for cell, found in self.objects(index):
+            with self.naming_damage(cell):
+                self._decode(found, cell.inside, out[cell.target], decoded)
+        return out
+
+    def objects(self, index: Index) -> Iterator[tuple[Cell, _Object | None]]:
+        """The stored chunks or shards that `index` meets. None stands for an absent one."""
+        array = self.array
         to_fetch, to_decode = tee(cells(index, array.shards or array.chunks))
         names = (array.metadata.encode_chunk_key(cell.position) for cell in to_fetch)
         absent = False
         with closing(_from_files(self.folder, names) if self.folder else _from_store(array, names)) as objects:
             for cell, found in zip(to_decode, objects, strict=True):
                 absent |= found is None
-                try:
-                    self._decode(found, cell.inside, out[cell.target], decoded)
-                except DAMAGE as error:
-                    name = f"{name_of(array)}/{array.metadata.encode_chunk_key(cell.position)}"
-                    raise DamagedError(f"The chunk {name} is damaged ({error}). Write it again.") from None
+                yield cell, found
         if absent:
             require_present(array)
-        return out
 
-    def _covers_shards(self, index: Index) -> bool:
-        axes = zip(index, self.array.shards or (), self.array.shape, strict=True)
+    @contextmanager
+    def naming_damage(self, cell: Cell) -> Iterator[None]:
+        try:
+            yield
+        except DAMAGE as error:
+            name = f"{name_of(self.array)}/{self.array.metadata.encode_chunk_key(cell.position)}"
+            raise DamagedError(f"The chunk {name} is damaged ({error}). Write it again.") from None
+
+    def _covers(self, index: Index) -> bool:
+        """Whether `index` consists of whole stored chunks or shards."""
+        axes = zip(index, self.array.shards or self.array.chunks, self.array.shape, strict=True)
         return all(part.start % unit == 0 and (part.stop % unit == 0 or part.stop == size) for part, unit, size in axes)
 
     def _decode(self, found: _Object | None, index: Index, out: Array, decoded: Array) -> None:
@@ -227,65 +240,6 @@ class StoredChunks:
         return codec.decode(shard.load(shard.size - length, length), np.empty((*grid, 2), np.uint64)).copy()
 
 
-@dataclass(frozen=True)
-class RawRows:
-    """array[rows] of an uncompressed local array, not read yet. It never leaves the task that made it.
-
-    The rows are read a tile at a time, into one buffer that stays in cache. Zarr's two copies of a chunk would take
-    longer than sketching and solving it.
-    """
-
-    array: zarr.Array
-    folder: Path
-    rows: range
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.rows), self.array.shape[1]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        (block,) = self.tiles(len(self.rows))
-        return np.asarray(block, dtype)
-
-    def tiles(self, step: int) -> Iterator[Array]:
-        """Each tile overwrites the one before."""
-        buffer = aligned_empty((min(step, len(self.rows)), self.shape[1]), self.array.dtype)
-        filled = 0
-        for cell in cells((slice(self.rows.start, self.rows.stop),), self.array.chunks):
-            rows = range(cell.inside[0].start, cell.inside[0].stop)
-            with self._open(cell.position[0]) as file:
-                while rows:
-                    part = buffer[filled:][: len(rows)]
-                    if retried(_read_into, part, file, rows.start * buffer[0].nbytes) != part.nbytes:
-                        raise RuntimeError(f"A chunk in {self.folder} changed as it was read. Stop what writes to it.")
-                    rows = rows[len(part) :]
-                    filled += len(part)
-                    if filled == len(buffer):
-                        yield buffer
-                        filled = 0
-        if filled:
-            yield buffer[:filled]
-
-    def _open(self, chunk: int) -> io.BufferedIOBase:
-        array = self.array
-        path = self.folder / array.metadata.encode_chunk_key((chunk, 0))
-        if not path.is_file():
-            require_present(array)
-            return io.BytesIO(np.full(array.chunks, fill_value(array), array.dtype).tobytes())
-        if (size := path.stat().st_size) != (expected := math.prod(array.chunks) * array.dtype.itemsize):
-            raise ValueError(f"The chunk {path} is damaged: it has {size} bytes, not {expected}. Write it again.")
-        return retried(lambda: path.open("rb"))
-
-
-def _read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
+def read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
     file.seek(offset)
     return file.readinto(part.data)
-
-
-def raw_rows(source: zarr.Array, box: tuple[range, ...]) -> RawRows | None:
-    """The `box` of consecutive rows and columns, if that is whole rows of an array whose files hold raw whole rows."""
-    chunks = StoredChunks.of(source)
-    if chunks is None or chunks.folder is None or chunks.codecs != Codecs(Codec(None, False)):
-        return None
-    whole_rows = source.ndim == 2 and source.chunks[1] == source.shape[1] == len(box[1])
-    return RawRows(source, chunks.folder, box[0]) if whole_rows and source.dtype.kind in "fc" else None

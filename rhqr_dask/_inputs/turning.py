@@ -1,0 +1,231 @@
+"""Turning an array: fetching each stored chunk once, into scratch, and taking other chunks from there.
+
+The stored chunks that share rows are a slab. A task that writes some stored chunks of a slab to scratch gives a
+bundle. Each new chunk is read from the bundles that it meets, and a bundle is freed when those reads are done.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Self, TypeVar
+
+import numpy as np
+import scipy.sparse
+from dask.task_spec import GraphNode, List, Task, TaskRef
+from dask.typing import Key
+
+from .._dask_internals import UnfusedTask, as_loading
+from .._types import Block
+from .base import Input, Placed
+from .boxes import Chunks, Index, Lengths, edge_before, edges_of, joined_cells, largest, slices_of
+from .bundle import Bundle, read_box, write_bundle
+from .spool import Spool
+
+T = TypeVar("T")
+
+# A bundle is about this large, unless a slab would then have more than _MOST_BUNDLES. Every new chunk needs them all.
+BUNDLE_BYTES = 2**27
+_MOST_BUNDLES = 64
+
+# A bundle up to this size stays in memory.
+IN_MEMORY_BYTES = 2**24
+
+# The slabs that are in scratch at a time: two that a chunk straddles, and the one that is being written.
+_SLABS_AT_A_TIME = 3
+
+
+class BundleTask(UnfusedTask):
+    """A task that gives a Bundle. The scratch is kept for as long as the scheduler keeps the key of this task.
+
+    Its arguments are those of `bundle_of_input` or `bundle_of_blocks`.
+    """
+
+    __slots__ = ()
+
+    @property
+    def once(self) -> bool:
+        return self.args[0].once
+
+    @property
+    def blocks(self) -> list[Key]:
+        """The keys of the blocks that the task takes all at once."""
+        listed = self.args[2]
+        return [ref.key for ref in listed.args] if isinstance(listed, List) else []
+
+    def taking(self, blocks: GraphNode) -> "BundleTask":
+        """The same task with its blocks from an iterator."""
+        return BundleTask(self.key, self.func, *self.args[:2], blocks)
+
+    def copied(self, names: Mapping[Key, Key], gate: Sequence[TaskRef]) -> "BundleTask":
+        """The same task, with these new names for it and its dependencies. It also waits for the `gate`."""
+        args = self.substitute({key: names[key] for key in self.dependencies if key in names}).args
+        return BundleTask(names[self.key], self.func, *args, *gate)
+
+
+@dataclass(frozen=True)
+class Writing:
+    """What a task must know to write a bundle."""
+
+    name: str  # of the turned array
+    axes: tuple[int, ...]  # the order of the axes in scratch
+    need: int  # the bytes of scratch that the whole job needs at a time
+    in_memory: bool
+    once: bool  # whether all reads of a job share the bundle
+
+    def write(self, blocks: Iterable[Placed]) -> Bundle:
+        return write_bundle(Spool(self.name, self.need, self.in_memory), blocks, self.axes)
+
+
+def bundle_of_input(writing: Writing, value: Input, index: Index, *gate: object) -> Bundle:
+    return writing.write(value.scan(index))
+
+
+def bundle_of_blocks(writing: Writing, places: Sequence[Index], blocks: Iterable[Block], *gate: object) -> Bundle:
+    loaded = iter(blocks)  # zip would hold each block while the next is loaded
+    return writing.write(Placed(index, next(loaded)) for index in places)
+
+
+def chunk_from(bundles: list[Bundle], index: Index, long: int, wide: bool, ndim: int, dtype: np.dtype) -> Block:
+    block = read_box(bundles, index, long, dtype)
+    if wide:
+        return block.T.tocsr() if isinstance(block, scipy.sparse.csr_array) else block.T
+    return block if ndim == 2 else block[:, 0]
+
+
+@dataclass(frozen=True)
+class Turn:
+    """How an array of any dimension becomes a matrix, or a vector, with other chunks.
+
+    `units`, `chunks` and `bundles` have the axes in the order of the scratch, which is `axes`. The first `long` of
+    them make up the long side, which is the columns if the matrix is `wide`.
+    """
+
+    axes: tuple[int, ...]
+    long: int
+    wide: bool
+    entry_bytes: float
+    units: Sequence[Lengths]  # the pieces that can only be fetched whole
+    chunks: Chunks
+    bundles: Chunks
+
+    @classmethod
+    def of(
+        cls,
+        units: Sequence[Lengths],
+        chunks: Chunks,
+        entry_bytes: float,
+        long: Sequence[int] = (0,),
+        short: Sequence[int] | None = None,
+        wide: bool = False,
+    ) -> Self:
+        """`units` and `chunks` are by the array's own axes. On each side, a chunk must be a run of its entries."""
+        axes = (*long, *(axis for axis in range(len(chunks)) if axis not in long)) if short is None else (*long, *short)
+        units = [units[axis] for axis in axes]
+        chunks = [chunks[axis] for axis in axes]
+        shape = list(map(sum, chunks))
+        slab = largest(units[0], shape[0]) * math.prod(shape[1:])
+        entries = max(BUNDLE_BYTES / entry_bytes, min(slab, _entries_across(units, chunks, len(long))) / _MOST_BUNDLES)
+        bundles = joined_cells(list(map(_between_common_edges, units, chunks)), units, entries)
+        return cls(axes, len(long), wide, entry_bytes, units, chunks, bundles)
+
+    @property
+    def matrix_chunks(self) -> list[tuple[int, ...]]:
+        sides = [self.chunks[: self.long], self.chunks[self.long :]]
+        flat = [tuple(map(math.prod, product(*side))) for side in sides]
+        return flat[::-1] if self.wide else flat
+
+    @property
+    def nbytes(self) -> int:
+        return math.ceil(math.prod(map(sum, self.chunks)) * self.entry_bytes)
+
+    @property
+    def unit_bytes(self) -> int:
+        return math.ceil(math.prod(map(largest, self.units, map(sum, self.chunks))) * self.entry_bytes)
+
+    @property
+    def bundle_bytes(self) -> int:
+        return math.ceil(math.prod(map(max, self.bundles)) * self.entry_bytes)
+
+    @property
+    def in_memory(self) -> bool:
+        return self.bundle_bytes <= IN_MEMORY_BYTES and self._slab_bytes <= 4 * IN_MEMORY_BYTES
+
+    @property
+    def _slab_bytes(self) -> int:
+        """The bytes of the bundles that the chunks of one run of rows need, or more."""
+        rows = max(max(self.bundles[0]), max(self.chunks[0]))
+        return math.ceil(rows * math.prod(map(sum, self.chunks[1:])) * self.entry_bytes)
+
+    @property
+    def once(self) -> bool:
+        """Whether all is kept from read to read: if that takes no more room, or if reads of strips share bundles."""
+        sides = zip(self.bundles[self.long :], self.chunks[self.long :], strict=True)
+        shared = any(not set(edges_of(chunks)) <= set(edges_of(bundles)) for bundles, chunks in sides)
+        return shared or self.nbytes <= _SLABS_AT_A_TIME * self._slab_bytes
+
+    def scratch_bytes(self, threads: int) -> int:
+        """About the most that is on disk at a time. Dask starts up to two tasks for each thread."""
+        if self.in_memory:
+            return 0
+        ahead = 2 * threads * max(self.bundle_bytes, math.prod(map(max, self.chunks)) * self.entry_bytes)
+        return self.nbytes if self.once else min(self.nbytes, math.ceil(_SLABS_AT_A_TIME * self._slab_bytes + ahead))
+
+    def _own_order(self, values: Sequence[T]) -> tuple[T, ...]:
+        return tuple(values[self.axes.index(axis)] for axis in range(len(values)))
+
+    def task_count(self) -> int:
+        return math.prod(map(len, self.bundles)) + math.prod(map(len, self.chunks))
+
+    def tasks(self, name: str, source: TaskRef | str, ndim: int, dtype: np.dtype) -> dict[Key, GraphNode]:
+        """The tasks of the array `name`. `source` refers to an Input, or names an array whose blocks are `units`."""
+        writing = Writing(name, self.axes, self.scratch_bytes(1), self.in_memory, self.once)
+        bundles = f"rhqr-bundle-{name.rpartition('-')[2]}"
+        tasks: dict[Key, GraphNode] = {}
+        calls = self._of_input(writing, source) if isinstance(source, TaskRef) else self._of_blocks(writing, source)
+        for position, call in zip(np.ndindex(*map(len, self.bundles)), calls, strict=True):
+            key: Key = (bundles, *position)
+            tasks[key] = as_loading(BundleTask(key, *call))
+        grid = [len(sizes) for sizes in self.matrix_chunks]
+        met = product(*map(_cells_met, self.bundles, self.chunks))
+        for i, (index, cells) in enumerate(zip(_boxes(self.chunks), met, strict=True)):
+            at = divmod(i, grid[0])[::-1] if self.wide else divmod(i, grid[1])
+            needed = List(*(TaskRef((bundles, *position)) for position in product(*cells)))
+            key = (name, *at[:ndim])
+            tasks[key] = Task(key, chunk_from, needed, index, self.long, self.wide, ndim, dtype)
+        return tasks
+
+    def _of_input(self, writing: Writing, origin: TaskRef) -> Iterator[tuple]:
+        return ((bundle_of_input, writing, origin, self._own_order(index)) for index in _boxes(self.bundles))
+
+    def _of_blocks(self, writing: Writing, name: str) -> Iterator[tuple]:
+        sizes = [unit for unit in self.units if isinstance(unit, tuple)]
+        parts = self._own_order(list(map(slices_of, sizes)))
+        for cells in product(*map(_cells_met, sizes, self.bundles)):
+            positions = list(product(*self._own_order(cells)))
+            places = [tuple(axis[i] for axis, i in zip(parts, position, strict=True)) for position in positions]
+            yield bundle_of_blocks, writing, places, List(*(TaskRef((name, *position)) for position in positions))
+
+
+def _boxes(chunks: Chunks) -> Iterator[Index]:
+    return product(*map(slices_of, chunks))
+
+
+def _entries_across(units: Sequence[Lengths], chunks: Chunks, long: int) -> int:
+    """The entries of the stored chunks that one new chunk meets, about."""
+    sizes = [max(largest(unit, sum(own)), max(own)) for unit, own in zip(units[:long], chunks, strict=False)]
+    return math.prod(sizes) * math.prod(map(max, chunks[long:]))
+
+
+def _between_common_edges(unit: Lengths, sizes: Sequence[int]) -> list[slice]:
+    edges = edges_of(sizes)
+    common = np.unique([*edges[edge_before(edges, unit) == edges], edges[-1]])
+    return [slice(*ends) for ends in pairwise(common.tolist())]
+
+
+def _cells_met(cells: Sequence[int], chunks: Sequence[int]) -> list[range]:
+    """For each chunk of an axis, the cells that it meets."""
+    edges = edges_of(cells)
+    ends = edges_of(chunks)
+    firsts = np.searchsorted(edges, ends[:-1], "right") - 1
+    return [range(*pair) for pair in zip(firsts.tolist(), np.searchsorted(edges, ends[1:]).tolist(), strict=True)]
