@@ -7,6 +7,7 @@ import time
 from collections import Counter, defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 
@@ -97,3 +98,33 @@ def serving(folder, rate=None):
             yield server
         finally:
             server.shutdown()
+
+
+class Fetches:
+    """A file or folder of a server, and how much of its data is sent. Zarr's metadata does not count."""
+
+    def __init__(self, server, name):
+        self.server, self.name, self.path, self.url = server, name, server.folder / name, f"{server.url}/{name}"
+        self.nbytes = sum(path.stat().st_size for path in self.files())
+
+    def files(self):
+        found = [self.path] if self.path.is_file() else sorted(self.path.rglob("*"))
+        return [path for path in found if path.is_file() and path.name != "zarr.json" and path.name[0] != "."]
+
+    def _sent(self):
+        return sum(self.server.sent[str(path.relative_to(self.server.folder))] for path in self.files())
+
+    @contextlib.contextmanager
+    def counting(self):
+        before, count = self._sent(), SimpleNamespace()
+        yield count
+        count.nbytes = self._sent() - before
+        count.times = count.nbytes / self.nbytes
+
+    @staticmethod
+    @contextlib.contextmanager
+    def counting_files():
+        """All that this process reads from files, as Linux counts it."""
+        before, count = psutil.Process().io_counters().read_chars, SimpleNamespace()
+        yield count
+        count.nbytes = psutil.Process().io_counters().read_chars - before
