@@ -45,9 +45,16 @@ def qr(args: Namespace) -> None:
     with connected(args):
         start = time.perf_counter()
         layout = {"chunks": args.out_chunks, "shards": args.out_shards, "compressor": args.compressor}
-        f = rq.qr(W, **_given(args, *_QR)).to_zarr(args.output, **layout, **_given(args, *_OUTPUT), progress=True)
+        writing = _given(args, *_OUTPUT, "verify")
+        f = rq.qr(W, **_given(args, *_QR)).to_zarr(args.output, **layout, **writing, progress=True)
         seconds = time.perf_counter() - start
     print(text_table({"wrote": args.output, "Q": describe(f.Q), "R": describe(f.R), "time": f"{seconds:.1f} s"}))
+    _print_measured(f)
+
+
+def _print_measured(result: object) -> None:
+    if isinstance(result, rq.Factorization) and result.measured is not None:
+        print(f"\nStored with the result:\n{result.measured}")
 
 
 def plan(args: Namespace) -> None:
@@ -74,6 +81,7 @@ def verify(args: Namespace) -> int:
     print("All chunks are sound." if version > 1 else "All chunks are there. Format version 1 has no checksums.")
     if found is not None:
         print(found)
+    _print_measured(f)
     return int(found is not None and not found.ok)
 
 

@@ -101,6 +101,7 @@ def parser() -> argparse.ArgumentParser:
 
     sub = command(commands.qr, _input_options, _qr_options, _cluster_options)
     _output_options(sub, "Q and R")
+    sub.add_argument("--verify", action="store_true", help="measure Q as it is written; fail if a promise is broken")
     sub.add_argument("--out-chunks", type=_positive, metavar="ROWS", help="rows per stored chunk of Q")
     sub.add_argument("--out-shards", type=_positive, metavar="ROWS", help="rows per shard of Q")
     sub.add_argument("--compressor", choices=list(COMPRESSORS), help="default: none")

@@ -15,6 +15,7 @@ from .._core import Convergence
 from .._methods import reconstruct, tsqr
 from .._reads import Annotations, Graph, Ledger, Reader
 from .._sketch import SketchSpec
+from .._store import Measured
 from .._types import Size, StorageOptions
 from .memory import refuse_if_too_large
 from .request import Request
@@ -32,6 +33,12 @@ class Purpose(enum.Enum):
     factor is made from is held in that room meanwhile, which saves reads."""
     STORED = enum.auto()
     """For a run to a store. The keys are new, since the scheduler may remember an earlier run's keys as failed."""
+    VERIFIED = enum.auto()
+    """As STORED, and the tasks that form the long factor measure it too."""
+
+    @property
+    def stores(self) -> bool:
+        return self in (Purpose.STORED, Purpose.VERIFIED)
 
 
 class CommonOptions(NamedTuple):
@@ -64,6 +71,7 @@ class Finished(NamedTuple):
     convergence: Convergence | None = None
     row_chunks: tuple[Size, ...] = ()
     attributes: Mapping[str, object] = {}  # any that the user has set on the result
+    measured: Measured | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +130,7 @@ class Job(ABC):
         """`earlier` names the route of a run that is resumed."""
         route = earlier_route(self.request, self.route, earlier)
         values = [(v.name, v.chunks) if isinstance(v, da.Array) else v for v in self._values().values()]
-        salt = uuid.uuid4().hex if purpose is Purpose.STORED else None
+        salt = uuid.uuid4().hex if purpose.stores else None
         with dask.annotate(**self.annotations):
             graph = Graph(type(self).__name__, values, earlier, purpose.name, salt, inputs=self.sources)
             return self._add_tasks(graph, route, purpose)

@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, GraphNode
 
 from .._dask_internals import asked_by_delayed
 from .._reads import Tasks, ancestors, chunked_like, collect, now, runs_here, wants_progress, whole, workers
-from .._store import Contents, Layout, Member, Stored, Writing, read, write
+from .._store import Contents, Layout, Measured, Member, Stored, Writing, read, write
 from .._types import StorageOptions, StoreLike, is_known
 from .job import Finished, Job, Purpose
 from .memory import require_room
@@ -52,16 +52,26 @@ class Result:
         return [array.name for array in self._arrays() if isinstance(array, da.Array)]
 
     @property
+    def _is_as_built(self) -> bool:
+        """False if it was put together by hand, or a field has been replaced."""
+        return self._built_as == self._names()
+
+    @property
+    def _measured(self) -> Measured | None:
+        """The figures that a verified run stored with these very fields."""
+        return self._job.measured if isinstance(self._job, Finished) and self._is_as_built else None
+
+    @property
     def _pending(self) -> Job | None:
         """The Job that computes the fields, unless they have been persisted, stored or replaced since."""
-        return self._job if isinstance(self._job, Job) and self._built_as == self._names() else None
+        return self._job if isinstance(self._job, Job) and self._is_as_built else None
 
     def _finished(self) -> Finished:
         """What remains of the Job. Sources may hold much memory, so only a result with a ledger keeps them."""
         job = self._job
         sources = () if self._record is None else job.sources
         attributes = {name: value for name, value in vars(self).items() if name[0] != "_" and name not in self._fields}
-        return Finished(job.options, sources, job.convergence, job.row_chunks, attributes)
+        return Finished(job.options, sources, job.convergence, job.row_chunks, attributes, self._measured)
 
     @functools.cached_property
     def _held(self) -> list[da.Array]:
@@ -211,13 +221,14 @@ class StorableResult(Result, Storable):
         build = functools.partial(self._build, job) if job else None
         return Contents(self._kind, members, self._long_field(), self._record, *about, build)
 
-    def _build(self, job: Job, route: str | None) -> Contents:
-        graph, arrays, record = job.build(Purpose.STORED, route)
+    def _build(self, job: Job, route: str | None, verify: bool) -> Contents:
+        graph, arrays, record = job.build(Purpose.VERIFIED if verify else Purpose.STORED, route)
         contents = self._of(self._finished(), arrays, record)._contents()
         return contents._replace(route=route or job.route.name, graph=graph)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
         arrays = [stored.arrays[name] for name in cls._fields]
-        job = Finished(stored.header.options, (), stored.header.convergence, stored.ledger.sizes)
+        header = stored.header
+        job = Finished(header.options, (), header.convergence, stored.ledger.sizes, measured=header.measured)
         return cls._of(job, arrays, da.from_array(stored.ledger.table, -1))

@@ -1,5 +1,6 @@
 """`qr`, its Job and its result."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -15,9 +16,12 @@ from .._methods import block
 from .._methods.embedding import Embedding
 from .._reads import Graph, aligned, is_wide, open_scratch, wants_progress
 from .._sketch import SketchSpec, check_choice, check_integer
-from .._store import Layout, Writing
+from .._store import Contents, Layout, Writing
 from .._types import MatrixLike, StorageOptions, StoreLike
 from .diagnostics import Diagnostics, diagnose
+from .figures import Figures
+from .noting import note_taker, promised_sketching
+from .verify import judge, require_room_to_measure, with_sizes
 
 PROMISES = {
     "conditioned": 'cond(Q) <= 4. Q is not orthonormal; basis="orthonormal" makes it so.',
@@ -64,6 +68,14 @@ class Factorization(StorableResult, DaskMethodsMixin):
     def basis(self) -> str:
         return self._job.options["basis"]
 
+    @property
+    def measured(self) -> Diagnostics | None:
+        """The figures that ``to_zarr(verify=True)`` stored with this result, or None."""
+        if self._measured is None:
+            return None
+        figures = Figures._make(self._measured[name] for name in Figures._fields)
+        return Diagnostics._of(figures, self.basis, self.Q.dtype, self.R.shape[1])
+
     def __iter__(self) -> Iterator[da.Array]:
         return iter((self.Q, self.R))
 
@@ -106,6 +118,7 @@ class Factorization(StorableResult, DaskMethodsMixin):
         *,
         overwrite: bool = False,
         resume: bool = False,
+        verify: bool = False,
         chunks: int | tuple[int, int] | None = None,
         shards: int | tuple[int, int] | None = None,
         compressor: str | BytesBytesCodec | None = None,
@@ -123,6 +136,10 @@ class Factorization(StorableResult, DaskMethodsMixin):
             is deleted until R has been computed.
         resume : bool
             Go on with an interrupted run of the same source and options. With `overwrite`, any other is replaced.
+        verify : bool
+            Measure Q while it is written, and store the figures, which come back as `measured`. A broken promise
+            raises a LinAlgError and leaves the store incomplete. A run stays verified when it is resumed. Rows that
+            are not formed from W in this run, as with ``method="block"``, cost a read of Q and W.
         chunks, shards : int or (int, int), optional
             The rows, or the shape, of Q's stored chunks and shards. By default Q's own chunks, and no shards.
         compressor : {None, "zstd", "blosc", "gzip"} or Zarr codec
@@ -132,12 +149,18 @@ class Factorization(StorableResult, DaskMethodsMixin):
         progress : bool, optional
             Print progress bars. By default, only in Jupyter.
         """
-        how = Writing(overwrite, resume, storage_options, wants_progress(progress))
+        if verify and self._job.options.get("method") == "block":
+            require_room_to_measure(self.Q, self._embedding.spec, self.basis)
+        how = Writing(overwrite, resume, storage_options, wants_progress(progress), bool(verify))
         stored = self._save(store, Layout.checked(chunks, shards, compressor), how)
         # It can still be compared with W. The run has counted the rows of any chunks whose sizes were unknown.
         job = stored._finished()
-        sources = [da.Array(W.dask, W.name, (job.row_chunks, W.chunks[1]), meta=W) for W in self._job.sources]
+        sources = [with_sizes(W, job.row_chunks) for W in self._job.sources]
         return self._of(job._replace(sources=sources), stored._arrays(), stored._record)
+
+    def _contents(self) -> Contents:
+        promises = self._is_as_built and "basis" in self._job.options
+        return super()._contents()._replace(judge=functools.partial(judge, self._job.sources) if promises else None)
 
     def __repr__(self) -> str:
         options = f"method={self.method!r}, basis={self.basis!r}"
@@ -152,6 +175,9 @@ class Factorization(StorableResult, DaskMethodsMixin):
             "basis": f"{self.basis}: {PROMISES[self.basis]}",
             "sketch": f"{spec.kind}, {spec.size:,} rows, seed {spec.seed}",
         }
+        if (measured := self.measured) is not None:
+            figures = measured._asdict().items()
+            rows["measured"] = ", ".join(f"{name} {value:.3g}" for name, value in figures if value is not None)
         return html_table("Randomized Householder QR: W = Q R", rows)
 
 
@@ -240,12 +266,14 @@ class QRJob(Job):
     def _add_tasks(self, graph: Graph, route: Route, purpose: Purpose) -> Built:
         reader = self._reader(graph, route, purpose)
         if self.block_size:
-            stored = purpose is Purpose.STORED
+            stored = purpose.stores
             held = reader.hold or self.request.in_memory
             lot = open_scratch(graph, stored=stored, held=held, nbytes=self.matrix.nbytes)
             arrays = block.Sweep(reader, self.spec, graph, lot, stored).qr(self.basis, self.block_size)
         else:
             factors = self._factor(reader, route)
-            Q = factors.form_q(reader.k)
-            arrays = [Q, graph.small_array("R", factors.R, (reader.k, reader.width), reader.dtype)]
+            R = graph.small_array("R", factors.R, (reader.k, reader.width), reader.dtype)
+            if purpose is Purpose.VERIFIED:
+                reader.witness = note_taker(reader, R, promised_sketching(reader, self.spec, self.method, self.basis))
+            arrays = [factors.form_q(reader.k), R]
         return Built(graph, arrays, reader.record())

@@ -9,7 +9,9 @@ from dask.task_spec import TaskRef
 
 from .._core import Compact, RowMap, Solver, gram, orthonormalizer, reflectors, whiten
 from .._kernels import Array, adjoint, double
+from .._kernels.arrays import aligned_empty
 from .._reads import Chunk, Lazy, Reader, add_up, attribute, lazily
+from .._reads.chunk import Witness
 from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
@@ -126,9 +128,25 @@ def _final_basis(factored: Factored, times: Array | None) -> RowMap:
 
 def solve_chunk(chunk: Chunk, basis: RowMap, start: int | None = None) -> Array:
     solver = Solver(basis)
-    Q = solver.whole(chunk.tiles(start), chunk.rows, chunk.spare())
+    tiles = chunk.tiles(start)
+    room = chunk.spare()
+    if chunk.witness is not None:
+        if room is None or room.shape[1] != basis.columns:
+            room = aligned_empty((chunk.rows, basis.columns), basis.top.dtype)
+        tiles = _watched(tiles, room, chunk.witness)
+    Q = solver.whole(tiles, chunk.rows, room)
     chunk.derived(solver.fingerprint)
     return Q
+
+
+def _watched(tiles: Iterator[tuple[int, Array]], Q: Array, witness: Witness) -> Iterator[tuple[int, Array]]:
+    """The same tiles. By the time that the next is asked for, the rows of Q for the last one have been filled in."""
+    done = 0
+    for row, tile in tiles:
+        witness.before(tile)
+        yield row, tile
+        witness.after(Q[done : done + len(tile)])
+        done += len(tile)
 
 
 def _reflect(first: Factored, Z: Array, part: Part | None, psi: Psi, above: int) -> Reflected:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -71,6 +71,22 @@ def changed(label: str | None, index: int) -> RuntimeError:
     )
 
 
+class Witness(Protocol):
+    """Watches one task turn its chunks into the rows of another matrix."""
+
+    def before(self, tile: Array) -> None:
+        """A tile, which its result may overwrite."""
+
+    def after(self, rows: Array) -> None:
+        """The result for that tile."""
+
+    def formed(self, chunk: "Chunk", result: Array) -> None:
+        """The result for a whole chunk."""
+
+    def finish(self) -> None:
+        """All chunks are done, and no result has left the task yet."""
+
+
 class Chunk:
     """One row chunk inside a task. `entry` has what earlier reads found, and this read checks it or fills it in.
 
@@ -96,6 +112,7 @@ class Chunk:
         self.rows: int = self._blocks[0].shape[0]
         self.entry = LedgerEntry(self.rows)
         self.room: Array | None = None
+        self.witness: Witness | None = None
 
     def expect(self, rows: int | None, entry: LedgerEntry | None) -> None:
         """Check the blocks against the rows that were declared, and against what an earlier read found."""

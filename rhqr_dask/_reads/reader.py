@@ -89,6 +89,7 @@ class Reader:
     hold: bool = False  # whether the first read leaves the chunks with the scheduler, for the later ones
     sparse: bool = True  # whether sparse blocks may stay sparse
     given_groups: Groups = ()
+    witness: Lazy | None = None  # makes a Witness for each task of `map`
 
     @classmethod
     def of(
@@ -252,9 +253,12 @@ class Reader:
         `each` has one more argument for each of the `groups`, or without them for each chunk.
         """
         groups = groups or (singles(len(self.sizes)) if each else self.groups)
+        call: tuple[Function | Lazy, ...]
         if len(groups) == len(self.sizes):
-            return self._read(step, (tasks.map_chunk, function), groups, args, each=each)
-        results = self._read(f"{step}-group", (tasks.map_group, function), groups, args, each=each)
+            call = (tasks.map_chunk,) if self.witness is None else (tasks.watch_chunk, self.witness)
+            return self._read(step, (*call, function), groups, args, each=each)
+        call = (tasks.map_group,) if self.witness is None else (tasks.watch_group, self.witness)
+        results = self._read(f"{step}-group", (*call, function), groups, args, each=each)
         places = [(result, j, i) for result, group in zip(results, groups, strict=True) for j, i in enumerate(group)]
         return [self.graph.pick(step, result, j, at=(i, 0)) for result, j, i in places]
 
@@ -289,7 +293,7 @@ class Reader:
     def _read(
         self,
         step: str,
-        call: tuple[Function, ...],
+        call: tuple[Function | Lazy, ...],
         groups: Groups,
         args: Sequence[object],
         *,
@@ -315,7 +319,8 @@ class Reader:
         if certain and not self.is_held:
             read = self.source.left if isinstance(self.source, ProductSource) else self
             label = self.spans[0].label
-            self.graph.meter(step, f"read {{}} of {label}", read.n * read.width * read.data_dtype.itemsize)
+            rows = sum(run_sizes(self.sizes, groups))
+            self.graph.meter(step, f"read {{}} of {label}", rows * read.width * read.data_dtype.itemsize)
             if not self.spans[0].first:
                 self.graph.reads[refs[0].key] = label
         return refs

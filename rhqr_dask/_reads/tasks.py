@@ -12,7 +12,7 @@ from .._kernels.arrays import Array, aligned_empty, narrow
 from .._sketch import Part, Psi, SketchSpec
 from .._types import Size, is_known
 from .blocks import Delivered, lasting
-from .chunk import BadEntry, BadEntryError, Chunk, Span, changed
+from .chunk import BadEntry, BadEntryError, Chunk, Span, Witness, changed
 from .graph import Function, realigned
 from .ledger import Ledger, LedgerEntry
 from .overlap import overlapped
@@ -134,6 +134,25 @@ def map_group(function: Function, task: Assignment, loaded: Loaded, ledger: Ledg
 
 def map_chunk(function: Function, task: Assignment, loaded: Loaded, ledger: Ledger | None, *args: object) -> object:
     return map_group(function, task, loaded, ledger, *args)[0]
+
+
+def watch_group(
+    witness: Witness, function: Callable[..., Array], task: Assignment, loaded: Loaded, ledger: Ledger, *args: object
+) -> list[Array]:
+    """As `map_group`, for a function that shows its tiles to the witness of each chunk."""
+    results = []
+    for chunk in task.open(task.fetch(loaded), ledger, []):
+        chunk.witness = witness
+        results.append(function(chunk, *args))
+        witness.formed(chunk, results[-1])
+    witness.finish()
+    return results
+
+
+def watch_chunk(
+    witness: Witness, function: Callable[..., Array], task: Assignment, loaded: Loaded, ledger: Ledger, *args: object
+) -> Array:
+    return watch_group(witness, function, task, loaded, ledger, *args)[0]
 
 
 def map_joined(

@@ -4,7 +4,7 @@ import json
 import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict
 
 import dask.array as da
 import numpy as np
@@ -22,6 +22,9 @@ from . import checksums
 from .checksums import REPAIR, REWRITE, DamagedError, Entries
 from .keys import StoreKeys
 
+if TYPE_CHECKING:
+    from .notes import Notes
+
 VERSION = 2
 ATTRIBUTE = "rhqr_dask"
 WORK = "unfinished"
@@ -33,6 +36,9 @@ FIRST_RELEASE = "version 1"  # stands for the route of its runs: one sketch, and
 _REPEAT_COMPLETE = ("svd", "lstsq")
 
 Dimensions = tuple[str, ...]
+
+# The figures of a verified result, by their names. One that was not measured is None.
+Measured = Mapping[str, float | None]
 
 
 class Seal(TypedDict):
@@ -55,6 +61,9 @@ class Header(NamedTuple):
     source: Mapping[str, str | None] = {}
     route: str | None = FIRST_RELEASE
     convergence: Convergence | None = None
+    verify: bool = False  # whether an unfinished run must be measured before it is complete
+    measured: Measured | None = None
+    complaint: str | None = None  # that of a Verdict, in a result that has failed
     run: str = ""
     checkpoints: int | None = None  # their version, which only the copy in the run's folder has
     replaces: Sequence[str] = ()  # the arrays that the run deletes, in case it is killed as it does
@@ -68,6 +77,8 @@ class Header(NamedTuple):
         if found := fields.get("convergence"):
             residuals = np.array(found["residuals"], float)
             fields["convergence"] = Convergence(found["reads"], residuals, np.array(found["errors"], float))
+        if figures := fields.get("measured"):
+            fields["measured"] = {name: None if value is None else float(value) for name, value in figures.items()}
         return cls(**fields)
 
     def to_json(self) -> dict[str, Json]:
@@ -76,9 +87,11 @@ class Header(NamedTuple):
         defaults = Header._field_defaults
         fields = {name: value for name, value in self._asdict().items() if name in required or value != defaults[name]}
         if found := self.convergence:
-            residuals = _json_floats(found.residuals)
-            errors = _json_floats(found.errors)
+            residuals = list(map(_json_float, found.residuals.tolist()))
+            errors = list(map(_json_float, found.errors.tolist()))
             fields["convergence"] = {"reads": int(found.reads), "residuals": residuals, "errors": errors}
+        if self.measured:
+            fields["measured"] = {name: _json_float(value) for name, value in self.measured.items()}
         return fields
 
     def check_version(self, store: str) -> None:
@@ -89,9 +102,9 @@ class Header(NamedTuple):
             )
 
 
-def _json_floats(values: np.ndarray) -> list[float | str]:
+def _json_float(value: float | None) -> float | str | None:
     """JSON has no numbers for infinity and NaN, so they become the texts "Infinity" and "NaN", as in Zarr."""
-    return [value if math.isfinite(value) else json.dumps(value) for value in values.tolist()]
+    return value if value is None or math.isfinite(value) else json.dumps(value)
 
 
 def read_header(keys: StoreKeys) -> Header | None:
@@ -156,6 +169,18 @@ class Member(NamedTuple):
     attributes: Mapping[str, Any] | None = None
 
 
+class Stored(NamedTuple):
+    header: Header
+    arrays: dict[str, da.Array]
+    ledger: Ledger
+    metadata: dict[str, Any]  # Zarr's metadata of each array
+
+
+class Verdict(NamedTuple):
+    measured: Measured
+    complaint: str | None = None  # the promises that are broken, and what to do about it
+
+
 class Contents(NamedTuple):
     """A result to store. The member `long`, if there is one, is written chunk by chunk; the others are small."""
 
@@ -166,10 +191,13 @@ class Contents(NamedTuple):
     options: Mapping[str, Any]
     sources: Sequence[da.Array] = ()
     convergence: Convergence | None = None
-    build: "Callable[[str | None], Contents] | None" = None
-    """Builds them again with a `graph`, by an earlier run's route if one is named. None if they are stored as is."""
+    build: "Callable[[str | None, bool], Contents] | None" = None
+    """Builds them again with a `graph`: by an earlier run's route if one is named, and to take notes if the run is
+    verified. None if they are stored as is."""
     route: str | None = None
     graph: Graph | None = None
+    judge: "Callable[[Stored, Notes | None, bool], Verdict] | None" = None
+    """Measures what was written, with the help of any notes, and with or without progress. None without promises."""
 
 
 class Shapes(NamedTuple):

@@ -1,7 +1,7 @@
 """Opening a stored result, and finding what is damaged in it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,16 +13,9 @@ from .._reads import Ledger
 from .._types import StorageOptions, StoreLike
 from . import checksums, format
 from .checksums import DamagedError, survey
-from .format import LEDGER, WORK, Header, is_header_of, read_header
+from .format import LEDGER, WORK, Header, Stored, is_header_of, read_header
 from .keys import StoreKeys
 from .run_folder import LATE
-
-
-class Stored(NamedTuple):
-    header: Header
-    arrays: dict[str, da.Array]
-    ledger: Ledger
-    metadata: dict[str, Any]  # Zarr's metadata of each array
 
 
 class Damage(NamedTuple):
@@ -43,6 +36,8 @@ def _finished_header(keys: StoreKeys) -> Header:
         raise FileNotFoundError(f"There is nothing at {keys.name}. Give the path that to_zarr wrote to.")
     elif WORK not in children:
         raise ValueError(f"{keys.name} was not written by rhqr_dask. To factor a matrix there, call qr on it.")
+    if header and header.complaint:
+        raise ValueError(f"{keys.name} is unfinished, because it breaks a promise: {header.complaint}")
     if header is None or not header.complete:
         raise ValueError(
             f"{keys.name} is unfinished: its run was interrupted or is still going. To finish it, repeat the "
@@ -57,13 +52,13 @@ def read(store: StoreLike, storage_options: StorageOptions) -> Stored:
     while True:
         header = _finished_header(keys)
         try:
-            return _open_result(keys, header)
+            return open_result(keys, header)
         except DamagedError:
             if is_header_of(keys, header.run):
                 raise
 
 
-def _open_result(keys: StoreKeys, header: Header) -> Stored:
+def open_result(keys: StoreKeys, header: Header) -> Stored:
     if keys.get(LATE) is not None:
         raise DamagedError(
             f"Another run wrote to {keys.name} after it had been replaced, so some chunks may belong to it. To "

@@ -62,7 +62,7 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
     if contents.ledger is None:
         raise _OtherRun("this result was put together by hand, so its source is unknown")
     recorded = _recorded_ledger(folder, earlier)
-    current = (contents.build(earlier.route) if contents.build else contents).ledger
+    current = (contents.build(earlier.route, False) if contents.build else contents).ledger
     if recorded.first_change(Ledger(np.asarray(current))) is not None:
         raise _OtherRun("its source had other values or row chunks")
     return Earlier(earlier, usable=True)

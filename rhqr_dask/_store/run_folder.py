@@ -1,4 +1,4 @@
-"""The folder in which an unfinished run keeps its description, checkpoints, scratch and list of finished chunks."""
+"""The folder of an unfinished run: its description, checkpoints, scratch, notes and list of finished chunks."""
 
 import json
 import re
@@ -21,6 +21,7 @@ from .keys import StoreKeys
 _DESCRIPTION = f"{WORK}/run.json"
 LATE = f"{WORK}/late"  # marks a store to which a run has written after it was replaced
 HAS_ARRAYS = "stages/arrays"  # marks a run that has written its small arrays and created its long one
+NOTES = "notes"
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,12 @@ class RunFolder:
         if self._is_current():
             self.remove(self.keys)
 
+    def make_verified(self) -> None:
+        """From now on, every call that resumes this run verifies it."""
+        description = self.keys.get_json(_DESCRIPTION)
+        if description.get("run") == self.run and not description.get("verify"):
+            self.keys.put(_DESCRIPTION, json.dumps(description | {"verify": True}).encode())
+
     def has_arrays(self) -> bool:
         return self.keys.get(f"{WORK}/{self.run}/{HAS_ARRAYS}") is not None
 
@@ -88,8 +95,11 @@ class RunFolder:
     def put(self, name: str, value: bytes | memoryview) -> None:
         self.keys.put(f"{WORK}/{self.run}/{name}", value)
 
+    def get_if_there(self, name: str) -> bytes | None:
+        return self.keys.get(f"{WORK}/{self.run}/{name}")
+
     def get(self, name: str) -> bytes:
-        value = self.keys.get(f"{WORK}/{self.run}/{name}")
+        value = self.get_if_there(name)
         if value is None:
             raise format.run_not_seen(self.keys)
         return value

@@ -14,6 +14,7 @@ from .._reads.loading import block_keys, loaders
 from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions, Member, ledger_members, run_not_seen
 from .layout import PieceRun, missing_runs, piece_rows, row_chunks, stored_block, stored_order, tall_form
+from .notes import use_notes
 from .run_folder import RunFolder
 
 
@@ -49,6 +50,7 @@ class Stages:
             graph.annotations = annotations_of(array.dask) | graph.annotations
         saved = folder.names("checkpoints")
         use_scratch(graph, folder)
+        use_notes(graph, folder)
         for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
             if (label := graph.labels[key]) in saved:
                 graph.tasks[key] = Task(key, folder.load_checkpoint, label)

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import zarr
@@ -15,23 +15,25 @@ from .._inputs import in_threads, stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
-from .format import Contents, Header, Member, Seal, Shapes, is_header_of, write_header
+from .format import Contents, Header, Measured, Member, Seal, Shapes, Verdict, is_header_of, write_header
 from .keys import StoreKeys
 from .layout import Layout
-from .read import damaged
+from .notes import Notes
+from .read import damaged, open_result
 from .replacing import Guard
 from .resume import Earlier, earlier_run
-from .run_folder import HAS_ARRAYS, LATE, RunFolder
+from .run_folder import HAS_ARRAYS, LATE, NOTES, RunFolder
 from .stages import Stages
 
 
 class Writing(NamedTuple):
-    """The options of `to_zarr` that every kind of result has."""
+    """The options of `to_zarr`, but for the layout."""
 
     overwrite: bool
     resume: bool
     storage_options: StorageOptions
     progress: bool
+    verify: bool = False
 
 
 def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) -> None:
@@ -49,10 +51,14 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
     header = _describe(contents, layout, stamp(sources) if build else None)
     try:
         earlier = earlier_run(keys, header, contents, how.overwrite) if how.resume else None
+        header = header._replace(verify=_must_verify(keys, contents, how, earlier))
         if earlier and _is_finished_and_sound(keys, earlier.header):
-            return RunFolder.remove(keys)
+            RunFolder.remove(keys)
+            if header.verify and earlier.header.measured is None:
+                _verify_finished(keys, contents, earlier.header, header, how.progress)
+            return
         if build:
-            contents = build(earlier.header.route if earlier and earlier.usable else None)
+            contents = build(earlier.header.route if earlier and earlier.usable else None, header.verify)
         header = header._replace(route=contents.route)
         folder = _take_over(keys, guard, header, earlier, how.overwrite)
         _Writer(contents, layout, folder, header._replace(run=folder.run), how.progress).write()
@@ -89,6 +95,36 @@ def _is_finished_and_sound(keys: StoreKeys, header: Header) -> bool:
     return header.complete and keys.get(LATE) is None and not any(damaged(keys, header, deep=False))
 
 
+def _must_verify(keys: StoreKeys, contents: Contents, how: Writing, earlier: Earlier | None) -> bool:
+    """A run stays verified. Otherwise a plain resume would complete a result that has failed."""
+    inherited = earlier is not None and (earlier.header.verify or earlier.header.measured is not None)
+    verify = how.verify or inherited
+    if verify and contents.judge is None:
+        fix = "Leave out verify=True"
+        if inherited:
+            fix = f"To replace the verified run in {keys.name}, pass overwrite=True, and neither resume nor verify"
+        raise ValueError(f"This result was put together or changed by hand, so it has no promises to verify. {fix}.")
+    return verify
+
+
+def _verify_finished(keys: StoreKeys, contents: Contents, finished: Header, header: Header, progress: bool) -> None:
+    """Add the figures to a result that was finished without them. It stays complete unless it fails."""
+    assert contents.judge
+    verdict = contents.judge(open_result(keys, finished), None, progress)
+    if not is_header_of(keys, finished.run) or RunFolder.find(keys):
+        raise format.run_not_seen(keys)
+    if verdict.complaint:
+        header = header._replace(route=finished.route)
+        _reject(keys, header._replace(run=_reopen(keys, finished, header).run), verdict)
+    write_header(keys, finished._replace(measured=verdict.measured), dict(format.nodes_under(keys)))
+
+
+def _reject(keys: StoreKeys, header: Header, verdict: Verdict) -> NoReturn:
+    """Leave the figures of a result that failed in its header, which is not complete."""
+    write_header(keys, header._replace(measured=verdict.measured, complaint=verdict.complaint))
+    raise np.linalg.LinAlgError(f"{keys.name} breaks a promise, and is left incomplete: {verdict.complaint}")
+
+
 def _take_over(keys: StoreKeys, guard: Guard, header: Header, earlier: Earlier | None, overwrite: bool) -> RunFolder:
     """The folder of the run that writes now: a new run, an interrupted one, or a finished one that needs mending."""
     if earlier is None or not earlier.usable:
@@ -101,6 +137,8 @@ def _take_over(keys: StoreKeys, guard: Guard, header: Header, earlier: Earlier |
     folder = RunFolder(keys, earlier.header.run)
     if not folder.has_arrays():
         replacing.check_replaceable(keys, guard, header.members, overwrite=True)
+    if header.verify:
+        folder.make_verified()
     return folder
 
 
@@ -110,7 +148,9 @@ def _reopen(keys: StoreKeys, finished: Header, header: Header) -> RunFolder:
     if name := finished.long:
         with suppress(DamagedError):
             entries = format.read_entries(keys, format.open_array(keys, name, finished.seals.get(name)), finished)
-    folder = RunFolder.begin(keys, header, finished.run if entries else None)
+    # With the seals beside them, the figures can be kept if the same bytes are written again.
+    description = header._replace(measured=finished.measured, seals=finished.seals) if finished.measured else header
+    folder = RunFolder.begin(keys, description, finished.run if entries else None)
     if entries:
         folder.note_written("earlier", entries)
         folder.put(HAS_ARRAYS, b"")
@@ -140,6 +180,8 @@ class _Writer:
             if not folder.has_arrays():
                 folder.remove_if_current()
             raise
+        if self.header.verify and self.contents.graph is None:
+            folder.delete(NOTES)  # this call takes none, so it may write other rows than an earlier one has noted
         # All is checked again for as long as a run that this one has replaced marks the store with a late write.
         while True:
             going_on = folder.has_arrays() and self._can_go_on(small, shapes)
@@ -152,7 +194,20 @@ class _Writer:
                 seals[long] = format.write_table(folder.keys, array, entries)
             if not folder.take_late_mark():
                 break
-        self._mark_complete(seals)
+        self._mark_complete(seals, self._verify(seals) if self.header.verify else None)
+
+    def _verify(self, seals: Mapping[str, Seal]) -> Measured:
+        """The figures of the arrays that have these seals, if they keep their promises."""
+        assert self.contents.judge
+        keys = self.folder.keys
+        if (mended := RunFolder.find(keys)) and mended.measured and mended.seals == seals:
+            return mended.measured
+        stored = open_result(keys, self.header._replace(seals=seals))
+        verdict = self.contents.judge(stored, Notes(self.folder), self.progress)
+        self.folder.check_current()
+        if verdict.complaint:
+            _reject(keys, self.header, verdict)
+        return verdict.measured
 
     def _can_go_on(self, small: Mapping[str, Member], shapes: Shapes | None) -> bool:
         """Whether the chunks that are there may stay. For that the stored small arrays must equal the new ones."""
@@ -192,6 +247,8 @@ class _Writer:
         write_header(folder.keys, self.header._replace(replaces=doomed))
         folder.take_late_mark()
         folder.delete("pieces")
+        if self.header.verify:
+            folder.delete(NOTES)
         try:
             replacing.clear(folder.keys, doomed)
             seals = {name: format.write_small(folder.keys, name, member) for name, member in small.items()}
@@ -202,10 +259,11 @@ class _Writer:
         folder.put(HAS_ARRAYS, b"")
         return seals
 
-    def _mark_complete(self, seals: Mapping[str, Seal]) -> None:
+    def _mark_complete(self, seals: Mapping[str, Seal], measured: Measured | None) -> None:
         self.folder.confess_if_late()
         nodes = dict(format.nodes_under(self.folder.keys))  # xarray looks for consolidated metadata
         if not is_header_of(self.folder.keys, self.header.run):
             raise format.run_not_seen(self.folder.keys)
-        write_header(self.folder.keys, self.header._replace(seals=seals, complete=True), nodes)
+        header = self.header._replace(seals=seals, verify=False, measured=measured, complete=True)
+        write_header(self.folder.keys, header, nodes)
         self.folder.remove_if_current()
