@@ -20,7 +20,7 @@ from .diagnostics import Diagnostics, reader_of
 from .figures import Figures, RowSums, Sketching, figures_of, join_sums, measure
 from .noting import promised_sketching
 
-# They are added one to the next, so this also bounds the rounding errors of that.
+# A task adds its notes one to the next, so more of them would also mean more rounding error.
 _NOTES_PER_TASK = 16
 
 
@@ -75,6 +75,8 @@ def _advice(spec: SketchSpec) -> str:
 
 
 class _Check:
+    """Adds up the figures of one stored result."""
+
     def __init__(self, W: da.Array | None, Q: da.Array, stored: Stored, notes: Notes | None, progress: bool) -> None:
         self.W = W
         self.Q = Q
@@ -173,7 +175,7 @@ def require_room_to_measure(Q: da.Array, spec: SketchSpec, basis: str) -> None:
     free, where = room()
     if need > free:
         fitting = int((free - beside) // (2 * per_row))
-        fix = f"Load W in chunks of at most {fitting:,} rows" if fitting >= 1 else "Use more memory"
+        fix = f"Load W in chunks of at most {fitting:,} rows (--chunk-rows)" if fitting >= 1 else "Use more memory"
         raise MemoryError(
             f"To verify whole rows, one task would need about {format_bytes(need)}, but {where} has room for "
             f"{format_bytes(int(free))}. {fix}, or leave out verify=True (--verify)."

@@ -122,6 +122,7 @@ def test_every_layout_is_measured_in_hand(layout, tmp_path):
 
 @pytest.mark.parametrize("compressors", [None, "auto"])
 @pytest.mark.parametrize("sketch", ["srht", "gaussian"])
+@pytest.mark.grid
 def test_chunks_of_many_tiles_that_q_overwrites(compressors, sketch, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "TILE_BYTES", 2**8)
     V = normal(1200, 8, np.float32)
@@ -234,6 +235,7 @@ def _unseen_column(size):
 @pytest.mark.parametrize(
     ("size", "words"), [(1e-200, "backward_error is 1,"), (1e150, "cond is nan"), (1e300, "is nan")]
 )
+@pytest.mark.grid
 def test_a_column_that_the_sketch_cannot_see(size, words, persist, tmp_path):
     """Its squares underflow, those of its Q overflow, or Q itself does."""
     V, options = _unseen_column(size)

@@ -102,6 +102,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.grid
 def test_the_rows_of_a_damaged_note_are_measured_again(damage, f, tmp_path, log):
     assert interrupted(f, tmp_path / "out", until="Q/checksums", verify=True)
     (notes,) = tmp_path.glob("out/unfinished/*/notes")
@@ -145,6 +146,7 @@ def test_a_run_of_the_first_release_can_be_verified(name, tmp_path):
 
 
 @pytest.mark.parametrize("lost", ["Q/c/2/0", "R/c/0/0", "Q/checksums"])
+@pytest.mark.grid
 def test_mending_keeps_the_figures_and_reads_no_more(lost, f, tmp_path, log):
     before = f.to_zarr(tmp_path / "verified", verify=True).measured
     f.to_zarr(tmp_path / "plain")
