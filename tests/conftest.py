@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from rhqr_dask._inputs import base, chunking, retry, turning
-from rhqr_dask._inputs.zarr import scanning, streams
+from rhqr_dask._inputs.zarr import scanning
 from rhqr_dask._reads import groups
 
 settings.register_profile(
@@ -62,7 +62,6 @@ def small_limits(monkeypatch):
         turning: ["BUNDLE_BYTES"],
         base: ["SCAN_BYTES"],
         scanning: ["SMALL_BYTES", "LARGE_BYTES"],
-        streams: ["PIECE_BYTES"],
     }.items():
         for name in names:
             monkeypatch.setattr(module, name, getattr(module, name) // 1024)

@@ -12,7 +12,7 @@ from .problem import Problem, take_problem
 from .recognize import as_array, recognize
 from .retry import Retrying, in_threads, retried
 from .scan import Scan
-from .slabs import uncut
+from .slabs import uncut, with_short_slabs
 from .spool import ScratchError, scratch_folder
 from .turning import BundleTask, Turn, chunk_from
 from .zarr.array import ZarrArray

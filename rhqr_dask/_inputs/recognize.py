@@ -52,7 +52,7 @@ def as_array(
     """`value` as a Dask array, without reading or copying it.
 
     Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
-    With a `panel`, the column chunks of a Dask array stay as they are. So do its tasks, if the
+    With a `panel`, the chunks of a Dask array stay as they are. So do its tasks, if the
     matrix `beside` it is made from them. A tall Dask array keeps its row chunks, unless they are too long for a task.
     """
     found = recognize(value, label, storage_options, ndims)
@@ -70,13 +70,13 @@ def as_array(
     else:
         check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
         array = found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
-    if array.shape[0] < array.shape[-1]:
+    if panel or array.shape[0] < array.shape[-1]:
         return array
     if not shared and type(stored := transposed_whole(found)) is zarr.Array:
         direct = chunked(Transposed(ZarrArray(stored)), found.chunks, tokenize(found.name))
-        if (cut := with_short_slabs(direct, panel=panel)) is not direct:
+        if (cut := with_short_slabs(direct)) is not direct:
             return replacing(array, cut)
-    return with_short_slabs(array, panel=panel)
+    return with_short_slabs(array)
 
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:

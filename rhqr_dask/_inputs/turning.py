@@ -57,10 +57,11 @@ class BundleTask(UnfusedTask):
         """The same task with its blocks from an iterator."""
         return BundleTask(self.key, self.func, *self.args[:2], blocks)
 
-    def copied(self, names: Mapping[Key, Key], gate: Sequence[TaskRef]) -> "BundleTask":
-        """The same task, with these new names for it and its dependencies. It also waits for the `gate`."""
-        args = self.substitute({key: names[key] for key in self.dependencies if key in names}).args
-        return BundleTask(names[self.key], self.func, *args, *gate)
+    def copied(self, names: Mapping[Key, Key], gate: Sequence[TaskRef], unless: object) -> "BundleTask":
+        """The same task, with these new names for it and its dependencies, and with this `gate` and `unless`."""
+        own = self.substitute({key: names[key] for key in self.dependencies if key in names})
+        options = own.kwargs | ({} if unless is None or self.once else {"unless": unless})
+        return BundleTask(names[self.key], self.func, *own.args, *gate, **options)
 
 
 @dataclass(frozen=True)
@@ -77,13 +78,16 @@ class Writing:
         return write_bundle(Spool(self.name, self.need, self.in_memory), blocks, self.axes)
 
 
-def bundle_of_input(writing: Writing, value: Input, index: Index, *gate: object) -> Bundle:
-    return writing.write(value.scan(index))
+def bundle_of_input(writing: Writing, value: Input, index: Index, *gate: object, unless: bool = False) -> Bundle | None:
+    """The task waits for the values of the `gate`. `unless` says that the read is skipped."""
+    return None if unless else writing.write(value.scan(index))
 
 
-def bundle_of_blocks(writing: Writing, places: Sequence[Index], blocks: Iterable[Block], *gate: object) -> Bundle:
+def bundle_of_blocks(
+    writing: Writing, places: Sequence[Index], blocks: Iterable[Block], *gate: object, unless: bool = False
+) -> Bundle | None:
     loaded = iter(blocks)  # zip would hold each block while the next is loaded
-    return writing.write(Placed(index, next(loaded)) for index in places)
+    return None if unless else writing.write(Placed(index, next(loaded)) for index in places)
 
 
 def chunk_from(bundles: list[Bundle], index: Index, long: int, wide: bool, ndim: int, dtype: np.dtype) -> Block:

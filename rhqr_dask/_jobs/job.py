@@ -6,12 +6,13 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import dask
 import dask.array as da
 
 from .._core import Convergence
+from .._inputs import uncut
 from .._methods import reconstruct, tsqr
 from .._reads import Annotations, Graph, Ledger, Reader
 from .._sketch import SketchSpec
@@ -122,6 +123,15 @@ class Job(ABC):
     @property
     def row_chunks(self) -> tuple[Size, ...]:
         return self.request.tall.chunks[0]
+
+    @property
+    def is_cut(self) -> bool:
+        return any(uncut(source) is not source for source in self.sources)
+
+    def uncut(self) -> Self:
+        """The same Job on arrays whose slabs have not been cut."""
+        arrays: dict[str, Any] = {name: uncut(v) for name, v in self._values().items() if isinstance(v, da.Array)}
+        return replace(self, **arrays)
 
     def refuse_if_too_large(self) -> None:
         refuse_if_too_large(self.request, self.route.name)

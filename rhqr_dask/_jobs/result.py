@@ -14,6 +14,7 @@ from .._dask_internals import asked_by_delayed
 from .._reads import Tasks, ancestors, chunked_like, collect, now, runs_here, wants_progress, whole, workers
 from .._store import Contents, Layout, Measured, Member, Stored, Writing, read, write
 from .._types import StorageOptions, StoreLike, is_known
+from .fetching import warn_of_repeated_fetches
 from .job import Finished, Job, Purpose
 from .memory import require_room
 
@@ -42,6 +43,7 @@ class Result:
     @classmethod
     def _lazy(cls, job: Job) -> Self:
         job.refuse_if_too_large()
+        warn_of_repeated_fetches(job.matrix, job.request.label)
         built = job.build(Purpose.LAZY)
         return cls._of(job, built.arrays, built.record)
 
@@ -219,7 +221,8 @@ class StorableResult(Result, Storable):
             job.refuse_if_too_large()  # the cluster may have been started since the call
         about = self._job.options, self._job.sources, self._job.convergence
         build = functools.partial(self._build, job) if job else None
-        return Contents(self._kind, members, self._long_field(), self._record, *about, build)
+        uncut = (lambda: self._lazy(job.uncut())._contents()) if job and job.is_cut else None
+        return Contents(self._kind, members, self._long_field(), self._record, *about, build, uncut=uncut)
 
     def _build(self, job: Job, route: str | None, verify: bool) -> Contents:
         graph, arrays, record = job.build(Purpose.VERIFIED if verify else Purpose.STORED, route)

@@ -10,7 +10,7 @@ from distributed import Future
 
 from .._inputs import scratch_folder, warn_of_absent_chunks
 from .._jobs import ROUTES, CommonOptions, Job, Purpose, describe, html_table, largest_task, scratch_bytes, text_table
-from .._jobs.fetching import Fetched, fetched
+from .._jobs.fetching import Fetched, fetched, warn_of_repeated_fetches
 from .._jobs.memory import turning_scratch
 from .._reads import runs_here, workers
 from .._sketch import check_choice
@@ -123,6 +123,7 @@ def plan(
     else:
         job = LstsqJob.of(W, b, None, method or "exact", common)
     warn_of_absent_chunks(job.sources)
+    warn_of_repeated_fetches(job.matrix, job.request.label)
     lazy = job.build(Purpose.LAZY)
     held = job.build(Purpose.HELD) if job.holding_saves_reads else lazy
     nodes = {key: node for array in held.all_arrays for key, node in array.dask.items()}

@@ -9,7 +9,7 @@ import dask.array as da
 from dask.base import DaskMethodsMixin
 from zarr.abc.codec import BytesBytesCodec
 
-from .._inputs import as_array
+from .._inputs import as_array, uncut, with_short_slabs
 from .._jobs import Built, CommonOptions, Job, Purpose, Request, Route, StorableResult, describe, html_table
 from .._kernels import Array
 from .._methods import block
@@ -155,7 +155,8 @@ class Factorization(StorableResult, DaskMethodsMixin):
         stored = self._save(store, Layout.checked(chunks, shards, compressor), how)
         # It can still be compared with W. The run has counted the rows of any chunks whose sizes were unknown.
         job = stored._finished()
-        sources = [with_sizes(W, job.row_chunks) for W in self._job.sources]
+        sources = [W if W.numblocks[0] == len(job.row_chunks) else uncut(W) for W in self._job.sources]
+        sources = [with_sizes(W, job.row_chunks) for W in sources]
         return self._of(job._replace(sources=sources), stored._arrays(), stored._record)
 
     def _contents(self) -> Contents:
@@ -254,6 +255,7 @@ class QRJob(Job):
         # A wide matrix is its own sketch, and has no panels to work through.
         has_panels = method == "block" and W.shape[1] and not is_wide(W)
         block_size = block.block_size_for(W.chunks[1], block_size) if has_panels else None
+        W = with_short_slabs(W, panel=block_size) if has_panels else W
         return cls(matrix=W, spec=common.spec(W.shape[1]), method=method, basis=basis, block_size=block_size)
 
     def _request(self) -> Request:

@@ -98,11 +98,7 @@ def svd(
         )
     stopping = Stopping.checked(tol, max_reads)
     job = SVDJob.of(A, k, method, stopping.tol, CommonOptions(sketch, sketch_size, seed, storage_options))
-    if job.method == "iterative":
-        passes = Passes(job.request, wants_progress(progress))
-        found = singular_triplets(passes, stopping)
-        job = replace(job, iterated=found, ledger=passes.ledger)
-    return SVDResult._lazy(job)
+    return SVDResult._lazy(job.after_iterating(stopping, wants_progress(progress)))
 
 
 class _SmallSVD(NamedTuple):
@@ -137,6 +133,17 @@ class SVDJob(Job):
             raise ValueError(f"k={k} is too large: A has shape {A.shape}. Use {spec.m} or less.")
         method = "iterative" if iterative else "exact"
         return cls(matrix=A, spec=spec, k=k or spec.m, method=method, tol=tol if iterative else None)
+
+    def after_iterating(self, stopping: Stopping, progress: bool) -> Self:
+        if self.method != "iterative":
+            return self
+        passes = Passes(self.request, progress)
+        found = singular_triplets(passes, stopping)
+        return replace(self, iterated=found, ledger=passes.ledger)
+
+    def uncut(self) -> Self:
+        reads = max(2 * self.iterated.convergence.reads, Stopping().max_reads) if self.iterated else None
+        return super().uncut().after_iterating(Stopping.checked(self.tol, reads), progress=False)
 
     def _request(self) -> Request:
         return Request("A", self.matrix, self.spec, transposed=is_wide(self.matrix), method=self.method, k=self.k)

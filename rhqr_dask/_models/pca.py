@@ -4,7 +4,7 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-from .._inputs import Axes, Problem, labelled, take_problem
+from .._inputs import Axes, Problem, labelled, take_problem, uncut
 from .._jobs import iterates
 from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, short_side, wants_progress
@@ -66,13 +66,21 @@ def pca(
     problem = take_dataset(X, k, method, dim, weights, storage_options=storage_options)
     n, m = problem.A.shape
     components.count(k, n if is_known(n) else m, m)
+    analyze = functools.partial(_analyze, k=k, method=method, preparation=preparation, stopping=stopping)
+    analysis = analyze(problem, progress=shown)
+    if (given := uncut(problem.A)) is not problem.A:
+        analysis = analysis._replace(uncut=functools.partial(analyze, problem._replace(A=given), progress=False))
+    return PCAResult(analysis, Features(m, plain_names(problem.names.get("X")), problem.features), problem.samples)
+
+
+def _analyze(
+    problem: Problem, k: int | None, method: str | None, preparation: Preparation, stopping: Stopping, progress: bool
+) -> Analysis:
     with naming_columns(problem.names):
         if k and iterates(short_side(problem.A), k, method):
             analyze = pca_iterative.analyze_wide if is_wide(problem.A) else pca_iterative.analyze_tall
-            analysis = analyze(problem, k, preparation, stopping, shown)
-        else:
-            analysis = (pca_wide.analyze if is_wide(problem.A) else _analyze_tall)(problem, k, preparation, shown)
-    return PCAResult(analysis, Features(m, plain_names(problem.names.get("X")), problem.features), problem.samples)
+            return analyze(problem, k, preparation, stopping, progress)
+        return (pca_wide.analyze if is_wide(problem.A) else _analyze_tall)(problem, k, preparation, progress)
 
 
 def _analyze_tall(problem: Problem, k: int | None, preparation: Preparation, progress: bool) -> Analysis:

@@ -1,7 +1,7 @@
 """The result of a principal component analysis, and its way to and from a Zarr store."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -27,6 +27,7 @@ class Analysis(NamedTuple):
     scores: da.Array | None = None
     sources: Sequence[da.Array] = ()
     ledger: Ledger = Ledger.of([])
+    uncut: "Callable[[], Analysis] | None" = None  # if the slabs of X were cut, repeats the analysis in X's own chunks
 
     @classmethod
     def after(cls, passes: Passes, found: Components, convergence: Convergence | None = None) -> Self:
@@ -118,7 +119,7 @@ class PCAResult(Storable, Tabulated):
         return labelled.label(X, samples, self._features.axes) if samples else X
 
     def _contents(self) -> Contents:
-        found, convergence, scores, sources, ledger = self._analysis
+        found, convergence, scores, sources, ledger, uncut = self._analysis
         axes = self._features.axes
         dims = tuple(map(str, axes.dims)) if axes else ("column",)
         shape = axes.shape if axes else (-1,)
@@ -142,7 +143,9 @@ class PCAResult(Storable, Tabulated):
             "samples": self._samples and storing_axes(self._samples, members),
         }
         long = None if scores is None else "scores"
-        return Contents(self._kind, members, long, _member(ledger.table).array, options, sources, convergence)
+        again = (lambda: PCAResult(uncut(), self._features, self._samples)._contents()) if uncut else None
+        record = _member(ledger.table).array
+        return Contents(self._kind, members, long, record, options, sources, convergence, uncut=again)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:

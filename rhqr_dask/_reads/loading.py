@@ -178,7 +178,17 @@ def _blocks(chunks: Iterator[list[Delivered]]) -> Iterator[object]:
     return map(in_memory, map(operator.itemgetter(0), chunks))
 
 
-def loaders(graph: Graph, requests: Sequence[BlockKeys], tag: str = "", gate: Sequence[TaskRef] = ()) -> list[Loader]:
+class Gate(NamedTuple):
+    """What the shared tasks of a read wait for."""
+
+    values: Sequence[TaskRef] = ()
+    unless: Lazy | None = None  # if this turns out true, no bundle is written
+
+
+_OPEN = Gate()
+
+
+def loaders(graph: Graph, requests: Sequence[BlockKeys], tag: str = "", gate: Gate = _OPEN) -> list[Loader]:
     """One Loader per consumer. With a tag, shared tasks are copied under it, and wait for the gate."""
     return _Read(graph, requests).loaders(tag, gate)
 
@@ -216,7 +226,7 @@ class _Read:
         behind = ancestors(self.nodes, (key for node in bundles for key in node.blocks))
         requests = [[[key] for key in node.blocks] for node in bundles]
         read = _Read(self.graph, requests, apart=[key for key in beside if key in behind])
-        for node, loader in zip(bundles, read.loaders("", ()), strict=True):
+        for node, loader in zip(bundles, read.loaders("", _OPEN), strict=True):
             self.graph.tasks[node.key] = node.taking(lazily(_blocks, loader.chunks))
             loader.mark(self.graph, TaskRef(node.key))
         return True
@@ -277,7 +287,7 @@ class _Read:
         needed = {*keys, *(key for node in steps.values() for key in node.dependencies)}
         return sorted(needed - steps.keys(), key=str)
 
-    def loaders(self, tag: str, gate: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, tag: str, gate: Gate) -> list[Loader]:
         renamed = self.graph.bundles | self._copy_shared(tag, gate) if tag else {}
         programs = []
         for request, keys in zip(self.requests, self.outputs, strict=True):
@@ -292,7 +302,7 @@ class _Read:
             result.append(Loader(Task(None, Program.chunks, program, given), loads, annotations))
         return result
 
-    def _copy_shared(self, tag: str, gate: Sequence[TaskRef]) -> dict[Key, Key]:
+    def _copy_shared(self, tag: str, gate: Gate) -> dict[Key, Key]:
         renamed: dict[Key, Key] = {
             key: (f"{key[0]}-{tag}", *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}" for key in self.shared
         }
@@ -301,12 +311,12 @@ class _Read:
         for key, node in self.shared.items():
             inputs = sorted(node.dependencies, key=str)
             copies = [names.get(name, name) for name in inputs]
-            waits = () if any(name in renamed for name in inputs) else gate
+            waits = () if any(name in renamed for name in inputs) else gate.values
             task: Task
             if name := internals.shuffle_id(node):
                 task = internals.copy_barrier(node, renamed[key], shuffles[name], copies)
             elif isinstance(node, BundleTask):
-                task = node.copied(names, waits)
+                task = node.copied(names, waits, gate.unless)
                 if node.once:
                     self.graph.bundles[key] = renamed[key]
             else:

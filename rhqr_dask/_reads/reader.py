@@ -15,7 +15,7 @@ from dask.task_spec import List, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
 
-from .._inputs import run_sizes
+from .._inputs import run_sizes, turns_in
 from .._kernels import double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
@@ -24,9 +24,16 @@ from .chunk import Span, names_of
 from .graph import Function, Graph, Lazy, attribute, item, lazily
 from .groups import Groups, chains, grouped, pieces, singles
 from .ledger import Ledger
-from .loading import Loader, block_keys, loaders
+from .loading import Gate, Loader, block_keys, loaders
 from .shapes import adjoint_of
 from .tasks import Assignment
+
+
+class Needs(NamedTuple):
+    """What the tasks of a read take beside their chunks."""
+
+    values: Sequence[TaskRef]
+    unless: Lazy | None = None  # if this turns out true, the read is skipped
 
 
 class StoredSource(NamedTuple):
@@ -34,11 +41,13 @@ class StoredSource(NamedTuple):
 
     keys: Sequence[list[Key]]
 
-    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
-        """A Loader for each group. After the first read, loading waits for the small values that are `needed`."""
-        gate = [reader.ledger, *needed] if reader.ledger else []
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needs: Needs) -> list[Loader]:
+        """A Loader for each group. After the first read, loading waits for the small values that it `needs`."""
+        gate = [reader.ledger, *needs.values] if reader.ledger else []
         tag = tokenize(reader.graph.token, reader.graph.scope, step)
-        return loaders(reader.graph, [self.keys[group.start : group.stop] for group in groups], tag, gate)
+        return loaders(
+            reader.graph, [self.keys[group.start : group.stop] for group in groups], tag, Gate(gate, needs.unless)
+        )
 
     def only(self, blocks: Sequence[int]) -> "StoredSource":
         return StoredSource([[keys[j] for j in blocks] for keys in self.keys])
@@ -50,7 +59,7 @@ class HeldSource(NamedTuple):
     chunks: Sequence[Lazy]
     unpack: Lazy | None = None  # a function that turns each value that is held into a block
 
-    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needs: Needs) -> list[Loader]:
         held = (List(*self.chunks[group.start : group.stop]) for group in groups)
         return [Loader(lazily(tasks.unpacked, chunks, self.unpack), loads=False) for chunks in held]
 
@@ -64,11 +73,11 @@ class ProductSource(NamedTuple):
     left: "Reader"
     M: Lazy
 
-    def loaders(self, reader: "Reader", step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader]:
+    def loaders(self, reader: "Reader", step: str, groups: Groups, needs: Needs) -> list[Loader]:
         left = self.left
         return [
             own._replace(chunks=lazily(tasks.multiplied, left.assignment(group), own.chunks, left.ledger, self.M))
-            for group, own in zip(groups, left.source.loaders(left, step, groups, needed), strict=True)
+            for group, own in zip(groups, left.source.loaders(left, step, groups, needs), strict=True)
         ]
 
 
@@ -89,6 +98,7 @@ class Reader:
     hold: bool = False  # whether the first read leaves the chunks with the scheduler, for the later ones
     sparse: bool = True  # whether sparse blocks may stay sparse
     given_groups: Groups = ()
+    turned: bool = False  # whether the matrix passes through scratch a few slabs at a time
     witness: Lazy | None = None  # makes a Witness for each task of `map`
 
     @classmethod
@@ -121,7 +131,8 @@ class Reader:
         sizes = ledger.sizes if ledger else listed[0].chunks[0]
         earlier = graph.constant("earlier", ledger) if ledger else None
         source = StoredSource(block_keys(listed))
-        return cls(graph, source, sizes, spans, double(dtype) if in_double else dtype, dtype, earlier)
+        turned = not all(turn.once for turn in turns_in(listed[0]))
+        return cls(graph, source, sizes, spans, double(dtype) if in_double else dtype, dtype, earlier, turned=turned)
 
     @functools.cached_property
     def _starts(self) -> list[Size]:
@@ -221,8 +232,11 @@ class Reader:
         joins = {i: join for run in runs for i in run[1:]}
         self._hold(self.groups)
         done = False if unless is None else unless
-        leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), joins=joins, certain=unless is None)
+        inline = None if self.turned else joins
+        leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), joins=inline, unless=unless)
         join_some = functools.partial(tasks.join, join)
+        for i in joins if self.turned else ():  # or idle threads would fill scratch far ahead of the chain
+            leaves[i] = self.graph.add(f"{step}-onto", join_some, List(leaves[i - 1], leaves[i]), at=(i,))
         join_all = functools.partial(join_some, at_root_of=self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
         root = self.graph.tree(f"{step}-total" if joins else f"{step}-sum", join_some, ends, nbytes, join_all)
@@ -299,17 +313,18 @@ class Reader:
         *,
         each: Sequence = (),
         joins: Mapping[int, Function] | None = None,
-        certain: bool = True,
+        unless: Lazy | None = None,
         spread: bool = True,
     ) -> list[TaskRef]:
         """A task for each group. A group in `joins` joins its result to that of the group before it.
 
-        A read that is not `certain` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
+        A read with an `unless` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
         """
-        needed = [arg for arg in args if isinstance(arg, TaskRef)]
-        spread_out = self._spread(step, groups, needed) if certain and spread and not self.is_held else None
+        certain = unless is None
+        needs = Needs([arg for arg in args if isinstance(arg, TaskRef)], unless)
+        spread_out = self._spread(step, groups, needs) if certain and spread and not self.is_held else None
         refs: list[TaskRef] = []
-        for i, loader in enumerate(spread_out or self.source.loaders(self, step, groups, needed)):
+        for i, loader in enumerate(spread_out or self.source.loaders(self, step, groups, needs)):
             own = each[i : i + 1]
             onto = (tasks.join_onto, joins[i], refs[-1]) if joins and i in joins else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
@@ -325,16 +340,16 @@ class Reader:
                 self.graph.reads[refs[0].key] = label
         return refs
 
-    def _spread(self, step: str, groups: Groups, needed: Sequence[TaskRef]) -> list[Loader] | None:
+    def _spread(self, step: str, groups: Groups, needs: Needs) -> list[Loader] | None:
         """If a cluster has more threads than there are groups, add tasks that fetch parts of each. Otherwise None."""
         parts = pieces(groups, self.graph.threads)
         flat = [part for own in parts for part in own]
-        if len(flat) == len(groups) or not (fetchers := self.source.loaders(self, step, flat, needed))[0].loads:
+        if len(flat) == len(groups) or not (fetchers := self.source.loaders(self, step, flat, needs))[0].loads:
             return None
         refs = []
         for i, (part, loader) in enumerate(zip(flat, fetchers, strict=True)):
             chunks = self.assignment(part, loads=True), loader.chunks, self.ledger
-            refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needed, at=(i,)))
+            refs.append(self.graph.add(f"{step}-fetch", tasks.load, *chunks, *needs.values, at=(i,)))
             loader._replace(loads=True).mark(self.graph, refs[-1])
         fetched = iter(refs)
         return [Loader(lazily(chain.from_iterable, List(*islice(fetched, len(own)))), loads=False) for own in parts]

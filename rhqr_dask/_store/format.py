@@ -198,6 +198,8 @@ class Contents(NamedTuple):
     graph: Graph | None = None
     judge: "Callable[[Stored, Notes | None, bool], Verdict] | None" = None
     """Measures what was written, with the help of any notes, and with or without progress. None without promises."""
+    uncut: "Callable[[], Contents] | None" = None
+    """If the slabs of the source have been cut: the same call with the source's own chunks."""
 
 
 class Shapes(NamedTuple):

@@ -40,11 +40,15 @@ def earlier_run(keys: StoreKeys, wanted: Header, contents: Contents, overwrite: 
         ) from None
 
 
-def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlier | None:
-    earlier = RunFolder.find(keys)
+def stored_run(keys: StoreKeys) -> Header | None:
+    """The run that is under way, or else that of the finished result."""
+    running = RunFolder.find(keys)
     header = read_header(keys)
-    if header and header.complete and (earlier is None or earlier.run == header.run):
-        earlier = header
+    return header if header and header.complete and (running is None or running.run == header.run) else running
+
+
+def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlier | None:
+    earlier = stored_run(keys)
     if earlier is None:
         return None
     earlier.check_version(keys.name)

@@ -11,7 +11,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import zarr
 
-from .._inputs import in_threads, stamp, warn_of_absent_chunks
+from .._inputs import ScratchError, in_threads, stamp, warn_of_absent_chunks
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
@@ -21,7 +21,7 @@ from .layout import Layout
 from .notes import Notes
 from .read import damaged, open_result
 from .replacing import Guard
-from .resume import Earlier, earlier_run
+from .resume import Earlier, earlier_run, stored_run
 from .run_folder import HAS_ARRAYS, LATE, NOTES, RunFolder
 from .stages import Stages
 
@@ -47,23 +47,21 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
     guard.refuse_overlap()
     if build:
         warn_of_absent_chunks(sources)
-    # A persisted result gets no stamp, since it may be older than the files are now.
-    header = _describe(contents, layout, stamp(sources) if build else None)
     try:
-        earlier = earlier_run(keys, header, contents, how.overwrite) if how.resume else None
+        contents, header, earlier = _going_on(keys, contents, layout, how)
         header = header._replace(verify=_must_verify(keys, contents, how, earlier))
         if earlier and _is_finished_and_sound(keys, earlier.header):
             RunFolder.remove(keys)
             if header.verify and earlier.header.measured is None:
                 _verify_finished(keys, contents, earlier.header, header, how.progress)
             return
-        if build:
-            contents = build(earlier.header.route if earlier and earlier.usable else None, header.verify)
+        if contents.build:
+            contents = contents.build(earlier.header.route if earlier and earlier.usable else None, header.verify)
         header = header._replace(route=contents.route)
         folder = _take_over(keys, guard, header, earlier, how.overwrite)
         _Writer(contents, layout, folder, header._replace(run=folder.run), how.progress).write()
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if isinstance(error, ScratchError) or error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise OSError(
             error.errno,
@@ -72,7 +70,37 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
         ) from error
 
 
-def _describe(contents: Contents, layout: Layout, source_stamp: str | None) -> Header:
+class _Call(NamedTuple):
+    contents: Contents
+    header: Header
+    earlier: Earlier | None  # the run that it resumes
+
+
+def _going_on(keys: StoreKeys, contents: Contents, layout: Layout, how: Writing) -> _Call:
+    """A run that did not cut the slabs of its source, as release 0.2 did not, goes on in the chunks that it had."""
+    header = _describe(contents, layout)
+    stored = stored_run(keys) if how.resume else None
+    if stored is None or contents.uncut is None or "cut" in stored.source or stored.kind != contents.kind:
+        return _Call(contents, header, earlier_run(keys, header, contents, how.overwrite) if how.resume else None)
+    try:
+        uncut = contents.uncut()
+    except MemoryError as error:
+        if how.overwrite:
+            return _Call(contents, header, None)
+        raise MemoryError(
+            f"The run in {keys.name} was begun in chunks that are too large here. {str(error).partition('. ')[0]}. "
+            "Resume it with more memory, or start again in smaller chunks with overwrite=True (--overwrite)."
+        ) from None
+    uncut_header = _describe(uncut, layout)
+    earlier = earlier_run(keys, uncut_header, uncut, how.overwrite)
+    return _Call(uncut, uncut_header, earlier) if earlier and earlier.usable else _Call(contents, header, earlier)
+
+
+def _describe(contents: Contents, layout: Layout) -> Header:
+    # A persisted result gets no stamp, since it may be older than the files are now.
+    source = {"stamp": stamp(contents.sources) if contents.build else None} | (
+        {"cut": "slabs"} if contents.uncut else {}
+    )
     first, *_, last = (member.array for member in contents.members.values())
     shape = [size if is_known(size) else None for size in (first.shape[0], last.shape[-1])]
     row_chunks = 0 if contents.ledger is None else len(contents.ledger)
@@ -86,7 +114,7 @@ def _describe(contents: Contents, layout: Layout, source_stamp: str | None) -> H
         options=json.loads(json.dumps(contents.options)),
         matrix={"shape": shape, "dtype": str(first.dtype), "chunking": chunking},
         layout=json.loads(json.dumps(layout.describe())),
-        source={"stamp": source_stamp},
+        source=source,
         convergence=contents.convergence,
     )
 

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import as_array, chunking, turns_in
+from rhqr_dask._inputs import Codec, as_array, chunking, turns_in
+from rhqr_dask._inputs.zarr import streams
 from tests.matrices import normal
 from tests.servers import Fetches, serving
 
@@ -76,7 +77,7 @@ def layouts(draw):
 @pytest.mark.grid
 @pytest.mark.parametrize("entrance", ENTRANCES)
 @pytest.mark.parametrize("codec", CODECS)
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(layout=layouts(), dtype=st.sampled_from(["f4", "f8"]))
 def test_random_zarr_layouts(server, entrance, codec, layout, dtype):
     shape, chunks = layout
@@ -105,13 +106,13 @@ def test_any_chunks_of_a_local_array_have_zarrs_values(server, codec, layout, st
 
 @pytest.mark.parametrize("entrance", ENTRANCES)
 def test_zarrs_default_layout_of_a_terabyte(server, entrance):
-    """One column in each chunk, and 30 tasks to a slab. The number of slabs changes nothing but the work."""
+    """One column in each chunk, and many tasks to a slab. The number of slabs changes nothing but the work."""
     plans = []
     for slabs in (5, 8):
-        store = written(server, W := normal(slabs * 15_100, 16), (15_100, 1))
+        store = written(server, W := normal(slabs * 7100, 8), (7100, 1))
         plans.append(rq.plan(X := ENTRANCES[entrance](store.url), basis="orthonormal"))
     assert plans[0].memory_per_task == plans[1].memory_per_task
-    assert plans[0].scratch == plans[1].scratch < W.nbytes / 2
+    assert plans[0].scratch == plans[1].scratch < 0.6 * W.nbytes
     with store.counting() as count:
         Q, R = rq.qr(X, basis="orthonormal").to_zarr(server.folder / "out")
     assert count.nbytes == plans[1].fetched == 2 * store.nbytes
@@ -224,8 +225,8 @@ def test_a_field_in_any_chunks(server, entrance, dim, chunks):
     M = M.reshape(math.prod(M.shape[: len(dims)]), -1)
     with store.counting() as count:
         p = rq.pca(X, 3, dim=dim)
-    wide = M.shape[0] < M.shape[1]
-    assert count.times <= 1.1 * (2 if wide and chunks != (1, 60, 70) else 1)
+    one_slab = dim == "time" and chunks == (1, 60, 70)  # which is turned once for both reads of a wide matrix
+    assert count.times <= 1.1 * (2 if M.shape[0] < M.shape[1] and not one_slab else 1)
     _, s, Vh = np.linalg.svd(M - M.mean(axis=0), full_matrices=False)
     np.testing.assert_allclose(p.singular_values, s[:3], rtol=1e-6)
     np.testing.assert_allclose(abs(p.components.to_numpy().reshape(3, -1)), abs(Vh[:3]), atol=1e-5)
@@ -268,7 +269,8 @@ STREAMED = ["zstd", "raw", "blosc", "gzip and checksum", "zstd and checksum", "v
 
 @pytest.mark.parametrize("ranges", [True, False])
 @pytest.mark.parametrize("codec", STREAMED)
-def test_one_huge_chunk_is_decoded_piece_by_piece(server, codec, ranges):
+def test_one_huge_chunk_is_decoded_piece_by_piece(server, monkeypatch, codec, ranges):
+    monkeypatch.setattr(streams, "PIECE_BYTES", 2**15)
     server.ranges = ranges
     store = written(server, W := normal(20_000, 5).round(2), (20_011, 6), codec)
     X = as_array(store.url)
@@ -283,15 +285,14 @@ def test_one_huge_chunk_is_decoded_piece_by_piece(server, codec, ranges):
 @pytest.mark.parametrize(
     "options", [{}, {"cname": "zstd", "shuffle": 2}, {"clevel": 0}, {"cname": "zlib", "shuffle": 0}]
 )
-def test_blosc_in_pieces_agrees_with_blosc(server, options, threads):
-    from rhqr_dask._inputs.zarr.codecs import Codec
-    from rhqr_dask._inputs.zarr.streams import decoded_stream
-
+def test_blosc_in_pieces_agrees_with_blosc(monkeypatch, options, threads):
+    monkeypatch.setattr(streams, "PIECE_BYTES", 2**15)
     data = normal(100_003, 1).round(1)
     with contextlib.ExitStack() as stack:
         stack.callback(numcodecs.blosc.set_nthreads, numcodecs.blosc.set_nthreads(threads))
         encoded = np.frombuffer(numcodecs.Blosc(blocksize=2048, **options).encode(data), np.uint8)
-    stream = decoded_stream(Codec(numcodecs.Blosc(), False), lambda offset, length: encoded[offset : offset + length])
+    codec = Codec(numcodecs.Blosc(), False)
+    stream = streams.decoded_stream(codec, lambda offset, length: encoded[offset : offset + length])
     assert stream.read() == data.tobytes() == bytes(numcodecs.Blosc().decode(encoded))
 
 

@@ -33,6 +33,15 @@ def server(tmp_path):
         yield server
 
 
+@pytest.fixture(autouse=True)
+def no_chunk_cache():
+    """NetCDF's cache would hold all of a test's file."""
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(1)
+    yield
+    netCDF4.set_chunk_cache(*before)
+
+
 def _hdf5(path, W, chunks):
     with h5py.File(path, "w") as file:
         file.create_dataset("W", data=W, chunks=chunks, compression="gzip" if chunks else None)
@@ -65,7 +74,7 @@ def test_hdf5_and_netcdf(server, monkeypatch, entrance, chunks, wide):
     (_hdf5 if name == "W.h5" else _netcdf)(server.folder / name, W, chunks[::-1] if wide else chunks)
     file = Fetches(server, name)
     if entrance in ("dataset", "variable"):
-        X = (h5py.File if entrance == "dataset" else netCDF4.Dataset)(file.path)["W"]
+        X = (h5py.File(file.path, rdcc_nbytes=0) if entrance == "dataset" else netCDF4.Dataset(file.path))["W"]
     else:
         X = f"{file.url if 'URL' in entrance else file.path}/W"
     counting = file.counting if "URL" in entrance else Fetches.counting_files

@@ -48,7 +48,11 @@ class ZarrArray(Input):
         return cuts and all(shape_of(index))
 
     def fetches(self, chunks: Chunks) -> float:
-        return overlap_factor(run_units(self.array.chunks) if raw_folder(self.array) else self.units, chunks)
+        whole = overlap_factor(self.units, chunks)
+        if whole == 1 or not raw_folder(self.array):
+            return whole
+        padded = math.prod(object_counts(self.array)) * math.prod(self.array.chunks)
+        return overlap_factor(run_units(self.array.chunks), chunks) * self.array.size / padded
 
     def scan(self, index: Index) -> Iterator[Placed]:
         chunks = StoredChunks.of(self.array)
