@@ -6,7 +6,7 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import columns, hard, hosts, layouts, models, persisted, readers, single, stored, workers
+from . import columns, hard, hosts, layouts, models, persisted, readers, single, slabs, stored, workers
 
 BENCHMARKS = {
     run.__name__: run
@@ -14,6 +14,10 @@ BENCHMARKS = {
         layouts.compressed,
         layouts.slow_storage,
         layouts.compressed_to_zarr,
+        slabs.long_chunks,
+        slabs.long_chunks_to_zarr,
+        slabs.fields,
+        slabs.snapshots,
         models.models,
         readers.readers,
         persisted.qr,

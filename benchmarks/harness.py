@@ -145,3 +145,15 @@ def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[
             raise RuntimeError("a worker was killed")
         peaks, spills = zip(*client.run(_worker_usage).values(), strict=True)
     return Usage(elapsed, round(max(peaks) / 1e6), round(sum(spills) / 1e6)), result
+
+
+def race_on_cluster(
+    jobs: Mapping[str, Callable[[], Any]], memory: str, rounds: int = 1, outputs: Sequence[Path] = ()
+) -> dict[str, Usage]:
+    """Each job on fresh workers: its median seconds, and its most memory and spill."""
+    runs = [{name: on_cluster(job, memory, outputs)[0] for name, job in jobs.items()} for _ in range(rounds)]
+    columns = {name: list(zip(*(run[name] for run in runs), strict=True)) for name in jobs}
+    return {
+        name: Usage(statistics.median(seconds), max(peaks), max(spills))
+        for name, (seconds, peaks, spills) in columns.items()
+    }

@@ -60,7 +60,7 @@ class BundleTask(UnfusedTask):
     def copied(self, names: Mapping[Key, Key], gate: Sequence[TaskRef], unless: object) -> "BundleTask":
         """The same task, with these new names for it and its dependencies, and with this `gate` and `unless`."""
         own = self.substitute({key: names[key] for key in self.dependencies if key in names})
-        options = own.kwargs | ({} if unless is None or self.once else {"unless": unless})
+        options: dict = own.kwargs | ({} if unless is None or self.once else {"unless": unless})
         return BundleTask(names[self.key], self.func, *own.args, *gate, **options)
 
 

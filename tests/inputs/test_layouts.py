@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray
 import zarr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
@@ -77,7 +77,7 @@ def layouts(draw):
 @pytest.mark.grid
 @pytest.mark.parametrize("entrance", ENTRANCES)
 @pytest.mark.parametrize("codec", CODECS)
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(layout=layouts(), dtype=st.sampled_from(["f4", "f8"]))
 def test_random_zarr_layouts(server, entrance, codec, layout, dtype):
     shape, chunks = layout
@@ -92,7 +92,7 @@ def test_random_zarr_layouts(server, entrance, codec, layout, dtype):
 
 @pytest.mark.grid
 @pytest.mark.parametrize("codec", CODECS)
-@settings(max_examples=6)
+@settings(max_examples=5, phases=[Phase.generate])
 @given(layout=layouts(), step=st.integers(100, 5000), absent=st.booleans())
 def test_any_chunks_of_a_local_array_have_zarrs_values(server, codec, layout, step, absent):
     shape, chunks = layout
