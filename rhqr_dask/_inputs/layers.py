@@ -67,8 +67,9 @@ class SourceLayer(Layer):
         return iter(self._tasks)
 
     def __len__(self) -> int:
-        origins = 0 if self.value is None or self.value.in_memory else 1
-        return origins + (self.turn.task_count() if self.turn else math.prod(map(len, self.chunks)))
+        if self.turn:
+            return len(self._tasks)
+        return (0 if self.value is None or self.value.in_memory else 1) + math.prod(map(len, self.chunks))
 
     def is_materialized(self) -> bool:
         return False

@@ -2,12 +2,15 @@
 
 The stored chunks that share rows are a slab. A task that writes some stored chunks of a slab to scratch gives a
 bundle. Each new chunk is read from the bundles that it meets, and a bundle is freed when those reads are done.
+
+Dask takes the slabs in an order of its own. So a chunk that straddles two slabs does not keep the first until the
+second comes: its rows are copied to a small bundle, a seam.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise, product
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise, product
 from typing import Self, TypeVar
 
 import numpy as np
@@ -18,7 +21,7 @@ from dask.typing import Key
 from .._dask_internals import UnfusedTask, as_loading
 from .._types import Block
 from .base import Input, Placed
-from .boxes import Chunks, Index, Lengths, edge_before, edges_of, joined_cells, largest, slices_of
+from .boxes import Chunks, Index, Lengths, edge_before, edges_of, joined_cells, largest, shape_of, slices_of
 from .bundle import Bundle, read_box, write_bundle
 from .spool import Spool
 
@@ -31,14 +34,20 @@ _MOST_BUNDLES = 64
 # A bundle up to this size stays in memory.
 IN_MEMORY_BYTES = 2**24
 
-# The slabs that are in scratch at a time: two that a chunk straddles, and the one that is being written.
+# The slabs that are in scratch at a time: Dask may write two side by side, while a third is being read.
 _SLABS_AT_A_TIME = 3
+
+# The seams that wait at a time. There are a few for each level of a reduction's tree.
+_SEAMS_AT_A_TIME = 24
+
+# A slab of fewer chunks than this is not worth a seam.
+_LEAST_CHUNKS_FOR_SEAMS = 3
 
 
 class BundleTask(UnfusedTask):
     """A task that gives a Bundle. The scratch is kept for as long as the scheduler keeps the key of this task.
 
-    Its arguments are those of `bundle_of_input` or `bundle_of_blocks`.
+    Its arguments are those of `bundle_of_input`, `bundle_of_blocks` or `bundle_of_seam`.
     """
 
     __slots__ = ()
@@ -46,6 +55,10 @@ class BundleTask(UnfusedTask):
     @property
     def once(self) -> bool:
         return self.args[0].once
+
+    @property
+    def urgent(self) -> bool:
+        return self.args[0].urgent
 
     @property
     def blocks(self) -> list[Key]:
@@ -73,6 +86,7 @@ class Writing:
     need: int  # the bytes of scratch that the whole job needs at a time
     in_memory: bool
     once: bool  # whether all reads of a job share the bundle
+    urgent: bool  # whether the tasks that read it must go before other bundles, so that it is freed soon
 
     def write(self, blocks: Iterable[Placed]) -> Bundle:
         return write_bundle(Spool(self.name, self.need, self.in_memory), blocks, self.axes)
@@ -88,6 +102,15 @@ def bundle_of_blocks(
 ) -> Bundle | None:
     loaded = iter(blocks)  # zip would hold each block while the next is loaded
     return None if unless else writing.write(Placed(index, next(loaded)) for index in places)
+
+
+def bundle_of_seam(
+    writing: Writing, bundles: list[Bundle], index: Index, long: int, *gate: object, unless: bool = False
+) -> Bundle | None:
+    if unless:
+        return None
+    block = read_box(bundles, index, long, np.dtype(float)).reshape(shape_of(index))
+    return replace(writing, axes=tuple(range(len(index)))).write([Placed(index, block)])
 
 
 def chunk_from(bundles: list[Bundle], index: Index, long: int, wide: bool, ndim: int, dtype: np.dtype) -> Block:
@@ -153,7 +176,7 @@ class Turn:
 
     @property
     def in_memory(self) -> bool:
-        return self.bundle_bytes <= IN_MEMORY_BYTES and self._slab_bytes <= 4 * IN_MEMORY_BYTES
+        return self._slab_bytes <= IN_MEMORY_BYTES
 
     @property
     def _slab_bytes(self) -> int:
@@ -172,19 +195,26 @@ class Turn:
         """About the most that is on disk at a time. Dask starts up to two tasks for each thread."""
         if self.in_memory:
             return 0
-        ahead = 2 * threads * max(self.bundle_bytes, math.prod(map(max, self.chunks)) * self.entry_bytes)
-        return self.nbytes if self.once else min(self.nbytes, math.ceil(_SLABS_AT_A_TIME * self._slab_bytes + ahead))
+        if self.once:
+            return self.nbytes
+        chunk = math.prod(map(max, self.chunks)) * self.entry_bytes
+        ahead = 2 * threads * max(self.bundle_bytes, chunk)
+        seams = _SEAMS_AT_A_TIME * (chunk / 2 if self._has_seams else self._slab_bytes)
+        return min(self.nbytes, math.ceil(_SLABS_AT_A_TIME * self._slab_bytes + ahead + seams))
+
+    @property
+    def _has_seams(self) -> bool:
+        return not self.once and max(self.bundles[0]) >= _LEAST_CHUNKS_FOR_SEAMS * max(self.chunks[0])
 
     def _own_order(self, values: Sequence[T]) -> tuple[T, ...]:
         return tuple(values[self.axes.index(axis)] for axis in range(len(values)))
 
-    def task_count(self) -> int:
-        return math.prod(map(len, self.bundles)) + math.prod(map(len, self.chunks))
-
     def tasks(self, name: str, source: TaskRef | str, ndim: int, dtype: np.dtype) -> dict[Key, GraphNode]:
         """The tasks of the array `name`. `source` refers to an Input, or names an array whose blocks are `units`."""
-        writing = Writing(name, self.axes, self.scratch_bytes(1), self.in_memory, self.once)
-        bundles = f"rhqr-bundle-{name.rpartition('-')[2]}"
+        once = self.once
+        writing = Writing(name, self.axes, self.scratch_bytes(1), self.in_memory, once, urgent=ndim == 2 and not once)
+        token = name.rpartition("-")[2]
+        bundles = f"rhqr-bundle-{token}"
         tasks: dict[Key, GraphNode] = {}
         calls = self._of_input(writing, source) if isinstance(source, TaskRef) else self._of_blocks(writing, source)
         for position, call in zip(np.ndindex(*map(len, self.bundles)), calls, strict=True):
@@ -192,11 +222,17 @@ class Turn:
             tasks[key] = as_loading(BundleTask(key, *call))
         grid = [len(sizes) for sizes in self.matrix_chunks]
         met = product(*map(_cells_met, self.bundles, self.chunks))
+        slabs = slices_of(self.bundles[0]) if self._has_seams else []
         for i, (index, cells) in enumerate(zip(_boxes(self.chunks), met, strict=True)):
+            needed = [[TaskRef((bundles, slab, *rest)) for rest in product(*cells[1:])] for slab in cells[0]]
+            for j, slab in enumerate(cells[0]) if slabs and len(needed) > 1 else ():
+                rows = slice(max(slabs[slab].start, index[0].start), min(slabs[slab].stop, index[0].stop))
+                key = (f"rhqr-seam-{token}", i, j)
+                tasks[key] = BundleTask(key, bundle_of_seam, writing, List(*needed[j]), (rows, *index[1:]), self.long)
+                needed[j] = [TaskRef(key)]
             at = divmod(i, grid[0])[::-1] if self.wide else divmod(i, grid[1])
-            needed = List(*(TaskRef((bundles, *position)) for position in product(*cells)))
             key = (name, *at[:ndim])
-            tasks[key] = Task(key, chunk_from, needed, index, self.long, self.wide, ndim, dtype)
+            tasks[key] = Task(key, chunk_from, List(*chain(*needed)), index, self.long, self.wide, ndim, dtype)
         return tasks
 
     def _of_input(self, writing: Writing, origin: TaskRef) -> Iterator[tuple]:

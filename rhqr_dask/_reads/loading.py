@@ -298,6 +298,9 @@ class _Read:
         for program in programs:
             given = List(*(TaskRef(renamed.get(key, key)) for key in program.inputs))
             loads = bool(program.steps) and all(users[key] == len(programs) > 1 for key in self._held(program.inputs))
+            # Dask runs a task that it need not queue before any that it must, such as those of the next bundles.
+            bundles = (self.graph.tasks.get(key) for key in program.inputs)
+            loads = loads and not any(isinstance(node, BundleTask) and node.urgent for node in bundles)
             annotations = self._annotations(key for key, _ in program.steps)
             result.append(Loader(Task(None, Program.chunks, program, given), loads, annotations))
         return result
