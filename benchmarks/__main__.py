@@ -6,7 +6,7 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import columns, hard, hosts, layouts, models, persisted, readers, single, slabs, stored, workers
+from . import columns, hard, hosts, layouts, models, persisted, readers, single, slabs, stored, terabyte, workers
 
 BENCHMARKS = {
     run.__name__: run
@@ -18,6 +18,8 @@ BENCHMARKS = {
         slabs.long_chunks_to_zarr,
         slabs.fields,
         slabs.snapshots,
+        terabyte.terabyte,
+        terabyte.killed_and_resumed,
         models.models,
         readers.readers,
         persisted.qr,

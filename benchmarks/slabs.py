@@ -114,7 +114,9 @@ def _write_field(folder: Path, steps: int, suffix: str) -> Path:
         np.random.default_rng(2).standard_normal((steps, 10), "f4") * 0.7 ** np.arange(10), (1, 10)
     )
     signal = amplitudes.astype("f4").map_blocks(np.matmul, patterns, chunks=(1, patterns.shape[1]), dtype="f4")
-    values = (signal + rng.standard_normal(signal.shape, "f4", chunks=signal.chunks)).round(2).reshape(steps, *GRID)
+    values = (
+        (signal + rng.standard_normal(signal.shape, chunks=signal.chunks, dtype="f4")).round(2).reshape(steps, *GRID)
+    )
     dataset = xarray.Dataset({"field": (("time", "lat", "lon"), values)})
     dataset = dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
     path = folder / f"field{suffix}"

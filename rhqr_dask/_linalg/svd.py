@@ -98,7 +98,11 @@ def svd(
         )
     stopping = Stopping.checked(tol, max_reads)
     job = SVDJob.of(A, k, method, stopping.tol, CommonOptions(sketch, sketch_size, seed, storage_options))
-    return SVDResult._lazy(job.after_iterating(stopping, wants_progress(progress)))
+    if job.method == "iterative":
+        passes = Passes(job.request, wants_progress(progress))
+        found = singular_triplets(passes, stopping)
+        job = replace(job, iterated=found, ledger=passes.ledger)
+    return SVDResult._lazy(job)
 
 
 class _SmallSVD(NamedTuple):
@@ -134,17 +138,6 @@ class SVDJob(Job):
         method = "iterative" if iterative else "exact"
         return cls(matrix=A, spec=spec, k=k or spec.m, method=method, tol=tol if iterative else None)
 
-    def after_iterating(self, stopping: Stopping, progress: bool) -> Self:
-        if self.method != "iterative":
-            return self
-        passes = Passes(self.request, progress)
-        found = singular_triplets(passes, stopping)
-        return replace(self, iterated=found, ledger=passes.ledger)
-
-    def uncut(self) -> Self:
-        reads = max(2 * self.iterated.convergence.reads, Stopping().max_reads) if self.iterated else None
-        return super().uncut().after_iterating(Stopping.checked(self.tol, reads), progress=False)
-
     def _request(self) -> Request:
         return Request("A", self.matrix, self.spec, transposed=is_wide(self.matrix), method=self.method, k=self.k)
 
@@ -152,6 +145,11 @@ class SVDJob(Job):
     def holding_saves_reads(self) -> bool:
         """What is held must be no larger than the long factor. That is true of A V, and of A if k is min(n, m)."""
         return self.route.name in ("gram", "krylov") or (self.k == self.spec.m and not self.request.in_memory)
+
+    @property
+    def is_cut(self) -> bool:
+        """No iterative run in uncut chunks can be resumed, as those do not record their tol."""
+        return self.iterated is None and super().is_cut
 
     @property
     def options(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import random
 import warnings
 
 import dask.array as da
@@ -67,20 +68,21 @@ def assert_singular_values(s, W):
     )
 
 
-@st.composite
-def layouts(draw):
-    long, short = draw(st.integers(6000, 20_000)), draw(st.integers(5, 16))
-    chunks = math.ceil(long / draw(st.floats(0.8, 9))), draw(st.sampled_from([1, 1, 2, 3, short]))
-    return ((short, long), chunks[::-1]) if draw(st.booleans()) else ((long, short), chunks)
+def random_layout(*seeds):
+    """A shape and its chunks. Each case of a grid gets layouts of its own, as its names go into the seed."""
+    rng = random.Random(repr(seeds))
+    long, short = rng.randint(6000, 20_000), rng.randint(5, 16)
+    chunks = math.ceil(long / 2 ** rng.uniform(-0.3, 3)), rng.choice([1, 1, 2, 3, short])
+    return ((short, long), chunks[::-1]) if rng.random() < 0.5 else ((long, short), chunks)
 
 
 @pytest.mark.grid
 @pytest.mark.parametrize("entrance", ENTRANCES)
 @pytest.mark.parametrize("codec", CODECS)
 @settings(max_examples=3, phases=[Phase.generate])
-@given(layout=layouts(), dtype=st.sampled_from(["f4", "f8"]))
-def test_random_zarr_layouts(server, entrance, codec, layout, dtype):
-    shape, chunks = layout
+@given(seed=st.integers(), dtype=st.sampled_from(["f4", "f8"]))
+def test_random_zarr_layouts(server, entrance, codec, seed, dtype):
+    shape, chunks = random_layout(entrance, codec, seed)
     store = written(server, W := normal(*shape).astype(dtype), chunks, codec)
     X = ENTRANCES[entrance](store.url)
     plan = rq.plan(X, solver="svd")
@@ -93,9 +95,9 @@ def test_random_zarr_layouts(server, entrance, codec, layout, dtype):
 @pytest.mark.grid
 @pytest.mark.parametrize("codec", CODECS)
 @settings(max_examples=5, phases=[Phase.generate])
-@given(layout=layouts(), step=st.integers(100, 5000), absent=st.booleans())
-def test_any_chunks_of_a_local_array_have_zarrs_values(server, codec, layout, step, absent):
-    shape, chunks = layout
+@given(seed=st.integers(), step=st.integers(100, 5000), absent=st.booleans())
+def test_any_chunks_of_a_local_array_have_zarrs_values(server, codec, seed, step, absent):
+    shape, chunks = random_layout(codec, seed)
     store = written(server, normal(*shape), chunks, codec)
     if absent:
         store.files()[-1].unlink()

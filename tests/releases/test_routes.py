@@ -34,15 +34,21 @@ def test_reads_and_checkpoint_labels_are_as_recorded(case):
     assert found == RECORDED[case]
 
 
-@pytest.mark.timeout(900)
-@pytest.mark.slow
-def test_bits_are_those_of_the_last_release(tmp_path):
-    """Bits depend on the processor and the BLAS, so the release is taken from the history and run here."""
+def released(folder):
+    """The folder, after the last release has been put there from the history, beside today's tests."""
     archive = subprocess.run(["git", "archive", RELEASE, "rhqr_dask"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"this copy does not have the commit {RELEASE}")
-    subprocess.run(["tar", "-x"], cwd=tmp_path, input=archive.stdout, check=True)
-    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    (folder / "tests").symlink_to(ROOT / "tests")
+    return folder
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.slow
+def test_bits_are_those_of_the_last_release(tmp_path):
+    """Bits depend on the processor and the BLAS, so the release is run here."""
+    released(tmp_path)
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     for folder, name in ((tmp_path, "released.json"), (ROOT, "now.json")):
         command = [sys.executable, "-m", "tests.releases.routes", tmp_path / name]
