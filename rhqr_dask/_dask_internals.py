@@ -7,7 +7,6 @@ import pickle
 import sys
 import time
 import traceback
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -224,8 +223,6 @@ class Running(NamedTuple):
     folder: str
 
 
-_workers: "weakref.WeakValueDictionary[str, distributed.Worker]" = weakref.WeakValueDictionary()
-
 # For each worker's address, what to call when the scheduler has forgotten a key.
 _watched: dict[str, list[tuple[Key, Callable[[], object]]]] = {}
 
@@ -234,24 +231,27 @@ def running_task() -> Running | None:
     """The task of a cluster that this thread runs, if there is one."""
     if (worker := _worker()) is None:
         return None
-    _workers[worker.address] = worker
     return Running(thread_state.key, worker.address, worker.local_directory)
 
 
-def serve(address: str, name: str, function: Callable[..., object]) -> None:
-    """Have the worker of this process with this address answer `ask` with `function`, in a thread."""
+def _own_worker() -> distributed.Worker:
+    worker = _worker()
+    assert worker is not None
+    return worker
+
+
+def serve(name: str, function: Callable[..., object]) -> None:
+    """Have the worker of this task answer `ask` with `function`, in a thread."""
 
     async def handler(request: dict[str, object]) -> object:
         return to_serialize(await asyncio.to_thread(function, **request))
 
-    if worker := _workers.get(address):
-        worker.handlers[name] = handler
+    _own_worker().handlers[name] = handler
 
 
 def ask(address: str, name: str, **request: object) -> Any:
     """The answer of the function that another worker serves, or None if that worker has left the cluster."""
-    worker = _worker()
-    assert worker is not None
+    worker = _own_worker()
 
     async def answer() -> object:
         call = asyncio.ensure_future(getattr(worker.rpc(address), name)(request=request))
@@ -269,12 +269,15 @@ def ask(address: str, name: str, **request: object) -> Any:
     return sync(worker.loop, answer)
 
 
-def when_forgotten(task: Running, callback: Callable[[], object]) -> None:
-    """Call back once no worker holds the result of this finished task, or its own worker stops."""
-    if worker := _workers.get(task.address):
-        worker.loop.add_callback(_watch, worker, task.key, callback)
-    else:
-        callback()
+def when_forgotten(callback: Callable[[], object]) -> None:
+    """Call back once this task has ended and no worker holds its result, or its own worker stops."""
+    worker = _own_worker()
+    worker.loop.add_callback(_watch, worker, thread_state.key, callback)
+
+
+def _has(worker: distributed.Worker, key: Key) -> bool:
+    state = getattr(worker.state.tasks.get(key), "state", None)
+    return state in ("executing", "long-running", "cancelled", "resumed", "memory")
 
 
 async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], object]) -> None:
@@ -285,9 +288,9 @@ async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], ob
     try:
         while watched and worker.status not in (Status.closing, Status.closed, Status.failed):
             await asyncio.sleep(_POLL_SECONDS)
-            if elsewhere := [entry for entry in watched if entry[0] not in worker.data]:
+            if elsewhere := [entry for entry in watched if not _has(worker, entry[0])]:
                 holders = await worker.scheduler.who_has(keys=[key for key, _ in elsewhere])
-                for entry in (entry for entry in elsewhere if not holders[entry[0]]):
+                for entry in (entry for entry in elsewhere if not holders[entry[0]] and not _has(worker, entry[0])):
                     watched.remove(entry)
                     entry[1]()
     except OSError:  # the scheduler is gone
@@ -302,8 +305,7 @@ def compute_again(key: Key, version: str) -> None:
 
     It returns only if that has been of no use several times.
     """
-    worker = _worker()
-    assert worker is not None
+    worker = _own_worker()
     args = pickle.dumps((key, version, thread_state.key))
     answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_lose), args=args)
     if answer["result"] <= _MOST_LOSSES:

@@ -14,7 +14,7 @@ from .retry import Retrying, in_threads, retried
 from .scan import Scan
 from .slabs import uncut, with_short_slabs
 from .spool import ScratchError, scratch_folder
-from .turning import BundleTask, Turn, chunk_from
+from .turning import BundleTask, Turn, chunk_from, free_bundle
 from .zarr.array import ZarrArray
 from .zarr.chunks import require_present
 from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c

@@ -5,11 +5,11 @@ can need it. Other processes of the machine read it through /proc, and other mac
 """
 
 import errno
+import functools
 import multiprocessing
 import os
 import socket
 import tempfile
-import threading
 import uuid
 import weakref
 from collections.abc import Sequence
@@ -28,7 +28,6 @@ _HEAD_BYTES = 64
 
 _open: "weakref.WeakValueDictionary[str, _File]" = weakref.WeakValueDictionary()
 _lent: dict[str, "_File"] = {}  # files that other processes know of, which their own handles therefore cannot close
-_lock = threading.Lock()
 
 
 class ScratchError(OSError):
@@ -44,16 +43,20 @@ def scratch_folder() -> str:
 class _File:
     """An open file without a name. It starts with its `token`, by which other processes know it."""
 
-    def __init__(self, job: str, folder: str) -> None:
+    def __init__(self, folder: str) -> None:
         os.makedirs(folder, exist_ok=True)
         self.file = tempfile.TemporaryFile(prefix="rhqr-", dir=folder)  # noqa: SIM115
         weakref.finalize(self, _close, self.file)
-        self.job = job
         self.token = uuid.uuid4().hex
-        self.failure: str | None = None
         self.file.write(self.token.encode().ljust(_HEAD_BYTES))
-        with _lock:
-            _open[self.token] = self
+        _open[self.token] = self
+
+
+def _free(token: str) -> None:
+    """Empty a file, whatever still refers to it: a traceback does. Closing it could give a reader another file."""
+    _lent.pop(token, None)
+    if own := _open.pop(token, None):
+        os.ftruncate(own.file.fileno(), 0)
 
 
 def _close(file: IO[bytes]) -> None:
@@ -85,10 +88,9 @@ def _serve(token: str, offsets: Sequence[int], lengths: Sequence[int]) -> Array 
 class Spool:
     """Bytes that one task appends and many read. It is cheap to pickle, unless it is kept in memory."""
 
-    def __init__(self, job: str, need: int, in_memory: bool) -> None:
-        """`job` is shared by the spools that fail together. `need` is their size at any one time, for messages."""
+    def __init__(self, need: int, in_memory: bool) -> None:
+        """`need` is the scratch of the whole job at any one time, for messages."""
         self._need = need
-        self._job = job
         self._folder = scratch_folder()
         self._memory = bytearray() if in_memory else None
         self._size = 0 if in_memory else _HEAD_BYTES
@@ -96,33 +98,29 @@ class Spool:
         if in_memory:
             return
         try:
-            self._own = _File(job, self._folder)
+            self._own = _File(self._folder)
         except OSError as error:
             self._cannot_write(error)
         self._token = self._own.token
         self._host = socket.gethostname()
         self._path = f"/proc/{os.getpid()}/fd/{self._own.file.fileno()}"
         self._task = internals.running_task()
+        if self._task:
+            internals.serve(_HANDLER, _serve)
+            internals.when_forgotten(functools.partial(_free, self._token))
 
     def __sizeof__(self) -> int:
         return len(self._memory or b"")
 
     def __getstate__(self) -> dict[str, object]:
-        if self._own is not None:
-            self._lend(self._own)
+        """The file then stays for as long as the scheduler keeps any copy of this handle, or a pool this process."""
+        if self._own and self._token in _open and (self._task or multiprocessing.parent_process()):
+            _lent[self._token] = self._own
         return vars(self) | {"_own": None}
 
-    def _lend(self, own: _File) -> None:
-        """Keep the file for as long as the scheduler keeps any copy of this handle, or a pool keeps this process."""
-        if self._task is None and multiprocessing.parent_process() is None:
-            return
-        with _lock:
-            known = self._token in _lent
-            _lent[self._token] = own
-        if self._task and not known:
-            token = self._token
-            internals.serve(self._task.address, _HANDLER, _serve)
-            internals.when_forgotten(self._task, lambda: _lent.pop(token, None))
+    def free(self) -> None:
+        if self._own:
+            _free(self._own.token)
 
     def append(self, data: Array | bytes) -> int:
         """Add these bytes, and return their offset."""
@@ -149,22 +147,15 @@ class Spool:
             "scratch at a time. Free that much, or choose another disk: give the workers a local_directory "
             "(--local-directory), or without a cluster call dask.config.set({'temporary-directory': folder})."
         )
-        # A traceback keeps the results of local tasks alive, and a notebook keeps the last traceback.
-        with _lock:
-            doomed = [own for own in _open.values() if own.job == self._job]
-        for own in doomed if internals.running_task() is None else [self._own] if self._own else []:
-            own.failure = message
-            os.ftruncate(own.file.fileno(), 0)
+        self.free()
         raise ScratchError(error.errno, message) from None
 
     def read(self, offsets: Array, lengths: Array, data: Array, starts: Array) -> None:
         """Copy the ranges with these offsets and lengths to the `starts` in the bytes `data`."""
         if self._memory is not None:
             return _scatter(np.frombuffer(self._memory, np.uint8), offsets, lengths, data, starts)
-        if own := _open.get(self._token):
-            if _read(own.file.fileno(), offsets, lengths, data, starts):
-                return None
-            raise ScratchError(errno.ENOSPC, own.failure)
+        if (own := _open.get(self._token)) and _read(own.file.fileno(), offsets, lengths, data, starts):
+            return None
         if self._read_next_door(offsets, lengths, data, starts):
             return None
         if self._task and internals.running_task():

@@ -15,6 +15,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 import scipy.sparse
+from dask.callbacks import Callback
 from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
@@ -81,7 +82,6 @@ class BundleTask(UnfusedTask):
 class Writing:
     """What a task must know to write a bundle."""
 
-    name: str  # of the turned array
     axes: tuple[int, ...]  # the order of the axes in scratch
     need: int  # the bytes of scratch that the whole job needs at a time
     in_memory: bool
@@ -89,7 +89,22 @@ class Writing:
     urgent: bool  # whether the tasks that read it must go before other bundles, so that it is freed soon
 
     def write(self, blocks: Iterable[Placed]) -> Bundle:
-        return write_bundle(Spool(self.name, self.need, self.in_memory), blocks, self.axes)
+        return write_bundle(Spool(self.need, self.in_memory), blocks, self.axes)
+
+
+def free_bundle(value: object) -> None:
+    """If this is a bundle that this process wrote, give back its room on disk."""
+    if isinstance(value, Bundle) and isinstance(value.spool, Spool):
+        value.spool.free()
+
+
+def _sweep(graph: object, state: Mapping[str, Mapping[Key, object]], failed: bool) -> None:
+    """A traceback keeps the results of Dask's local scheduler alive, and a notebook keeps the last traceback."""
+    for value in list(state.get("cache", {}).values()) if failed else ():
+        free_bundle(value)
+
+
+_SWEEPER = Callback(finish=_sweep)
 
 
 def bundle_of_input(writing: Writing, value: Input, index: Index, *gate: object, unless: bool = False) -> Bundle | None:
@@ -211,8 +226,9 @@ class Turn:
 
     def tasks(self, name: str, source: TaskRef | str, ndim: int, dtype: np.dtype) -> dict[Key, GraphNode]:
         """The tasks of the array `name`. `source` refers to an Input, or names an array whose blocks are `units`."""
+        _SWEEPER.register()
         once = self.once
-        writing = Writing(name, self.axes, self.scratch_bytes(1), self.in_memory, once, urgent=ndim == 2 and not once)
+        writing = Writing(self.axes, self.scratch_bytes(1), self.in_memory, once, urgent=ndim == 2 and not once)
         token = name.rpartition("-")[2]
         bundles = f"rhqr-bundle-{token}"
         tasks: dict[Key, GraphNode] = {}

@@ -11,7 +11,7 @@ from .._core import MOST_BLOCKS, block_width
 from .._inputs import warn_of_absent_chunks
 from .._kernels import double
 from .._methods.tree import merge_up
-from .._reads import Function, Graph, Lazy, Ledger, Reader, Tasks, aligned
+from .._reads import Function, Graph, Lazy, Ledger, Reader, aligned, kept_bundles
 from .._reads.execute import fetch, persist
 from .fetching import warn_of_repeated_fetches
 from .memory import refuse_if_too_large, require_room
@@ -22,7 +22,10 @@ T = TypeVar("T")
 
 
 class Passes:
-    """The reads of one call. Each is in double precision, is checked against the earlier ones, and is waited for."""
+    """The reads of one call. Each is in double precision, is checked against the earlier ones, and is waited for.
+
+    Within `keeping_bundles`, a matrix that is turned as a whole is turned once for all of them.
+    """
 
     def __init__(self, request: Request, progress: bool, beside: Mapping[str, da.Array] | None = None) -> None:
         """`beside` has further columns to read, by their names."""
@@ -32,7 +35,6 @@ class Passes:
         self.ledger: Ledger | None = None
         self.count = 0
         self._progress = progress
-        self._bundles: Tasks = {}  # the data or futures of the bundles that all reads share, by their own keys
         iterative = request.method == "iterative"
         if iterative:
             vectors = 2 * min(MOST_BLOCKS * block_width(request.k or 0, self.width), self.width)
@@ -59,13 +61,15 @@ class Passes:
     def _run(self, args: tuple[object, ...], add_read: Callable[[Reader, list[Lazy]], Lazy]) -> Any:
         graph = Graph(inputs=self.arrays.values())
         graph.reads_before = self.count
-        graph.share_bundles(self._bundles)
+        kept = kept_bundles()
+        graph.share_bundles(kept or {})
         reader = Reader.of(graph, self.arrays, in_double=True, transposed=self.request.transposed, ledger=self.ledger)
         lazy = add_read(reader, [graph.constant(f"argument-{i}", arg) for i, arg in enumerate(args)])
         result = graph.add("result", list, List(lazy, reader.ledger)).key
-        new = {key: copy for key, copy in graph.bundles.items() if key not in self._bundles}
+        new = {key: copy for key, copy in graph.bundles.items() if kept is not None and key not in kept}
         done = persist(graph, [result, *new.values()], progress=self._progress)
+        if kept is not None:
+            kept |= {key: done[copy] for key, copy in new.items()}
         ((value, self.ledger),) = fetch([done[result]])
-        self._bundles |= {key: done[copy] for key, copy in new.items()}
         self.count += 1
         return value

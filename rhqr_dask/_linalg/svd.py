@@ -15,7 +15,19 @@ from .._jobs.routes import iterates, suits_gram
 from .._kernels import Array, adjoint, narrow
 from .._methods import tsqr
 from .._methods.leading import Leading, leading
-from .._reads import Graph, Lazy, Ledger, Reader, adjoint_of, attribute, is_wide, lazily, short_side, wants_progress
+from .._reads import (
+    Graph,
+    Lazy,
+    Ledger,
+    Reader,
+    adjoint_of,
+    attribute,
+    is_wide,
+    keeping_bundles,
+    lazily,
+    short_side,
+    wants_progress,
+)
 from .._sketch import SketchSpec
 from .._types import MatrixLike, StorageOptions
 from .iterative import Stopping, checked_k, singular_triplets
@@ -100,7 +112,8 @@ def svd(
     job = SVDJob.of(A, k, method, stopping.tol, CommonOptions(sketch, sketch_size, seed, storage_options))
     if job.method == "iterative":
         passes = Passes(job.request, wants_progress(progress))
-        found = singular_triplets(passes, stopping)
+        with keeping_bundles():
+            found = singular_triplets(passes, stopping)
         job = replace(job, iterated=found, ledger=passes.ledger)
     return SVDResult._lazy(job)
 

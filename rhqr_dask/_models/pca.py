@@ -7,7 +7,7 @@ from typing import Any
 from .._inputs import Axes, Problem, labelled, take_problem, uncut
 from .._jobs import iterates
 from .._linalg.iterative import Stopping, checked_k
-from .._reads import is_wide, short_side, wants_progress
+from .._reads import is_wide, keeping_bundles, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
 from . import components, pca_iterative, pca_wide, triangle
 from .affine import Features, plain_names
@@ -76,7 +76,7 @@ def pca(
 def _analyze(
     problem: Problem, k: int | None, method: str | None, preparation: Preparation, stopping: Stopping, progress: bool
 ) -> Analysis:
-    with naming_columns(problem.names):
+    with naming_columns(problem.names), keeping_bundles():
         if k and iterates(short_side(problem.A), k, method):
             analyze = pca_iterative.analyze_wide if is_wide(problem.A) else pca_iterative.analyze_tall
             return analyze(problem, k, preparation, stopping, progress)

@@ -7,7 +7,7 @@ from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 
 from .._inputs import cells
-from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, use_scratch, whole, with_rows
+from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, kept_bundles, use_scratch, whole, with_rows
 from .._reads.execute import fetch, persist
 from .._reads.graph import annotations_of
 from .._reads.loading import block_keys, loaders
@@ -66,6 +66,8 @@ class Stages:
         used = {name for key in after.keys() - before.keys() for name in getattr(after[key], "dependencies", ())}
         kept = [key for key in used & before.keys() if isinstance(tasks[key], Task) and key not in small]
         results = persist(self._graph, [*small, *kept], progress=self._progress)
+        if (bundles := kept_bundles()) is not None:
+            bundles |= {key: results[copy] for key, copy in self._graph.bundles.items() if copy in results}
         *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
         self.ledger = Ledger(ledger)

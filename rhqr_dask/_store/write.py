@@ -12,6 +12,7 @@ import numpy as np
 import zarr
 
 from .._inputs import ScratchError, in_threads, stamp, warn_of_absent_chunks
+from .._reads import keeping_bundles
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
@@ -36,6 +37,7 @@ class Writing(NamedTuple):
     verify: bool = False
 
 
+@keeping_bundles()
 def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) -> None:
     sources = contents.sources
     build = contents.build

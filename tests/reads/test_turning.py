@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import gc
 import os
 import re
 import signal
@@ -30,8 +29,8 @@ from tests.store.verifying import assert_measured
 
 pytestmark = pytest.mark.usefixtures("small_limits")
 
-W = normal(36_000, 16)
-MANY_SLABS, ONE_SLAB = (4100, 2), (36_000, 1)
+W = normal(18_000, 16)
+MANY_SLABS, ONE_SLAB = (4100, 4), (18_000, 1)
 
 
 def scratch_bytes(pids):
@@ -46,7 +45,7 @@ def scratch_bytes(pids):
 
 
 def assert_freed(pids):
-    deadline = time.monotonic() + 30
+    deadline = time.monotonic() + 10
     while scratch_bytes(pids):
         assert time.monotonic() < deadline, "scratch is left behind"
         time.sleep(0.05)
@@ -131,15 +130,26 @@ def test_the_reads_of_a_wide_pca_share_their_scratch_on_a_cluster(hosts, tmp_pat
 
 
 @pytest.mark.parametrize("chunks", [MANY_SLABS, ONE_SLAB])
-def test_nothing_is_left_after_an_error(client, tmp_path, chunks):
+@pytest.mark.parametrize("cluster", [False, True])
+def test_nothing_is_left_after_an_error_whose_traceback_is_kept(request, tmp_path, cluster, chunks):
+    pids = _pids(request.getfixturevalue("client")) if cluster else ["self"]
     bad = W.copy()
-    bad[30_000, 3] = np.inf
+    bad[15_000, 3] = np.inf
     X = stored(bad, tmp_path / "W", chunks)
     for job in (lambda: rq.qr(X).R.compute(), lambda: rq.qr(X).to_zarr(tmp_path / "out"), lambda: rq.summarize(X)):
-        with pytest.raises(ValueError, match="row 30000"):
+        with pytest.raises(ValueError, match="row 15000") as caught, dask.config.set(num_workers=1):
             job()
-        gc.collect()
-        assert_freed(_pids(client))
+        assert_freed(pids)
+        assert caught.tb
+
+
+def test_nothing_is_left_when_a_call_fails_between_its_reads(client, tmp_path):
+    X = stored(W, tmp_path / "W", ONE_SLAB)
+    for scheduler, pids in ((client, _pids(client)), ("threads", ["self"])):
+        with dask.config.set(scheduler=scheduler), pytest.raises(np.linalg.LinAlgError) as caught:
+            rq.svd(X, k=1, method="iterative", max_reads=1, tol=1e-14)
+        assert_freed(pids)
+        assert caught.tb
 
 
 def _slowly(block, block_id=None):
@@ -173,7 +183,7 @@ def _die_at_a_read(log, number):
 @pytest.mark.parametrize("apart", [False, True])
 def test_a_worker_dies_with_scratch_that_others_know_of(tmp_path, apart):
     with local_cluster() as cluster, Client(cluster) as client:
-        for i, (chunks, number) in enumerate([(ONE_SLAB, 200), (ONE_SLAB, 1500), (MANY_SLABS, 100), (MANY_SLABS, 900)]):
+        for i, (chunks, number) in enumerate([(ONE_SLAB, 200), (ONE_SLAB, 800), (MANY_SLABS, 40), (MANY_SLABS, 220)]):
             X, log = stored(W, tmp_path / f"W{i}", chunks), Log(tmp_path / f"log{i}")
             expected = rq.qr(X, basis="orthonormal").compute(scheduler="synchronous")
             client.wait_for_workers(2, timeout=60)
@@ -197,8 +207,9 @@ def test_a_worker_that_is_retired_between_two_reads(tmp_path):
         client.retire_workers(
             [next(address for address, keys in client.has_what().items() if keys)], close_workers=True
         )
-        while len(spool._open) == len(bundles):
-            gc.collect()
+        deadline = time.monotonic() + 10
+        while len(spool._open) >= len(bundles):
+            assert time.monotonic() < deadline
         blocks = client.get(dict(array.dask), [(array.name, i, 0) for i in range(array.numblocks[0])])
         np.testing.assert_array_equal(np.concatenate(blocks), W)
 
@@ -227,8 +238,8 @@ def test_a_full_disk_is_named_and_freed_and_the_advice_works(small_disk, tmp_pat
     X = stored(W, tmp_path / "W", ONE_SLAB)
     with dask.config.set({"temporary-directory": str(small_disk)}):
         plan = rq.plan(X)
-        assert plan.scratch == W.nbytes and f"4.39 MiB, in {small_disk}" in str(plan)
-        message = f"in {small_disk} .*disk is full.*about 4.39 MiB.*temporary-directory"
+        assert plan.scratch == W.nbytes and f"2.20 MiB, in {small_disk}" in str(plan)
+        message = f"in {small_disk} .*disk is full.*about 2.20 MiB.*temporary-directory"
         with pytest.raises(OSError, match=message) as caught:
             rq.qr(X).to_zarr(tmp_path / "out")
     assert caught.value.errno == errno.ENOSPC and not os.listdir(small_disk)
@@ -267,7 +278,7 @@ def test_small_slabs_pass_through_memory(tmp_path, monkeypatch):
 @pytest.mark.parametrize("wide", [False, True])
 def test_the_advice_for_chunks_that_do_not_fit_fetches_each_byte_once(tmp_path, monkeypatch, wide):
     monkeypatch.undo()
-    monkeypatch.setattr(memory, "room", lambda: memory.Room(12e6, "a worker"))
+    monkeypatch.setattr(memory, "room", lambda: memory.Room(10e6, "a worker"))
     monkeypatch.setattr(ZarrArray, "scanned_at_once", lambda self: 2**20)
     stored(W.T if wide else W, tmp_path / "W", ONE_SLAB[::-1] if wide else ONE_SLAB)
     with serving(tmp_path) as server:
