@@ -103,6 +103,7 @@ def hosts(request, client):
     client.run(_as_if_on_another_machine, False) if apart else None
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize(("chunks", "reads"), [(MANY_SLABS, 2), (ONE_SLAB, 1)])
 def test_on_a_cluster(hosts, tmp_path, chunks, reads):
     stored(W, tmp_path / "W", chunks)
@@ -147,7 +148,7 @@ def test_nothing_is_left_when_a_call_fails_between_its_reads(client, tmp_path):
     X = stored(W, tmp_path / "W", ONE_SLAB)
     for scheduler, pids in ((client, _pids(client)), ("threads", ["self"])):
         with dask.config.set(scheduler=scheduler), pytest.raises(np.linalg.LinAlgError) as caught:
-            rq.svd(X, k=1, method="iterative", max_reads=1, tol=1e-14)
+            rq.svd(X, k=1, method="iterative", max_reads=1, tol=1e-12)
         assert_freed(pids)
         assert caught.tb
 
@@ -171,31 +172,34 @@ def _die_at_a_read(log, number):
 
     def dying(self, *args):
         log.add("read")
-        if self._token in spool._lent and (counts := log.counts())["read"] >= number and not counts["killed"]:
-            log.add("killed")
-            os.kill(os.getpid(), signal.SIGKILL)
+        if self._token in spool._lent and log.counts()["read"] >= number:
+            with contextlib.suppress(FileExistsError):
+                os.mkdir(log.path + b".killed")
+                os.kill(os.getpid(), signal.SIGKILL)
         return read(self, *args)
 
     spool.Spool.read = dying
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("apart", [False, True])
-def test_a_worker_dies_with_scratch_that_others_know_of(tmp_path, apart):
+@pytest.mark.parametrize(
+    ("chunks", "number", "apart"),
+    [(ONE_SLAB, 200, False), (ONE_SLAB, 800, True), (MANY_SLABS, 40, True), (MANY_SLABS, 200, False)],
+)
+def test_a_worker_dies_with_scratch_that_others_know_of(tmp_path, chunks, number, apart):
+    """In the first read, or in the second."""
+    X, log = stored(W, tmp_path / "W", chunks), Log(tmp_path / "log")
+    expected = rq.qr(X, basis="orthonormal").compute(scheduler="synchronous")
     with local_cluster() as cluster, Client(cluster) as client:
-        for i, (chunks, number) in enumerate([(ONE_SLAB, 200), (ONE_SLAB, 800), (MANY_SLABS, 40), (MANY_SLABS, 220)]):
-            X, log = stored(W, tmp_path / f"W{i}", chunks), Log(tmp_path / f"log{i}")
-            expected = rq.qr(X, basis="orthonormal").compute(scheduler="synchronous")
-            client.wait_for_workers(2, timeout=60)
-            client.run(_die_at_a_read, log, number)
-            client.run(_as_if_on_another_machine, True) if apart else None
-            f = rq.qr(X, basis="orthonormal").to_zarr(tmp_path / f"out{i}")
-            assert log.counts()["killed"] >= 1
-            assert all(map(np.array_equal, f.compute(), expected))
-            client.wait_for_workers(2, timeout=60)
-            assert_freed(_pids(client))
+        client.run(_die_at_a_read, log, number)
+        client.run(_as_if_on_another_machine, True) if apart else None
+        f = rq.qr(X, basis="orthonormal").to_zarr(tmp_path / "out")
+        assert (tmp_path / "log.killed").exists()
+        assert_freed(_pids(client))
+    assert all(map(np.array_equal, f.compute(), expected))
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_retired_between_two_reads(tmp_path):
     """Its handles move to the other worker, but its files do not."""
     X = stored(W, tmp_path / "W", ONE_SLAB)
@@ -291,6 +295,7 @@ def test_the_advice_for_chunks_that_do_not_fit_fetches_each_byte_once(tmp_path, 
     assert count.times == 1
 
 
+@pytest.mark.slow
 def test_a_terabyte_in_zarrs_default_layout_and_a_stack_of_snapshots_fit_a_worker_of_a_gigabyte(monkeypatch):
     monkeypatch.undo()
     monkeypatch.setattr(memory, "room", lambda: memory.Room(750e6, "a worker"))
