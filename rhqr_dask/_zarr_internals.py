@@ -70,7 +70,11 @@ def remove_literally(store: Store, key: str) -> None:
 
 
 def in_store(array: zarr.Array, store: Store, **config: object) -> zarr.Array:
-    """The same array through another store, without a request for its metadata."""
+    """The same array through another store, without a request for its metadata.
+
+    Older releases lack some of the `config`, and the behaviour that it sets.
+    """
     inner: Any = array._async_array
-    own = dataclasses.replace(inner.config if hasattr(inner, "config") else inner._config, **config)
+    own = inner.config if hasattr(inner, "config") else inner._config
+    own = dataclasses.replace(own, **{name: value for name, value in config.items() if hasattr(own, name)})
     return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), own))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import dask.array as da
@@ -19,13 +21,14 @@ from .base import Input
 from .boxes import Chunks
 from .formats.arrays import Transposed
 from .formats.frames import is_pandas
-from .formats.variables import OnFile
+from .formats.sliceable import OnFile
 from .layers import MOST_FETCHES, is_in_memory, is_sparse, turned
 from .opening import open_path
 from .recognize import is_on_file
 from .slabs import replacing
 from .turning import Turn
 from .zarr.array import refuse_tiny_objects
+from .zarr.chunks import name_of
 
 if TYPE_CHECKING:
     import pandas
@@ -95,7 +98,15 @@ def _in_its_dataset(array: zarr.Array) -> DataArray:
     elif not name:
         parent, _, name = store.path.rstrip("/").rpartition("/")
         store = type(store)(store.fs, read_only=True, path=parent)
-    return xarray.open_zarr(store, group=group or None, chunks=None, consolidated=False, decode_timedelta=False)[name]
+    opening = functools.partial(xarray.open_zarr, store, group=group or None, chunks=None, decode_timedelta=False)
+    if name in (dataset := opening(consolidated=False)):
+        return dataset[name]
+    with suppress(ValueError, KeyError, FileNotFoundError):  # a web server lists no members
+        return opening(consolidated=True)[name]
+    raise ValueError(
+        f"The coordinates of {name_of(array)} cannot be found, since its group can neither be listed nor has "
+        "consolidated metadata. Where the group is stored, call zarr.consolidate_metadata on it."
+    )
 
 
 def sample_dims(X: DataArray, dim: Any, name: str) -> list[Hashable]:
@@ -135,7 +146,7 @@ def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable
         steps = _slabs(X, long, short, {})
         chunks = [chunking.split(size, max(size, 1) if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
         units = source.chunks
-        slab = _run_length([X.chunksizes[dim] for dim in long]) * min(n, m) * X.dtype.itemsize
+        slab = _run_length([source.chunks[axis] for axis in X.get_axis_num(long)]) * min(n, m) * X.dtype.itemsize
         must_turn = X.ndim > 2 and chunking.is_too_long(slab) and _can_turn(source, slab)
     else:
         must_turn = False

@@ -8,15 +8,15 @@ import dask.array as da
 import numpy as np
 from dask.typing import Key
 
-from .._dask_internals import unordered_shuffles
+from .._dask_internals import sliced_in, unordered_shuffles
 from .._extras import is_instance
-from .._types import MatrixLike, Size, StorageOptions
+from .._types import MatrixLike, Size, StorageOptions, is_known
 from .._warnings import warn
 from .base import Input, RowChunks, Table, find_columns
 from .chunking import sparse_chunks
 from .formats.frames import Frame, is_dask_frame, side_by_side, unmatched
 from .labelled import Axes, is_data_array, labels_along
-from .layers import chunked
+from .layers import chunked, source_layers
 from .paths import locate
 from .recognize import as_array, recognize
 from .slabs import with_short_slabs
@@ -64,7 +64,7 @@ def take_problem(
     `by_long_side` reads a wide A by its columns.
     """
     if isinstance(A, Problem):
-        return A._replace(A=_for_reading(A.A, by_long_side))
+        return A._replace(A=_for_reading(A.A, by_long_side and _may_cut(A.A, stays_sparse)))
     others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others, label, by_position)
     found = recognize(A, label, storage_options)
@@ -74,7 +74,8 @@ def take_problem(
         parts = _from_table(found, others, label, columns, rows)
     else:
         index = labels_along(A, 1)
-        parts = {label: _Named(as_array(found, label, rows=rows, beside=b), None if index is None else list(index))}
+        array = as_array(found, label, rows=rows, beside=b, cut=_may_cut(found, stays_sparse))
+        parts = {label: _Named(array, None if index is None else list(index))}
     matrix = parts[label].array
     for name in others.keys() - parts.keys():
         other = recognize(others[name], name, storage_options, (1, 2))
@@ -84,7 +85,15 @@ def take_problem(
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
     precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
-    return Problem(_for_reading(matrix, by_long_side), arrays.get("b"), arrays.get("weights"), names, precisions)
+    matrix = _for_reading(matrix, by_long_side and _may_cut(matrix, stays_sparse))
+    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions)
+
+
+def _may_cut(A: Input | da.Array, stays_sparse: Callable[[int], bool]) -> bool:
+    """Blocks from a user's own code may be sparse without saying so. A job that keeps them so leaves them whole."""
+    if not isinstance(A, da.Array) or not is_known(A.size) or source_layers(A) or any(sliced_in(A)):
+        return True
+    return not stays_sparse(min(A.shape))
 
 
 def _for_reading(A: da.Array, by_long_side: bool) -> da.Array:

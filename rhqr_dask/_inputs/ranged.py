@@ -1,7 +1,9 @@
 """A remote file for libraries that seek and read, such as HDF5. It fetches little that they do not ask for."""
 
+import gc
 import io
 import os
+import threading
 
 import fsspec
 
@@ -12,6 +14,35 @@ _MOST_AHEAD_BYTES = 2**22
 
 # It reads ahead by this share of what has just been read in a row. No more than that can be wasted.
 _AHEAD_SHARE = 1 / 16
+
+
+class _NoCollection:
+    """Pauses the garbage collector while any thread is inside.
+
+    h5py holds its lock while it waits for a fetch. If the thread that does the fetch collected an h5py object
+    meanwhile, it would wait for that lock for ever.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._was_enabled = False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._was_enabled = gc.isenabled()
+                gc.disable()
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._was_enabled:
+                gc.enable()
+
+
+_NO_COLLECTION = _NoCollection()
 
 
 class RangedFile(io.RawIOBase):
@@ -66,7 +97,8 @@ class RangedFile(io.RawIOBase):
         self._in_a_row = self._in_a_row * follows
         ahead = min(int(self._in_a_row * _AHEAD_SHARE), _MOST_AHEAD_BYTES)
         stop = min(max(end + ahead, start + _LEAST_BYTES), self._size)
-        data = retried(self._filesystem.cat_file, self._path, start=start, end=stop)
+        with _NO_COLLECTION:
+            data = retried(self._filesystem.cat_file, self._path, start=start, end=stop)
         if len(data) > stop - start:
             raise ValueError(
                 f"The server of {self._path} does not serve byte ranges. Download the file, and give its path."

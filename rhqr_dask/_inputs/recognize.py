@@ -20,13 +20,13 @@ from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
 from .base import Input, RowChunks, Table
 from .chunking import check_chunk_count, choose_chunks
-from .formats.arrays import MemoryArray, Sliceable, Transposed, converted, is_pydata_sparse
+from .formats.arrays import MemoryArray, Transposed, converted, is_pydata_sparse
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
 from .formats.hdf5 import InFile, NetCDFVariable
 from .formats.npy import mapped_input
 from .formats.packed import zarr_packing
-from .formats.variables import OnFile
+from .formats.sliceable import OnFile, Sliceable
 from .layers import chunked
 from .opening import open_path
 from .slabs import replacing, with_short_slabs
@@ -48,12 +48,14 @@ def as_array(
     panel: int | None = None,
     rows: RowChunks = None,
     beside: object = None,
+    cut: bool = True,
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.
 
     Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
     With a `panel`, the chunks of a Dask array stay as they are. So do its tasks, if the
-    matrix `beside` it is made from them. A tall Dask array keeps its row chunks, unless they are too long for a task.
+    matrix `beside` it is made from them. A tall Dask array keeps its row chunks, unless they are too long for a task
+    and may be `cut`.
     """
     found = recognize(value, label, storage_options, ndims)
     if isinstance(found, Table):
@@ -70,12 +72,12 @@ def as_array(
     else:
         check_chunk_count(found.npartitions, "Load it in larger chunks, or pass the path of its store.")
         array = found.copy()  # assignment and compute_chunk_sizes change a Dask array in place
-    if panel or array.shape[0] < array.shape[-1]:
+    if panel or not cut or array.shape[0] < array.shape[-1]:
         return array
     if not shared and type(stored := transposed_whole(found)) is zarr.Array:
         direct = chunked(Transposed(ZarrArray(stored)), found.chunks, tokenize(found.name))
-        if (cut := with_short_slabs(direct)) is not direct:
-            return replacing(array, cut)
+        if (shorter := with_short_slabs(direct)) is not direct:
+            return replacing(array, shorter)
     return with_short_slabs(array)
 
 

@@ -61,8 +61,8 @@ class Scan(cloudpickle.Pickler):
             array = value.array if isinstance(value, ZarrArray) else value
             self.arrays[id(array)] = array
         elif isinstance(value, Input) and value.parts:
-            for part in value.parts:
-                self.persistent_id(part)
+            if None in list(map(self.persistent_id, value.parts)):
+                return None  # a part that is not known must be searched
         elif isinstance(value, Input) and value.files():
             self.inputs.append(value)
         elif isinstance(value, np.memmap) and value.filename:

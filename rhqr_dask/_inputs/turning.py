@@ -32,7 +32,7 @@ T = TypeVar("T")
 BUNDLE_BYTES = 2**27
 _MOST_BUNDLES = 64
 
-# A bundle up to this size stays in memory.
+# Bundles stay in memory if a slab has no more than this, or all of them if they are kept from read to read.
 IN_MEMORY_BYTES = 2**24
 
 # The slabs that are in scratch at a time: Dask may write two side by side, while a third is being read.
@@ -191,7 +191,7 @@ class Turn:
 
     @property
     def in_memory(self) -> bool:
-        return self._slab_bytes <= IN_MEMORY_BYTES
+        return (self.nbytes if self.once else self._slab_bytes) <= IN_MEMORY_BYTES
 
     @property
     def _slab_bytes(self) -> int:
@@ -201,10 +201,10 @@ class Turn:
 
     @property
     def once(self) -> bool:
-        """Whether all is kept from read to read: if that takes no more room, or if reads of strips share bundles."""
+        """Whether all is kept from read to read: if that takes no more room, or if strips of columns share bundles."""
         sides = zip(self.bundles[self.long :], self.chunks[self.long :], strict=True)
         shared = any(not set(edges_of(chunks)) <= set(edges_of(bundles)) for bundles, chunks in sides)
-        return shared or self.nbytes <= _SLABS_AT_A_TIME * self._slab_bytes
+        return (shared and not self.wide) or self.nbytes <= _SLABS_AT_A_TIME * self._slab_bytes
 
     def scratch_bytes(self, threads: int) -> int:
         """About the most that is on disk at a time. Dask starts up to two tasks for each thread."""

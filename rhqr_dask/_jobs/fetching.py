@@ -65,7 +65,7 @@ def _repeats(stored: Input, sliced: Sliced, array: da.Array) -> float:
     chunks: Chunks = sliced.chunks
     if type(sliced.source) is not zarr.Array:
         return overlap_factor(stored.units, chunks)
-    if chunks[0] == array.chunks[0] and not turns_in(array):
+    if chunks and chunks[0] == array.chunks[0] and not turns_in(array):
         groups = grouped(chunks[0], math.prod(stored.shape[1:]) * stored.dtype.itemsize)
         chunks = [tuple(run_sizes(chunks[0], groups)), *zip(stored.shape[1:])]
     return stored.fetches(chunks)

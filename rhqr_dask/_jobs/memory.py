@@ -142,8 +142,8 @@ def refuse_if_too_large(request: Request, route: str) -> None:
 def _fix_for_stored_chunks(request: Request, nbytes: int) -> str:
     return (
         f"{request.label} comes in chunks of {format_bytes(nbytes)}, each of which must be decoded whole. Use more "
-        "memory, or store it in smaller chunks. A Zarr array that is given by its path is decoded piece by piece if "
-        "it has no shards and a common codec; for Zstandard, first pip install backports.zstd."
+        "memory, or store it in smaller chunks. Only a Zarr matrix without shards is decoded piece by piece, if it "
+        "is given by its path and without dim; for Zstandard, first pip install backports.zstd."
     )
 
 

@@ -74,6 +74,7 @@ def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = N
     reader = Reader.of(graph, arrays, dtype=double(dtype), ledger=ledger)
     strips = [reader]
     if ledger is None and max(X.chunks[0]) * X.shape[1] * X.dtype.itemsize > _WHOLE_ROWS_BYTES:
+        graph.in_parts = True
         strips = [reader.strip(graph, [j]) for j in range(X.numblocks[1])]
     terms = []
     for j, strip in enumerate(strips):

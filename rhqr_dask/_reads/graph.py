@@ -153,6 +153,7 @@ class Graph:
         self.labels: dict[Key, str] = {}  # the same in every run; a small task is checkpointed under its label
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.bundles: dict[Key, Key] = {}  # for each bundle that all reads share, the key of its one copy
+        self.in_parts = False  # whether its reads are parts of one, which therefore share all bundles
         self.scope: tuple[int, ...] = ()
         self._saves = True
         self.annotations: dict[Key, Annotations] = {}

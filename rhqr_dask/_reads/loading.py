@@ -320,7 +320,7 @@ class _Read:
                 task = internals.copy_barrier(node, renamed[key], shuffles[name], copies)
             elif isinstance(node, BundleTask):
                 task = node.copied(names, waits, gate.unless)
-                if node.once:
+                if node.once or self.graph.in_parts:
                     self.graph.bundles[key] = renamed[key]
             else:
                 if isinstance(node, Task) and internals.names_shuffle(node, shuffles):

@@ -4,7 +4,9 @@ import contextlib
 import itertools
 import math
 import random
+import shutil
 import warnings
+import zipfile
 
 import dask.array as da
 import numcodecs
@@ -17,8 +19,9 @@ from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import Codec, as_array, chunking, turns_in
+from rhqr_dask._inputs import Codec, as_array, chunking, turning, turns_in
 from rhqr_dask._inputs.zarr import streams
+from rhqr_dask._models import affine
 from tests.matrices import normal
 from tests.servers import Fetches, serving
 
@@ -110,7 +113,7 @@ def test_any_chunks_of_a_local_array_have_zarrs_values(server, codec, seed, step
 def test_zarrs_default_layout_of_a_terabyte(server, entrance):
     """One column in each chunk, and many tasks to a slab. The number of slabs changes nothing but the work."""
     plans = []
-    for slabs in (5, 8):
+    for slabs in (7, 12):
         store = written(server, W := normal(slabs * 7100, 8), (7100, 1))
         plans.append(rq.plan(X := ENTRANCES[entrance](store.url), basis="orthonormal"))
     assert plans[0].memory_per_task == plans[1].memory_per_task
@@ -283,6 +286,18 @@ def test_one_huge_chunk_is_decoded_piece_by_piece(server, monkeypatch, codec, ra
     assert 1 <= count.times <= 1.01
 
 
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_huge_chunk_in_a_zip_file_is_unpacked_once(server, monkeypatch, remote):
+    monkeypatch.setattr(streams, "PIECE_BYTES", 2**15)
+    monkeypatch.setattr(turning, "IN_MEMORY_BYTES", 2**24)
+    store = written(server, W := normal(40_000, 5), (40_000, 5))
+    archive = shutil.make_archive(store.path, "zip", store.path)
+    unpacked, read = [], zipfile.ZipExtFile._read1
+    monkeypatch.setattr(zipfile.ZipExtFile, "_read1", lambda *args: (unpacked.append(read(*args)), unpacked[-1])[1])
+    np.testing.assert_array_equal(as_array(f"{store.url}.zip" if remote else archive).compute(), W)
+    assert 1 <= sum(map(len, unpacked)) / store.nbytes <= 1.1
+
+
 @pytest.mark.parametrize("threads", [1, 4])
 @pytest.mark.parametrize(
     "options", [{}, {"cname": "zstd", "shuffle": 2}, {"clevel": 0}, {"cname": "zlib", "shuffle": 0}]
@@ -318,3 +333,88 @@ def test_a_bad_entry_is_found_at_its_own_row(server):
         rq.qr(written(server, W, (9000, 1)).url).R.compute()
     with pytest.raises(ValueError, match="NaN at row 4, column 17123"):
         rq.svd(da.from_zarr(written(server, W.T, (1, 9000)).url)).s.compute()
+
+
+def _variable(server, values, dims, chunks, **coords):
+    dataset = xarray.Dataset({"X": (dims, values)}, coords)
+    dataset.to_zarr(server.folder / "group", consolidated=True, zarr_format=2, encoding={"X": {"chunks": chunks}})
+    return Fetches(server, "group/X")
+
+
+VIEWS = {
+    "renamed": lambda X: X.rename(row="sample"),
+    "sliced": lambda X: X[1:],
+    "sliced twice": lambda X: X[700:, 1:][50:-3],
+    "all of that": lambda X: X[4321:].rename(row="sample", column="feature"),
+}
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_view_of_a_variable_on_file(server, view):
+    store = _variable(server, W := normal(24_000, 8), ("row", "column"), (6000, 2))
+    X = VIEWS[view](xarray.open_zarr(f"{server.url}/group", chunks=None)["X"])
+    with store.counting() as count:
+        s = rq.svd(X).s.compute()
+    assert count.times == 1
+    assert_singular_values(s, VIEWS[view](xarray.DataArray(W, dims=("row", "column"))).to_numpy())
+
+
+def test_a_renamed_field_whose_coordinates_have_other_chunks(server):
+    store = _variable(server, FIELD, ("time", "y", "x"), (1, 30, 35), lat=(("y", "x"), FIELD[0]))
+    for chunks in (None, {}):
+        X = xarray.open_zarr(f"{server.url}/group", chunks=chunks)["X"].rename(y="north", x="east")
+        with store.counting() as count, warnings.catch_warnings(action="error"):
+            p = rq.pca(X, 2, dim="time")
+        assert count.times == 1
+        assert_singular_values(p.singular_values, (FIELD - FIELD.mean(axis=0)).reshape(40, -1))
+
+
+@pytest.mark.parametrize("chunks", [(6, 200), (1, 20_000)])
+def test_a_variable_is_guarded_whichever_dimension_holds_the_samples(server, chunks):
+    store = _variable(server, normal(6, 20_000), ("feature", "sample"), chunks)
+    for dim in ("sample", "feature"):
+        for out in (store.path, store.path / "inside"):
+            with pytest.raises(ValueError, match="overlaps the input"):
+                rq.pca(store.path, 2, dim=dim).to_zarr(out, overwrite=True)
+    assert Fetches(server, "group/X").nbytes == store.nbytes
+    X = xarray.open_zarr(store.path.parent, chunks=None)["X"]
+    store.path.rename(server.folder / "moved")
+    for dim in ("sample", "feature"):
+        with pytest.raises(FileNotFoundError, match="is not there"), pytest.warns(UserWarning, match="absent"):
+            rq.pca(X, 2, dim=dim)
+
+
+def test_what_is_kept_from_read_to_read_is_not_kept_in_memory(monkeypatch):
+    monkeypatch.undo()
+    wide = zarr.create_array({}, shape=(16, 50_000_000), chunks=(16, 50_000), dtype="f8")
+    (turn,) = turns_in(as_array(da.from_zarr(wide, chunks=(4, 50_000))))
+    assert not turn.once
+    tall = zarr.create_array({}, shape=(50_000_000, 16), chunks=(50_000, 16), dtype="f8")
+    (turn,) = turns_in(as_array(da.from_zarr(tall, chunks=(50_000, 4)), panel=4))
+    assert turn.once and turn.scratch_bytes(1) == tall.nbytes
+
+
+def test_the_strips_of_a_transform_share_their_bundles(server, monkeypatch):
+    monkeypatch.setattr(affine, "_WHOLE_ROWS_BYTES", 2**18)
+    store = written(server, W := normal(8, 60_000), (8, 3000))
+    p = rq.pca(W, 2)
+    with store.counting() as count:
+        scores = p.transform(da.from_zarr(store.url, chunks=(8, 1000))).compute()
+    assert count.times == 1
+    np.testing.assert_allclose(scores, p.scores.compute(), atol=1e-10)
+
+
+def test_a_plan_for_a_graph_with_a_stored_scalar(server):
+    (scalar := zarr.create_array(server.folder / "scalar", shape=(), dtype="f8"))[...] = 2
+    store = written(server, normal(100, 3), (50, 3))
+    assert rq.plan(da.from_zarr(store.url) * da.from_zarr(scalar)).fetched_for_r == store.nbytes
+
+
+def test_a_field_on_a_web_server_that_lists_nothing(server):
+    xarray.Dataset({"X": (("time", "y", "x"), FIELD)}).to_zarr(
+        server.folder / "group", consolidated=False, zarr_format=2
+    )
+    with pytest.raises(ValueError, match="consolidate_metadata"):
+        rq.pca(f"{server.url}/group/X", 2, dim="time")
+    zarr.consolidate_metadata(server.folder / "group")
+    assert rq.pca(f"{server.url}/group/X", 2, dim="time").components.dims == ("mode", "y", "x")

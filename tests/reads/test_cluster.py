@@ -113,9 +113,9 @@ def test_a_matrix_larger_than_the_cluster_spills_nothing(own_client, solver, tmp
 def test_a_task_that_cannot_fit_is_refused_with_chunks_that_do(own_client):
     X = da.ones((4_000_000, 32), chunks=-1)
     for solve in (rq.qr, rq.svd, rq.pivoted_qr, rq.householder, lambda A: rq.lstsq(A, A[:, 0])):
-        with pytest.raises(MemoryError, match=r"would need about 2\.\d+ GiB.*chunks=\(\d+, 32\)") as caught:
+        with pytest.raises(MemoryError, match=r"would need about 2\.\d+ GiB.*rechunk\(\{0: \d+\}\)") as caught:
             solve(X)
-    rows = int(re.search(r"chunks=\((\d+)", str(caught.value))[1])
+    rows = int(re.search(r"\{0: (\d+)", str(caught.value))[1])
     assert rq.qr(da.ones((2 * rows, 32), chunks=(rows, 32))).diagnostics().cond <= 4
     with pytest.raises(MemoryError, match="method='block'"):
         rq.qr(da.ones((100_000, 2000), chunks=(1000, 2000)))

@@ -1,4 +1,4 @@
-"""Arrays of other libraries, which slice themselves: NumPy, SciPy, xarray and pydata's `sparse`."""
+"""Arrays of other libraries, which slice themselves: NumPy, SciPy and pydata's `sparse`; and transposes."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeGuard
@@ -30,25 +30,6 @@ class MemoryArray(Input):
 
     def __getitem__(self, index: Index) -> Block:
         return self._array[index]
-
-
-class Sliceable(Input):
-    """An array that reads a slice on demand, such as an xarray variable on a file."""
-
-    def __init__(self, array: Any) -> None:
-        self._array = array
-        self.shape = array.shape
-        self.dtype = array.dtype
-        self.stored_chunks = getattr(array, "chunks", None) or getattr(array, "encoding", {}).get("chunks") or (1, 1)
-
-    def __getitem__(self, index: Index) -> Array:
-        return np.asarray(self._array[index])
-
-    @property
-    def units(self) -> tuple[Lengths, ...]:
-        """The `chunks` of an unknown kind of array may mean anything."""
-        known = isinstance(self.stored_chunks, tuple) and len(self.stored_chunks) == len(self.shape)
-        return super().units if known else (1,) * len(self.shape)
 
 
 class Transposed(Input):

@@ -100,7 +100,8 @@ def _keeps_grid(array: zarr.Array, now: dict[str, Any]) -> bool:
 
 def read_through_zarr(array: zarr.Array, index: Index) -> Array:
     """array[index], decoded by Zarr."""
-    retrying = _zarr_internals.in_store(array, Retrying(array.store))
+    # By default Zarr also fetches what lies between the wanted chunks of a shard, which other tasks fetch again.
+    retrying = _zarr_internals.in_store(array, Retrying(array.store), sharding_coalesce_max_gap_bytes=0)
     parts = batches(array, index)
     if len(parts) == 1:
         block = _read_batch(retrying, index)

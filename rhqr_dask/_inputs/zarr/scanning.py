@@ -6,13 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 import zarr
-from zarr.storage import WrapperStore
+from fsspec.archive import AbstractArchiveFileSystem
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, WrapperStore, ZipStore
 
 from ... import _zarr_internals
 from ..._kernels import Array
 from .. import base
 from ..base import Placed
 from ..boxes import Index, boxes_within, moved, shape_of, whole_index
+from ..paths import plain_filesystem
 from ..retry import retried
 from . import streams
 from .chunks import StoredChunks, fill_value, require_present
@@ -33,10 +36,15 @@ def goes_by_chunks(chunks: StoredChunks) -> bool:
 
 
 def is_streamed(chunks: StoredChunks) -> bool:
-    """A wrapper of a store may check the chunks that it gives whole, as that of a stored result does."""
-    array = chunks.array
-    large = goes_by_chunks(chunks) and _chunk_bytes(array) > LARGE_BYTES
-    return large and not isinstance(array.store, WrapperStore) and streams.can_stream(chunks.codecs.chunk)
+    large = goes_by_chunks(chunks) and _chunk_bytes(chunks.array) > LARGE_BYTES
+    return large and _serves_ranges(chunks.array.store) and streams.can_stream(chunks.codecs.chunk)
+
+
+def _serves_ranges(store: Store) -> bool:
+    """An archive unpacks all that comes before a range. A wrapper may check whole chunks, as a stored result's does."""
+    if isinstance(store, FsspecStore):
+        return not isinstance(plain_filesystem(store.fs), AbstractArchiveFileSystem)
+    return not isinstance(store, WrapperStore | ZipStore)
 
 
 def scan_chunks(chunks: StoredChunks, index: Index) -> Iterator[Placed]:
