@@ -12,7 +12,7 @@ import pytest
 from dask.callbacks import Callback
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import as_array, chunking, input_of
+from rhqr_dask._inputs import as_array, chunking, input_of, turns_in
 from rhqr_dask._reads import execute
 from tests.checks import assert_promises
 from tests.conftest import local_cluster
@@ -65,8 +65,18 @@ def test_every_stored_kind_is_read_once(kind, tmp_path, monkeypatch):
             job(X)
             assert log.reads() == 1
         return
-    kind, read = type(input_of(X)), type(input_of(X)).__getitem__
-    monkeypatch.setattr(kind, "__getitem__", lambda *args: entries.append((block := read(*args)).size) or block)
+    kind = type(input_of(X))
+    read, scan = kind.__getitem__, kind.scan
+
+    def scanning(*args):
+        for placed in scan(*args):
+            entries.append(placed.block.size)
+            yield placed
+
+    if turns_in(X):
+        monkeypatch.setattr(kind, "scan", scanning)
+    else:
+        monkeypatch.setattr(kind, "__getitem__", lambda *args: entries.append((block := read(*args)).size) or block)
     for job in ONE_READ.values():
         job(X)
         assert sum(entries) == KIND_W.size
