@@ -109,10 +109,15 @@ def sent_bytes() -> int:
     return sum(default_client().run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
 
 
+def peak_bytes(pid: int) -> int:
+    """The most resident memory that a process has had. Linux keeps it."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return 1024 * int(status["VmHWM"].split()[0])
+
+
 def _worker_usage(dask_worker: Any) -> tuple[int, int]:
-    """Peak resident bytes, from Linux, and the bytes spilled."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return 1024 * int(status["VmHWM"].split()[0]), dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
+    """Peak resident bytes, and the bytes spilled."""
+    return peak_bytes(os.getpid()), dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
 
 
 def _warm_up() -> None:
@@ -147,13 +152,8 @@ def on_cluster(job: Callable[[], Any], memory: str = "800MB", outputs: Sequence[
     return Usage(elapsed, round(max(peaks) / 1e6), round(sum(spills) / 1e6)), result
 
 
-def race_on_cluster(
-    jobs: Mapping[str, Callable[[], Any]], memory: str, rounds: int = 1, outputs: Sequence[Path] = ()
+def each_on_cluster(
+    jobs: Mapping[str, Callable[[], Any]], memory: str, outputs: Sequence[Path] = ()
 ) -> dict[str, Usage]:
-    """Each job on fresh workers: its median seconds, and its most memory and spill."""
-    runs = [{name: on_cluster(job, memory, outputs)[0] for name, job in jobs.items()} for _ in range(rounds)]
-    columns = {name: list(zip(*(run[name] for run in runs), strict=True)) for name in jobs}
-    return {
-        name: Usage(statistics.median(seconds), max(peaks), max(spills))
-        for name, (seconds, peaks, spills) in columns.items()
-    }
+    """One run of each job, on fresh workers."""
+    return {name: on_cluster(job, memory, outputs)[0] for name, job in jobs.items()}

@@ -125,12 +125,6 @@ def slow_storage() -> None:
         table.row(name, read, peer, t["default"], ours, ours / read, peer / ours)
 
 
-def _copy(X: da.Array, out: Path) -> None:
-    options: dict[str, Any] = {"compressors": None, "config": {"write_empty_chunks": True}}
-    target = zarr.create_array(out, shape=X.shape, chunks=X.chunksize, dtype=X.dtype, **options)
-    peers.finish(da.store(X, target, lock=False, compute=False)).compute()
-
-
 def _to_zarr(path: Path, out: Path, basis: str) -> None:
     rq.qr(da.from_zarr(path), basis=basis).to_zarr(out)
 
@@ -142,7 +136,7 @@ def compressed_to_zarr() -> None:
     for name, layout in LAYOUTS.items():
         with scratch() as folder:
             path, out = write(folder / "W", 2**22, **layout), folder / "out"
-            jobs = {f"copy {i}": functools.partial(_copy, X, out) for i, X in enumerate(peer_inputs(path))}
+            jobs = {f"copy {i}": functools.partial(peers.copy, X, out) for i, X in enumerate(peer_inputs(path))}
             jobs |= {basis: functools.partial(_to_zarr, path, out, basis) for basis in ("conditioned", "orthonormal")}
             usage = {job: on_cluster(run, outputs=[out])[0] for job, run in jobs.items()}
         t, (_, peak, spilled) = {job: used.seconds for job, used in usage.items()}, usage["orthonormal"]

@@ -106,3 +106,9 @@ def cubed_qr_to_zarr(path: Path, out: Path) -> Any:
     Q, R = qr(cubed.from_zarr(str(path), spec=spec))
     cubed.store([Q, R], [str(out / "Q"), str(out / "R")])
     return zarr.open_array(out / "R")[...]
+
+
+def copy(X: da.Array, out: Path) -> None:
+    options: dict[str, Any] = {"compressors": None, "config": {"write_empty_chunks": True}}
+    target = zarr.create_array(out, shape=X.shape, chunks=X.chunksize, dtype=X.dtype, **options)
+    finish(da.store(X, target, lock=False, compute=False)).compute()

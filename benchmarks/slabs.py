@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,8 @@ from zarr.codecs import BloscCodec
 import rhqr_dask as rq
 from tests.servers import serving
 
-from . import linked
-from .harness import Table, Usage, on_cluster, race_on_cluster, scratch
+from . import linked, peers
+from .harness import Table, Usage, each_on_cluster, on_cluster, scratch
 
 MEMORY = "1GB"
 
@@ -33,14 +33,22 @@ CODECS: dict[str, dict[str, Any]] = {
 }
 
 
-def _store(folder: Path, size: str, codec: str) -> Path:
+@contextlib.contextmanager
+def _store(size: str, storage: str) -> Iterator[Path | str]:
+    """The path of a store, or for "HTTP" the URL of one in Zstandard, at 100 MB/s for each worker."""
     nbytes, slabs = SIZES[size]
     chunks = linked.default_chunks(nbytes)
-    return linked.write(folder / "W", slabs * chunks[0], chunks, **CODECS[codec])
+    with scratch() as folder:
+        path = linked.write(folder / "W", slabs * chunks[0], chunks, **CODECS.get(storage, {}))
+        if storage == "HTTP":
+            with serving(folder, rate=100e6) as server:
+                yield f"{server.url}/W"
+        else:
+            yield path
 
 
-def _worst(usage: Mapping[str, Usage], peers: set[str]) -> tuple[int, int]:
-    ours = [used for job, used in usage.items() if job not in peers]
+def _worst(usage: Mapping[str, Usage], others: set[str]) -> tuple[int, int]:
+    ours = [used for job, used in usage.items() if job not in others]
     return max(used.peak_mb for used in ours), sum(used.spilled_mb for used in ours)
 
 
@@ -60,21 +68,12 @@ def long_chunks() -> None:
     table = Table("Over one read", "chunks for", "storage", "one read, s", *names[1:], "peak MB", "spilled MB")
     for size in SIZES:
         for storage in (*CODECS, "HTTP"):
-            with scratch() as folder, contextlib.ExitStack() as stack:
-                W: Path | str = _store(folder, size, storage if storage in CODECS else "Zstandard")
-                if storage == "HTTP":
-                    W = f"{stack.enter_context(serving(folder, rate=100e6)).url}/W"
-                usage = race_on_cluster(_one_read_jobs(W), MEMORY)
+            with _store(size, storage) as W:
+                usage = each_on_cluster(_one_read_jobs(W), MEMORY)
             read = usage["one read"].seconds
             table.row(
                 size, storage, read, *(usage[job].seconds / read for job in names[1:]), *_worst(usage, {names[0]})
             )
-
-
-def _copy(W: Path | str, out: Path) -> None:
-    X = da.from_zarr(W)
-    options: dict[str, Any] = {"compressors": None, "config": {"write_empty_chunks": True}}
-    da.store(X, zarr.create_array(out, shape=X.shape, chunks=X.chunksize, dtype=X.dtype, **options), lock=False)
 
 
 def _q(W: Path | str, out: Path, **options: Any) -> None:
@@ -87,15 +86,12 @@ def long_chunks_to_zarr() -> None:
     table = Table("Orthonormal Q to Zarr", "chunks for", "storage", *columns)
     for size in SIZES:
         for storage in (*CODECS, "HTTP"):
-            with scratch() as folder, contextlib.ExitStack() as stack:
-                W: Path | str = _store(folder, size, storage if storage in CODECS else "Zstandard")
-                if storage == "HTTP":
-                    W = f"{stack.enter_context(serving(folder, rate=100e6)).url}/W"
+            with _store(size, storage) as W, scratch() as folder:
                 out = folder / "out"
-                jobs = {"copy": functools.partial(_copy, W, out), "Q": functools.partial(_q, W, out)}
+                jobs = {"copy": functools.partial(peers.copy, da.from_zarr(W), out), "Q": functools.partial(_q, W, out)}
                 if storage == "Zstandard":
                     jobs["verified"] = functools.partial(_q, W, out, verify=True)
-                usage = race_on_cluster(jobs, MEMORY, outputs=[out])
+                usage = each_on_cluster(jobs, MEMORY, outputs=[out])
             copy, Q = usage["copy"].seconds, usage["Q"].seconds
             verified = [usage["verified"].seconds, usage["verified"].seconds / Q] if "verified" in usage else ["", ""]
             table.row(size, storage, copy, Q, Q / copy, *verified, *_worst(usage, {"copy"}))
@@ -173,7 +169,7 @@ def fields() -> None:
                     "path": lambda path=path: rq.pca(path / "field", 5, dim="time"),
                     "xarray": lambda path=path: rq.pca(_open_field(path), 5, dim="time"),
                 }
-                usage = race_on_cluster(jobs, MEMORY)
+                usage = each_on_cluster(jobs, MEMORY)
                 peer = on_cluster(functools.partial(_xeofs, path), "8GB")[0]
             read, product = usage["read"].seconds, _gram_seconds(steps)
             ours = [usage[job].seconds / over for job in ("path", "xarray") for over in (1, read + product)]

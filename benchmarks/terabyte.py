@@ -25,7 +25,7 @@ from zarr.storage import LocalStore
 import rhqr_dask as rq
 
 from . import linked
-from .harness import Table, _warm_up, _worker_usage, scratch
+from .harness import Table, _warm_up, _worker_usage, peak_bytes, scratch
 
 KEPT_EVERY = 100
 
@@ -153,8 +153,7 @@ class Run(NamedTuple):
 
 def _peak_mb(pid: int) -> int:
     with contextlib.suppress(OSError, KeyError):
-        status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-        return round(1024 * int(status["VmHWM"].split()[0]) / 1e6)
+        return round(peak_bytes(pid) / 1e6)
     return 0
 
 

@@ -204,9 +204,13 @@ def first_value(name: Hashable, value: T) -> T:
     # Under a local scheduler inside a user's task, the task that the cluster knows is not this one.
     if (worker := _worker()) is None or "dask.local" in _callers():
         return value
-    args = pickle.dumps((thread_state.key, name, pickle.dumps(value)))
-    answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_remember), args=args)
-    return pickle.loads(answer["result"])
+    return pickle.loads(_on_scheduler(worker, _remember, thread_state.key, name, pickle.dumps(value)))
+
+
+def _on_scheduler(worker: distributed.Worker, function: Callable[..., T], *args: object) -> T:
+    """function(*args, dask_scheduler), called on the scheduler from a task."""
+    answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(function), args=pickle.dumps(args))
+    return answer["result"]
 
 
 def _remember(key: Key, name: Hashable, value: bytes, dask_scheduler: distributed.Scheduler) -> bytes:
@@ -305,10 +309,7 @@ def compute_again(key: Key, version: str) -> None:
 
     It returns only if that has been of no use several times.
     """
-    worker = _own_worker()
-    args = pickle.dumps((key, version, thread_state.key))
-    answer = sync(worker.loop, worker.scheduler.run_function, function=pickle.dumps(_lose), args=args)
-    if answer["result"] <= _MOST_LOSSES:
+    if _on_scheduler(_own_worker(), _lose, key, version, thread_state.key) <= _MOST_LOSSES:
         raise distributed.Reschedule
 
 

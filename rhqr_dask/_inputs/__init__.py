@@ -2,7 +2,8 @@
 
 from .base import Index, Input, Table, find_columns, listed
 from .behind import stored_behind
-from .chunking import run_sizes, runs_within, split
+from .boxes import run_sizes, runs_within
+from .chunking import split
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .labelled import MODE, Axes, labels_along, with_labels
 from .layers import chunked, input_of, is_in_memory, is_sparse, read_slice, source_layers, turned_at_once, turns_in
@@ -14,7 +15,7 @@ from .retry import Retrying, in_threads, retried
 from .scan import Scan
 from .slabs import uncut, with_short_slabs
 from .spool import ScratchError, scratch_folder
-from .turning import BundleTask, Turn, chunk_from, free_bundle
+from .turning import BundleTask, chunk_from, free_bundle
 from .zarr.array import ZarrArray
 from .zarr.chunks import require_present
 from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c

@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise, product
 import numpy as np
 
 from .._kernels import Array
+from .._types import Size
 
 Index = tuple[slice, ...]
 
@@ -68,21 +69,35 @@ def largest(unit: Lengths, size: int) -> int:
     return min(max(unit, default=1) if isinstance(unit, tuple) else max(unit, 1), size)
 
 
+def runs_within(sizes: Sequence[int], most: int) -> list[range]:
+    """Runs of consecutive chunks whose sizes add up to at most `most`. A larger chunk is a run of its own."""
+    runs = []
+    first = total = 0
+    for i, size in enumerate(sizes):
+        if total and size and total + size > most:
+            runs.append(range(first, i))
+            first = i
+            total = 0
+        total += size
+    return [*runs, range(first, len(sizes))]
+
+
+def run_sizes(sizes: Sequence[Size], runs: Sequence[range]) -> list:
+    return [sum(sizes[run.start : run.stop]) for run in runs]
+
+
+def joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
+    """The sizes after small neighbours have been joined, up to `most`."""
+    return tuple(run_sizes(sizes, runs_within(sizes, most)))
+
+
 def _joined(part: slice, unit: Lengths, most: int) -> list[int]:
     """The lengths of runs of whole cells that cover `part`. Only a single cell can be longer than `most`."""
     if not isinstance(unit, tuple):
         step = max(most // max(unit, 1), 1) * max(unit, 1)
         start = part.start // max(unit, 1) * max(unit, 1)
         return np.diff([part.start, *range(start + step, part.stop, step), part.stop]).tolist()
-    edges = edges_of(unit)
-    edges = np.unique(np.clip(edges, part.start, part.stop))
-    lengths = []
-    at = 0
-    while at < len(edges) - 1:
-        end = max(int(np.searchsorted(edges, edges[at] + most, "right")) - 1, at + 1)
-        lengths.append(int(edges[end] - edges[at]))
-        at = end
-    return lengths
+    return list(joined(np.diff(np.unique(np.clip(edges_of(unit), part.start, part.stop))).tolist(), most))
 
 
 def joined_cells(parts: Sequence[Sequence[slice]], units: Sequence[Lengths], entries: float) -> list[tuple[int, ...]]:

@@ -1,11 +1,9 @@
 """Choosing the chunks of a matrix. They decide the bits of a result, so they depend on no machine."""
 
-from collections.abc import Sequence
-
 from .._kernels import working_dtype
 from .._types import Size
 from .base import Input, RowChunks
-from .boxes import Lengths
+from .boxes import Lengths, joined
 
 CHUNK_BYTES = 2**26
 
@@ -29,28 +27,6 @@ def split(length: int, step: int) -> tuple[int, ...]:
     check_chunk_count(-(-length // step), fix)
     count, rest = divmod(length, step)
     return (step,) * count + (rest,) if rest or not count else (step,) * count
-
-
-def runs_within(sizes: Sequence[int], most: int) -> list[range]:
-    """Runs of consecutive chunks whose sizes add up to at most `most`. A larger chunk is a run of its own."""
-    runs = []
-    first = total = 0
-    for i, size in enumerate(sizes):
-        if total and size and total + size > most:
-            runs.append(range(first, i))
-            first = i
-            total = 0
-        total += size
-    return [*runs, range(first, len(sizes))]
-
-
-def run_sizes(sizes: Sequence[Size], runs: Sequence[range]) -> list:
-    return [sum(sizes[run.start : run.stop]) for run in runs]
-
-
-def joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
-    """The sizes after small neighbours have been joined, up to `most`."""
-    return tuple(run_sizes(sizes, runs_within(sizes, most)))
 
 
 def row_chunks(n: int, row_bytes: int, rows: RowChunks, stored: Lengths = 1) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from dask.tokenize import tokenize
 from .._kernels import working_dtype
 from .._types import is_known
 from . import chunking
-from .boxes import largest
+from .boxes import joined, largest
 from .layers import chunked, input_of, is_in_memory, is_sparse, own_layer, turned
 from .turning import Turn
 
@@ -19,7 +19,7 @@ def with_short_slabs(array: da.Array, *, wide: bool = False, panel: int | None =
     if array.ndim != 2 or not is_known(array.size) or not array.size:
         return array
     long = int(wide)
-    widths = chunking.joined(array.chunks[1 - long], panel or array.shape[1 - long])
+    widths = joined(array.chunks[1 - long], panel or array.shape[1 - long])
     across = max(widths) * working_dtype(array.dtype).itemsize
     if not chunking.is_too_long(max(array.chunks[long]) * across) or is_in_memory(array) or is_sparse(array):
         return array

@@ -14,6 +14,7 @@ from zarr.codecs import Crc32cCodec
 
 from .._core import Convergence
 from .._inputs import Retrying, ZarrArray, object_counts
+from .._inputs.boxes import whole_index
 from .._kernels import Array
 from .._reads import Graph, Ledger
 from .._types import Json
@@ -280,7 +281,7 @@ def open_checked(keys: StoreKeys, name: str, header: Header | None) -> zarr.Arra
 
 
 def read_whole(array: zarr.Array) -> Array:
-    return ZarrArray(array)[tuple(slice(0, size) for size in array.shape)]
+    return ZarrArray(array)[whole_index(array.shape)]
 
 
 def ledger_members(ledger: Ledger) -> dict[str, Member]:

@@ -23,7 +23,7 @@ from rhqr_dask._inputs import Codec, as_array, chunking, turning, turns_in
 from rhqr_dask._inputs.zarr import streams
 from rhqr_dask._models import affine
 from tests.matrices import normal
-from tests.servers import Fetches, serving
+from tests.servers import Fetches
 
 pytestmark = pytest.mark.usefixtures("small_limits")
 
@@ -47,12 +47,6 @@ ENTRANCES = {
 }
 
 _names = itertools.count()
-
-
-@pytest.fixture
-def server(tmp_path):
-    with serving(tmp_path) as server:
-        yield server
 
 
 def written(server, W, chunks, codec="zstd"):

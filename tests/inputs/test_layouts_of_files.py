@@ -22,17 +22,11 @@ from rhqr_dask._inputs.boxes import slices_of
 from rhqr_dask._inputs.formats import groups
 from tests.matrices import normal
 from tests.probes import counted
-from tests.servers import Fetches, serving
+from tests.servers import Fetches
 
 pytestmark = pytest.mark.usefixtures("small_limits")
 
 TALL = normal(30_000, 12)
-
-
-@pytest.fixture
-def server(tmp_path):
-    with serving(tmp_path) as server:
-        yield server
 
 
 @pytest.fixture(autouse=True)

@@ -115,15 +115,13 @@ class SparseGroup(Input):
         lines, along = self._by_lines(index)
         pieces = [scipy.sparse.csr_array((0, along.stop - along.start), dtype=self.dtype)]
         pieces += [piece if piece.shape[1] == pieces[0].shape[1] else piece[:, along] for _, piece in self._runs(lines)]
-        return self._upright(scipy.sparse.vstack(pieces, format="csr"))
+        block = scipy.sparse.vstack(pieces, format="csr")
+        return block.T.tocsr() if self._is_csc else block
 
     def scan(self, index: Index) -> Iterator[Placed]:
         lines, along = self._by_lines(index)
         for run, piece in self._runs(lines):
             yield Placed(self._by_lines([run, along]), piece.T if self._is_csc else piece)
-
-    def _upright(self, block: SparseMatrix) -> SparseMatrix:
-        return block.T.tocsr() if self._is_csc else block
 
     def _runs(self, lines: slice) -> Iterator[tuple[slice, SparseMatrix]]:
         """These lines, a few at a time."""

@@ -20,7 +20,7 @@ from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
 from .. import base, chunking
 from ..base import Input, Placed, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
-from ..boxes import Index, Lengths, shape_of
+from ..boxes import Index, Lengths, joined, shape_of
 from ..layers import chunked
 from ..paths import Location, plain_filesystem
 from ..retry import in_threads, retried
@@ -165,7 +165,7 @@ class Parquet(Table):
         pieces: list[int] = []
         for group in self._groups:
             pieces += chunking.split(group.rows, -(-group.rows // max(round(group.rows / (2 * most)), 1)))
-        return chunking.joined(pieces, most)
+        return joined(pieces, most)
 
 
 @dataclass(frozen=True)

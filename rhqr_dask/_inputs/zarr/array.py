@@ -16,7 +16,7 @@ from ..paths import Location, is_bare, location
 from ..retry import retried
 from .chunks import StoredChunks, name_of, read_through_zarr
 from .grid import chunk_lengths, object_counts, object_lengths
-from .raw import raw_folder, read_ranges, run_units
+from .raw import read_ranges, run_units
 from .scanning import goes_by_chunks, is_streamed, scan_chunks
 from .sizes import stored_size
 
@@ -36,20 +36,15 @@ class ZarrArray(Input):
         self.stored_chunks = chunk_lengths(array)
 
     def __getitem__(self, index: Index) -> Array:
-        if (folder := raw_folder(self.array)) and self._cuts_chunks(index):
+        if (chunks := StoredChunks.of(self.array)) is None:
+            return read_through_zarr(self.array, index)
+        if (folder := chunks.raw_folder) and not chunks.covers(index) and all(shape_of(index)):
             return read_ranges(self.array, folder, index)
-        if chunks := StoredChunks.of(self.array):
-            return chunks.read(index)
-        return read_through_zarr(self.array, index)
-
-    def _cuts_chunks(self, index: Index) -> bool:
-        axes = zip(index, self.array.chunks, self.shape, strict=True)
-        cuts = any(part.start % unit or (part.stop % unit and part.stop != size) for part, unit, size in axes)
-        return cuts and all(shape_of(index))
+        return chunks.read(index)
 
     def fetches(self, chunks: Chunks) -> float:
         whole = overlap_factor(self.units, chunks)
-        if whole == 1 or not raw_folder(self.array):
+        if whole == 1 or (stored := StoredChunks.of(self.array)) is None or not stored.raw_folder:
             return whole
         padded = math.prod(object_counts(self.array)) * math.prod(self.array.chunks)
         return overlap_factor(run_units(self.array.chunks), chunks) * self.array.size / padded

@@ -25,7 +25,7 @@ from zarr.storage import FsspecStore, LocalStore
 
 from ... import _zarr_internals
 from ..._kernels.arrays import Array, aligned_empty, place
-from ..base import Index
+from ..boxes import Index, shape_of
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
 from .grid import Cell, batches, cells
@@ -63,8 +63,9 @@ def fill_value(array: zarr.Array) -> object:
     return 0 if array.fill_value is None else array.fill_value
 
 
-def _stored_bytes(array: zarr.Array, name: str) -> Array | None:
-    return retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
+def fetch_object(array: zarr.Array, name: str, span: range | None = None) -> Array | None:
+    """The bytes of one of the array's objects, or those in the `span`. None if it is absent."""
+    return retried(_zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"), span)
 
 
 def require_present(array: zarr.Array) -> None:
@@ -74,7 +75,7 @@ def require_present(array: zarr.Array) -> None:
     if folder := local_folder(array):
         data = retried((folder / name).read_bytes) if (folder / name).is_file() else None
     else:
-        data = _stored_bytes(array, name)
+        data = fetch_object(array, name)
     if data is None:
         raise FileNotFoundError(
             f"The Zarr array {name_of(array)} is not there on {socket.gethostname()}. It has been moved or "
@@ -106,7 +107,7 @@ def read_through_zarr(array: zarr.Array, index: Index) -> Array:
     if len(parts) == 1:
         block = _read_batch(retrying, index)
     else:
-        block = np.empty([axis.stop - axis.start for axis in index], array.dtype, array.order)
+        block = np.empty(shape_of(index), array.dtype, array.order)
         for part in parts:
             target = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, index, strict=True))
             block[tuple(target)] = _read_batch(retrying, part)
@@ -151,7 +152,7 @@ def _from_store(array: zarr.Array, names: Iterator[str]) -> Generator[_Object | 
     """The objects with these names, in order, with as many requests under way as Zarr would have, if they fit."""
 
     def fetch(name: str) -> _Object | None:
-        data = _stored_bytes(array, name)
+        data = fetch_object(array, name)
         return None if data is None else _Object(len(data), lambda offset, length: data[offset : offset + length])
 
     nbytes = math.prod(array.shards or array.chunks) * array.dtype.itemsize
@@ -179,13 +180,18 @@ class StoredChunks:
         codecs = codecs_of(array) if type(array) is zarr.Array else None
         return None if codecs is None else cls(array, local_folder(array), codecs)
 
+    @property
+    def raw_folder(self) -> Path | None:
+        """The folder, if the array is local and its files hold the bare entries."""
+        return self.folder if self.codecs == Codecs(Codec(None, False)) else None
+
     def read(self, index: Index) -> Array:
         """array[index], for slices of step 1 within its shape."""
         array = self.array
-        if array.shards and not self.folder and not self._covers(index):
+        if array.shards and not self.folder and not self.covers(index):
             return read_through_zarr(array, index)  # which asks for byte ranges
-        out = aligned_empty(tuple(part.stop - part.start for part in index), array.dtype)
-        decoded = out if out.shape == array.chunks and self._covers(index) else np.empty(array.chunks, array.dtype)
+        out = aligned_empty(shape_of(index), array.dtype)
+        decoded = out if out.shape == array.chunks and self.covers(index) else np.empty(array.chunks, array.dtype)
         for cell, found in self.objects(index):
             with self.naming_damage(cell):
                 self._decode(found, cell.inside, out[cell.target], decoded)
@@ -212,7 +218,7 @@ class StoredChunks:
             name = f"{name_of(self.array)}/{self.array.metadata.encode_chunk_key(cell.position)}"
             raise DamagedError(f"The chunk {name} is damaged ({error}). Write it again.") from None
 
-    def _covers(self, index: Index) -> bool:
+    def covers(self, index: Index) -> bool:
         """Whether `index` consists of whole stored chunks or shards."""
         axes = zip(index, self.array.shards or self.array.chunks, self.array.shape, strict=True)
         return all(part.start % unit == 0 and (part.stop % unit == 0 or part.stop == size) for part, unit, size in axes)

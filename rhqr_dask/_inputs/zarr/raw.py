@@ -15,14 +15,7 @@ from ..boxes import Index, shape_of
 from ..bundle import Bundle, Records, read_box
 from ..retry import retried
 from .chunks import StoredChunks, fill_value, read_into, require_present
-from .codecs import Codec, Codecs
 from .grid import cells
-
-
-def raw_folder(array: zarr.Array) -> Path | None:
-    """The folder of the array, if it is local and its files hold the bare entries."""
-    chunks = StoredChunks.of(array)
-    return chunks.folder if chunks and chunks.codecs == Codecs(Codec(None, False)) else None
 
 
 def run_units(chunks: tuple[int, ...]) -> tuple[int, ...]:
@@ -128,7 +121,8 @@ class RawRows:
 
 def raw_rows(source: zarr.Array, box: tuple[range, ...]) -> RawRows | None:
     """The `box` of consecutive rows and columns, if that is whole rows of an array whose files hold raw whole rows."""
-    if (folder := raw_folder(source)) is None:
+    chunks = StoredChunks.of(source)
+    if chunks is None or (folder := chunks.raw_folder) is None:
         return None
     whole_rows = source.ndim == 2 and source.chunks[1] == source.shape[1] == len(box[1])
     return RawRows(source, folder, box[0]) if whole_rows and source.dtype.kind in "fc" else None

@@ -10,15 +10,13 @@ from fsspec.archive import AbstractArchiveFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, WrapperStore, ZipStore
 
-from ... import _zarr_internals
 from ..._kernels import Array
 from .. import base
 from ..base import Placed
 from ..boxes import Index, boxes_within, moved, shape_of, whole_index
 from ..paths import plain_filesystem
-from ..retry import retried
 from . import streams
-from .chunks import StoredChunks, fill_value, require_present
+from .chunks import StoredChunks, fetch_object, fill_value, require_present
 from .codecs import Codec
 from .grid import Cell, cells
 
@@ -71,7 +69,7 @@ class _Ranges:
     """Byte ranges of one object of a store. A server that knows no ranges sends all of it, which is then kept."""
 
     def __init__(self, array: zarr.Array, name: str) -> None:
-        self._get = functools.partial(retried, _zarr_internals.get, array.store, f"{array.path}/{name}".lstrip("/"))
+        self._get = functools.partial(fetch_object, array, name)
         self._whole: Array | None = None
         self._begun = False
 
