@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import os
 import re
 import signal
@@ -31,6 +32,12 @@ pytestmark = pytest.mark.usefixtures("small_limits")
 
 W = normal(18_000, 16)
 MANY_SLABS, ONE_SLAB = (4100, 4), (18_000, 1)
+
+
+@pytest.fixture(autouse=True)
+def no_scratch_of_other_tests():
+    """A bundle that a thread was writing when an earlier test's run failed stays until that traceback is collected."""
+    gc.collect()
 
 
 def scratch_bytes(pids):
