@@ -176,6 +176,12 @@ def fields() -> None:
             table.row(steps, suffix, read, product, *ours, *_worst(usage, {"read"}), peer.seconds, "8 GB")
 
 
+def _write_snapshots(path: Path, count: int, length: int) -> None:
+    array = zarr.create_array(path, shape=(count, length), chunks=(1, length), dtype="f8")
+    values = da.random.default_rng(0).standard_normal((count, length), chunks=(1, length)).round(3)
+    values.store(array, lock=False, scheduler="threads")
+
+
 def _snapshot_job(job: str, path: Path, out: Path) -> None:
     W = da.from_zarr(path).T
     (rq.qr(W, basis="orthonormal") if job == "Q" else rq.svd(W, k=10)).to_zarr(out)
@@ -198,9 +204,7 @@ def snapshots() -> None:
     for count, length in ((500, 2_000_000), (20, 50_000_000)):
         with scratch() as folder:
             path, out = folder / "W", folder / "out"
-            array = zarr.create_array(path, shape=(count, length), chunks=(1, length), dtype="f8")
-            for i in range(count):
-                array[i] = np.random.default_rng(i).standard_normal(length).round(3)
+            _write_snapshots(path, count, length)
             read = on_cluster(lambda path=path: da.from_zarr(path).sum().compute(), "4GB")[0]
             for job in ("Q", "svd"):
                 usage = on_cluster(functools.partial(_snapshot_job, job, path, out), MEMORY, [out])[0]

@@ -28,6 +28,9 @@ dask.config.set(
     }
 )
 
+# A LocalCluster gives up on a killed worker after 15 s, which a restart on a busy machine can take.
+dask.config.set({"distributed.deploy.lost-worker-timeout": "5m"})
+
 
 def local_cluster(**options):
     defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}

@@ -15,7 +15,8 @@ from .retry import Retrying, in_threads, retried
 from .scan import Scan
 from .slabs import uncut, with_short_slabs
 from .spool import ScratchError, scratch_folder
-from .turning import BundleTask, chunk_from, free_bundle
+from .sweeping import free_bundle
+from .turning import BundleTask, chunk_from
 from .zarr.array import ZarrArray
 from .zarr.chunks import require_present
 from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c

@@ -7,6 +7,7 @@ Dask takes the slabs in an order of its own. So a chunk that straddles two slabs
 second comes: its rows are copied to a small bundle, a seam.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,6 @@ from typing import Self, TypeVar
 
 import numpy as np
 import scipy.sparse
-from dask.callbacks import Callback
 from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
@@ -25,6 +25,7 @@ from .base import Input, Placed
 from .boxes import Chunks, Index, Lengths, edge_before, edges_of, joined_cells, largest, shape_of, slices_of
 from .bundle import Bundle, read_box, write_bundle
 from .spool import Spool
+from .sweeping import sweep_after_failures
 
 T = TypeVar("T")
 
@@ -89,22 +90,12 @@ class Writing:
     urgent: bool  # whether the tasks that read it must go before other bundles, so that it is freed soon
 
     def write(self, blocks: Iterable[Placed]) -> Bundle:
-        return write_bundle(Spool(self.need, self.in_memory), blocks, self.axes)
-
-
-def free_bundle(value: object) -> None:
-    """If this is a bundle that this process wrote, give back its room on disk."""
-    if isinstance(value, Bundle) and isinstance(value.spool, Spool):
-        value.spool.free()
-
-
-def _sweep(graph: object, state: Mapping[str, Mapping[Key, object]], failed: bool) -> None:
-    """A traceback keeps the results of Dask's local scheduler alive, and a notebook keeps the last traceback."""
-    for value in list(state.get("cache", {}).values()) if failed else ():
-        free_bundle(value)
-
-
-_SWEEPER = Callback(finish=_sweep)
+        spool = Spool(self.need, self.in_memory)
+        try:
+            return write_bundle(spool, blocks, self.axes)
+        except BaseException:
+            spool.free()
+            raise
 
 
 def bundle_of_input(writing: Writing, value: Input, index: Index, *gate: object, unless: bool = False) -> Bundle | None:
@@ -199,7 +190,7 @@ class Turn:
         rows = max(max(self.bundles[0]), max(self.chunks[0]))
         return math.ceil(rows * math.prod(map(sum, self.chunks[1:])) * self.entry_bytes)
 
-    @property
+    @functools.cached_property
     def once(self) -> bool:
         """Whether all is kept from read to read: if that takes no more room, or if strips of columns share bundles."""
         sides = zip(self.bundles[self.long :], self.chunks[self.long :], strict=True)
@@ -226,9 +217,9 @@ class Turn:
 
     def tasks(self, name: str, source: TaskRef | str, ndim: int, dtype: np.dtype) -> dict[Key, GraphNode]:
         """The tasks of the array `name`. `source` refers to an Input, or names an array whose blocks are `units`."""
-        _SWEEPER.register()
-        once = self.once
-        writing = Writing(self.axes, self.scratch_bytes(1), self.in_memory, once, urgent=ndim == 2 and not once)
+        sweep_after_failures()
+        urgent = ndim == 2 and not self.once
+        writing = Writing(self.axes, self.scratch_bytes(1), self.in_memory, self.once, urgent)
         token = name.rpartition("-")[2]
         bundles = f"rhqr-bundle-{token}"
         tasks: dict[Key, GraphNode] = {}

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import is_sparse, run_sizes
-from .._kernels import working_dtype
+from .._inputs import is_sparse, run_sizes, turns_in
+from .._kernels import double, working_dtype
 from .._reads import Groups, grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
@@ -21,6 +21,9 @@ ROUTES = {
 # _WANTED times as tall as wide where that fits. Under _LEAST, another read is cheaper.
 _WANTED = 32
 _LEAST = 15
+
+# Factors of groups that take more than this together are not kept to save a read that would fetch nothing.
+KEPT_BYTES = 2**26
 
 # From these widths on, and for k up to a quarter of them, a Gram matrix saves more time than another read costs.
 GRAM_COLUMNS = 600
@@ -76,6 +79,8 @@ def choose_route(request: Request) -> Route:
     rows = run_sizes(sizes, tree.groups)
     if sum(rows[:-1]) < _LEAST * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
+    if _kept_bytes(request, tree) > KEPT_BYTES and _stays_in_scratch(request):
+        return Route("sketch", "the matrix lies in scratch, where another read costs less than local factors")
     return too_large if (cost.peak(max(rows)) or 0) > room else tree
 
 
@@ -95,6 +100,17 @@ def largest_task(request: Request, route: Route) -> int | None:
     cost = memory.footprint(request, route.name)
     peak = cost.peak(max(run_sizes(sizes, route.groups or grouped(sizes, cost.loaded))))
     return None if peak is None else max(peak, memory.turning_peak(request.matrix))
+
+
+def _kept_bytes(request: Request, tree: Route) -> int:
+    """The factors of the groups, which wait in memory for the read that forms Q. Least squares keeps none."""
+    entry = double(working_dtype(request.matrix.dtype)).itemsize
+    return 0 if request.beside else len(tree.groups) * request.spec.m**2 * entry
+
+
+def _stays_in_scratch(request: Request) -> bool:
+    turns = turns_in(request.matrix)
+    return bool(turns) and all(turn.once for turn in turns)
 
 
 def _tree(request: Request, reason: str) -> Route:

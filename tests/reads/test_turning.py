@@ -2,12 +2,12 @@
 
 import contextlib
 import errno
-import gc
 import os
 import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -19,7 +19,7 @@ import zarr
 from distributed import Client, wait
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import ZarrArray, as_array, layers, spool
+from rhqr_dask._inputs import ZarrArray, as_array, layers, spool, turning
 from rhqr_dask._jobs import memory, routes
 from rhqr_dask._reads import groups
 from tests.conftest import local_cluster
@@ -32,12 +32,6 @@ pytestmark = pytest.mark.usefixtures("small_limits")
 
 W = normal(18_000, 16)
 MANY_SLABS, ONE_SLAB = (4100, 4), (18_000, 1)
-
-
-@pytest.fixture(autouse=True)
-def no_scratch_of_other_tests():
-    """A bundle that a thread was writing when an earlier test's run failed stays until that traceback is collected."""
-    gc.collect()
 
 
 def scratch_bytes(pids):
@@ -95,6 +89,18 @@ def test_a_read_that_is_skipped_fetches_nothing(tmp_path, monkeypatch, decay, re
     assert log.reads() == reads
 
 
+@pytest.mark.parametrize(("chunks", "route", "reads"), [(ONE_SLAB, "sketch", 1), (MANY_SLABS, "tree", 2)])
+def test_large_factors_of_groups_are_not_kept_to_save_a_read_of_scratch(tmp_path, monkeypatch, chunks, route, reads):
+    X, log = counted(stored(W, tmp_path / "W", chunks), tmp_path)
+    assert rq.plan(X, basis="orthonormal").route == "tree"
+    monkeypatch.setattr(routes, "KEPT_BYTES", routes.KEPT_BYTES // 1024**2)
+    assert rq.plan(X, basis="orthonormal").route == rq.plan(X, solver="svd", k=3).route == route
+    assert rq.plan(X, solver="lstsq", b=W[:, 0]).route == "tree"
+    f = rq.qr(X, basis="orthonormal").to_zarr(tmp_path / "out", verify=True)
+    assert log.reads() == reads
+    assert_measured(W, f)
+
+
 def _as_if_on_another_machine(on):
     """Then a worker reads the scratch of the other by asking it."""
     if on:
@@ -145,10 +151,34 @@ def test_nothing_is_left_after_an_error_whose_traceback_is_kept(request, tmp_pat
     bad[15_000, 3] = np.inf
     X = stored(bad, tmp_path / "W", chunks)
     for job in (lambda: rq.qr(X).R.compute(), lambda: rq.qr(X).to_zarr(tmp_path / "out"), lambda: rq.summarize(X)):
-        with pytest.raises(ValueError, match="row 15000") as caught, dask.config.set(num_workers=1):
+        with pytest.raises(ValueError, match="row 15000") as caught:
             job()
         assert_freed(pids)
         assert caught.tb
+
+
+def test_nothing_is_left_of_bundles_that_threads_are_writing_when_a_run_fails(tmp_path, monkeypatch):
+    """One thread fails in the middle of its bundle. The other ends its own after the error has been raised."""
+    both, raised, ended = threading.Barrier(2, timeout=30), threading.Event(), threading.Event()
+    append, write = spool.Spool.append, turning.write_bundle
+
+    def appending(*args):
+        offset = append(*args)
+        if not raised.is_set():
+            if both.wait():
+                raise KeyError("damaged")
+            raised.wait(30)
+        return offset
+
+    monkeypatch.setattr(spool.Spool, "append", appending)
+    monkeypatch.setattr(turning, "write_bundle", lambda *args: (write(*args), ended.set())[0])
+    with pytest.raises(KeyError, match="damaged") as caught:
+        rq.qr(stored(W, tmp_path / "W", ONE_SLAB)).R.compute(scheduler="threads", num_workers=2)
+    assert scratch_bytes(["self"])
+    raised.set()
+    assert ended.wait(30)
+    assert_freed(["self"])
+    assert caught.tb
 
 
 def test_nothing_is_left_when_a_call_fails_between_its_reads(client, tmp_path):
