@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -21,7 +24,7 @@ import rhqr_dask as rq
 from tests.servers import serving
 
 from . import linked, peers
-from .harness import Table, Usage, each_on_cluster, on_cluster, scratch
+from .harness import Table, Usage, cluster, each_on_cluster, on_cluster, scratch
 
 MEMORY = "1GB"
 
@@ -141,10 +144,29 @@ def _gram_seconds(steps: int) -> float:
     return time.perf_counter() - start
 
 
-def _xeofs(path: Path) -> Any:
+def _xeofs(path: Path, limit: float, in_memory: bool) -> None:
+    """Print the seconds that xeofs takes. After `limit` of them, kill this process and its workers."""
     import xeofs
 
-    return xeofs.single.EOF(n_modes=5, random_state=0).fit(_open_field(path), dim="time").singular_values().to_numpy()
+    with contextlib.nullcontext() if in_memory else cluster("8GB"):
+        timer = threading.Timer(limit, os.killpg, (0, signal.SIGKILL))
+        timer.start()
+        start = time.perf_counter()
+        field = _open_field(path).load() if in_memory else _open_field(path)
+        xeofs.single.EOF(n_modes=5, random_state=0).fit(field, dim="time").singular_values().to_numpy()
+        print(time.perf_counter() - start)
+        timer.cancel()
+
+
+def _xeofs_seconds(path: Path, limit: float, in_memory: bool) -> float | str:
+    code = f"from benchmarks.slabs import Path, _xeofs; _xeofs(Path({str(path)!r}), {limit}, {in_memory})"
+    start = time.perf_counter()
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, start_new_session=True)
+    if run.returncode == -signal.SIGKILL:
+        return f"over {limit:.0f}" if time.perf_counter() - start > limit else "out of memory"
+    if run.returncode:
+        raise RuntimeError(run.stderr)
+    return float(run.stdout)
 
 
 def fields() -> None:
@@ -159,7 +181,7 @@ def fields() -> None:
         "peak MB",
         "spilled MB",
     )
-    table = Table("PCA of (steps, 721, 1440)", "steps", "format", *columns, "xeofs, s", "its workers")
+    table = Table("PCA of (steps, 721, 1440)", "steps", "format", *columns, "xeofs on Dask, s", "in memory, s")
     for steps in (256, 1024):
         for suffix in (".zarr", ".nc"):
             with scratch() as folder:
@@ -170,10 +192,11 @@ def fields() -> None:
                     "xarray": lambda path=path: rq.pca(_open_field(path), 5, dim="time"),
                 }
                 usage = each_on_cluster(jobs, MEMORY)
-                peer = on_cluster(functools.partial(_xeofs, path), "8GB")[0]
+                limit = 2 * max(usage["path"].seconds, usage["xarray"].seconds)
+                peer = [_xeofs_seconds(path, limit, in_memory) for in_memory in (False, True)]
             read, product = usage["read"].seconds, _gram_seconds(steps)
             ours = [usage[job].seconds / over for job in ("path", "xarray") for over in (1, read + product)]
-            table.row(steps, suffix, read, product, *ours, *_worst(usage, {"read"}), peer.seconds, "8 GB")
+            table.row(steps, suffix, read, product, *ours, *_worst(usage, {"read"}), *peer)
 
 
 def _write_snapshots(path: Path, count: int, length: int) -> None:

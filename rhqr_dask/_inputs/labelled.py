@@ -18,7 +18,7 @@ from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 from . import chunking
 from .base import Input
-from .boxes import Chunks
+from .boxes import Chunks, Lengths
 from .formats.arrays import Transposed
 from .formats.frames import is_pandas
 from .formats.sliceable import OnFile
@@ -132,29 +132,44 @@ def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable
     n, m = (math.prod(X.sizes[dim] for dim in dims) for dims in (rows, columns))
     if len(rows) == len(columns) == 1 and X.dims == (*rows, *columns):
         return OnFile(X) if is_on_file(X) else X.variable
-    long, short = (rows, columns) if n >= m else (columns, rows)
-    source: Input | da.Array
+    sides = _Sides(rows, columns, wide=False) if n >= m else _Sides(columns, rows, wide=True)
+    new = None
     if is_on_file(X):
         source = OnFile(X)
         if len(rows) == len(columns) == 1:
             return Transposed(source)  # xarray's own would index the file entry by entry
-        X = X.chunk(_slabs(X, long, short, X.encoding.get("preferred_chunks", {})))
-        chunks = X.data.chunks
-        units = source.units
-        must_turn = source.fetches(chunks) > MOST_FETCHES
-    elif isinstance(source := X.data, da.Array) and long and short and (n >= m or by_long_side):
-        steps = _slabs(X, long, short, {})
-        chunks = [chunking.split(size, max(size, 1) if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
-        units = source.chunks
-        slab = _run_length([source.chunks[axis] for axis in X.get_axis_num(long)]) * min(n, m) * X.dtype.itemsize
-        must_turn = X.ndim > 2 and chunking.is_too_long(slab) and _can_turn(source, slab)
-    else:
-        must_turn = False
+        X = X.chunk(_slabs(X, sides.long, sides.short, X.encoding.get("preferred_chunks", {})))
+        if n * m and source.fetches(X.data.chunks) > MOST_FETCHES:
+            new = turned(source, sides.turn(X, source.units, X.data.chunks))
+    elif n * m and (by_long_side or not sides.wide):
+        new = _turned_if_too_long(X, sides)
     matrix = X.transpose(*rows, *columns).data.reshape((n, m))
-    if not must_turn or not n * m:
-        return matrix
-    turn = Turn.of(units, chunks, X.dtype.itemsize, X.get_axis_num(long), X.get_axis_num(short), wide=n < m)
-    return replacing(matrix, turned(source, turn))
+    return matrix if new is None else replacing(matrix, new)
+
+
+class _Sides(NamedTuple):
+    """The dimensions that make up the long and the short side of a matrix."""
+
+    long: Sequence[Hashable]
+    short: Sequence[Hashable]
+    wide: bool
+
+    def turn(self, X: DataArray, units: Sequence[Lengths], chunks: Chunks) -> Turn:
+        axes = X.get_axis_num(self.long), X.get_axis_num(self.short)
+        return Turn.of(units, chunks, X.dtype.itemsize, *axes, wide=self.wide)
+
+
+def _turned_if_too_long(X: DataArray, sides: _Sides) -> da.Array | None:
+    source = X.data
+    if not (isinstance(source, da.Array) and sides.long and sides.short and X.ndim > 2):
+        return None
+    row_bytes = math.prod(X.sizes[dim] for dim in sides.short) * X.dtype.itemsize
+    slab = _run_length([source.chunks[axis] for axis in X.get_axis_num(sides.long)]) * row_bytes
+    if not (chunking.is_too_long(slab) and _can_turn(source, slab)):
+        return None
+    steps = _slabs(X, sides.long, sides.short, {})
+    chunks = [chunking.split(size, size if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
+    return turned(source, sides.turn(X, source.chunks, chunks))
 
 
 def _run_length(chunks: Chunks) -> int:
