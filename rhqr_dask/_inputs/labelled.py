@@ -17,7 +17,6 @@ from .._extras import is_instance, require
 from .._kernels import Array
 from .._types import MatrixLike, StorageOptions
 from . import chunking
-from .base import Input
 from .boxes import Chunks, Lengths
 from .formats.arrays import Transposed
 from .formats.frames import is_pandas

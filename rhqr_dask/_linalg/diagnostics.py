@@ -36,7 +36,7 @@ class Diagnostics(Tabulated, Figures):
     def _failures(self) -> dict[str, str]:
         """A phrase for each figure that fails, by its name."""
         return {
-            name: f"{name} is {value:.3g}" + (f", where at most {bound:.2g} is promised" if bound else "")
+            name: f"{name} is {value:.3g}" + (f", where at most {bound:.3g} is promised" if bound else "")
             for name, value, bound in zip(self._fields, self, self._bounds, strict=True)
             if _verdict(value, bound) == "FAILED"
         }

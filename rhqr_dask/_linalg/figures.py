@@ -48,6 +48,10 @@ class Sketching(NamedTuple):
     psi: Psi | None
 
     def part(self, chunks: Iterable[Rows], k: int, dtype: np.dtype) -> Part:
+        if k == 1:  # one column alone is sketched in longer running sums, whose rounding would pass for a loss
+            twice = (own._replace(tiles=((row, tile.repeat(2, axis=1)) for row, tile in own.tiles)) for own in chunks)
+            top, bottom = self.part(twice, 2, dtype)
+            return Part(top[:, :1], None if bottom is None else bottom[: None if self.psi else 1, :1])
         if self.psi is not None:
             return self.psi.part(((own.start + row, tile) for own in chunks for row, tile in own.tiles), k, dtype)
         G = np.zeros((k, k), dtype)

@@ -138,8 +138,9 @@ class Factorization(StorableResult, DaskMethodsMixin):
             Go on with an interrupted run of the same source and options. With `overwrite`, any other is replaced.
         verify : bool
             Measure Q while it is written, and store the figures, which come back as `measured`. A broken promise
-            raises a LinAlgError and leaves the store incomplete. A run stays verified when it is resumed. Rows that
-            are not formed from W in this run, as with ``method="block"``, cost a read of Q and W.
+            raises a LinAlgError and leaves the store incomplete; a result that `overwrite` replaced is gone by then.
+            A run stays verified when it is resumed. Rows that are not formed from W in this run, as with
+            ``method="block"``, cost a read of Q and W.
         chunks, shards : int or (int, int), optional
             The rows, or the shape, of Q's stored chunks and shards. By default Q's own chunks, and no shards.
         compressor : {None, "zstd", "blosc", "gzip"} or Zarr codec

@@ -6,15 +6,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import dask.array as da
+import numpy as np
 from dask.task_spec import TaskRef
 from dask.utils import format_bytes
 
-from .._inputs import as_array, input_of
+from .._inputs import as_array, input_of, listed
 from .._jobs.memory import room
-from .._kernels import double
+from .._kernels import Array, double
 from .._reads import BadEntryError, Graph, Groups, Reader, Subtotal, aligned, grouped, lazily, now, whole
 from .._sketch import SketchSpec
-from .._store import Notes, Stored, Verdict
+from .._store import Notes, Stored, Verdict, load
 from .._types import Size, is_known
 from .diagnostics import Diagnostics, reader_of
 from .figures import Figures, RowSums, Sketching, figures_of, join_sums, measure
@@ -42,10 +43,22 @@ def judge(sources: Sequence[da.Array], stored: Stored, notes: Notes | None, prog
     failures = Diagnostics._of(found, check.options["basis"], check.Q.dtype, check.spec.m)._failures()
     if not failures:
         return Verdict(found._asdict())
-    complaint = f"{'; '.join(failures.values())}. The sketch may have missed part of the range of W"
+    complaint = "; ".join(failures.values())
+    if list(failures) == ["backward_error"] and (columns := _subnormal_columns(load(check.R))):
+        return Verdict(
+            found._asdict(),
+            f"{complaint}. These columns are too small for {check.R.dtype} to hold their R in full: {listed(columns)}. "
+            "Scale them up in W, and factor it again with overwrite=True (--overwrite).",
+        )
+    complaint += f". The sketch may have missed part of the range of W. {_advice(check.spec)}"
     if "backward_error" in failures and check.gaps(noted):
-        complaint += ", or W has changed since it was factored"
-    return Verdict(found._asdict(), f"{complaint}. {_advice(check.spec)}")
+        complaint += " If instead W has changed since it was factored, restore it and repeat the call with resume=True."
+    return Verdict(found._asdict(), complaint)
+
+
+def _subnormal_columns(R: Array) -> list[int]:
+    largest = np.abs(R).max(axis=0, initial=0)
+    return np.flatnonzero((largest > 0) & (largest < np.finfo(R.dtype).tiny)).tolist()
 
 
 def with_sizes(W: da.Array, sizes: tuple[Size, ...]) -> da.Array:

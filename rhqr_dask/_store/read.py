@@ -15,7 +15,7 @@ from . import checksums, format
 from .checksums import DamagedError, survey
 from .format import LEDGER, WORK, Header, Stored, is_header_of, read_header
 from .keys import StoreKeys
-from .run_folder import LATE
+from .run_folder import LATE, RunFolder
 
 
 class Damage(NamedTuple):
@@ -36,7 +36,7 @@ def _finished_header(keys: StoreKeys) -> Header:
         raise FileNotFoundError(f"There is nothing at {keys.name}. Give the path that to_zarr wrote to.")
     elif WORK not in children:
         raise ValueError(f"{keys.name} was not written by rhqr_dask. To factor a matrix there, call qr on it.")
-    if header and header.complaint:
+    if header and RunFolder.has_failed(keys, header):
         raise ValueError(f"{keys.name} is unfinished, because it breaks a promise: {header.complaint}")
     if header is None or not header.complete:
         raise ValueError(

@@ -131,7 +131,8 @@ def check_replaceable(keys: StoreKeys, guard: Guard, members: Iterable[str], ove
     if header and header.kind == "summary":
         raise _refuse(keys, "holds a summary, whose rows may be gone")
     if names and not overwrite:
-        hint = "finish its run with resume=True (--resume), " if WORK in names else ""
+        failed = RunFolder.has_failed(keys, header)
+        hint = "finish its run with resume=True (--resume), " if WORK in names and not failed else ""
         raise FileExistsError(
             f"{keys.name} already exists. Choose another path, {hint}or replace it with overwrite=True (--overwrite)."
         )

@@ -35,6 +35,11 @@ class RunFolder:
         found = keys.get_json(_DESCRIPTION)
         return Header.parse(found) if "run" in found else None
 
+    @classmethod
+    def has_failed(cls, keys: StoreKeys, header: Header | None) -> bool:
+        """Whether the run of this header broke a promise, and no other has begun since."""
+        return header is not None and bool(header.complaint) and (cls.find(keys) or header).run == header.run
+
     @staticmethod
     def is_ours(keys: StoreKeys) -> bool:
         """Whether the folder is a run's, and not a user's folder of the same name."""

@@ -11,12 +11,12 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import zarr
 
-from .._inputs import ScratchError, in_threads, stamp, warn_of_absent_chunks
+from .._inputs import ScratchError, in_threads, listed, stamp, warn_of_absent_chunks
 from .._reads import keeping_bundles
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
 from .checksums import DamagedError, Entries, survey
-from .format import Contents, Header, Measured, Member, Seal, Shapes, Verdict, is_header_of, write_header
+from .format import Contents, Header, Measured, Member, Seal, Shapes, Verdict, is_header_of, read_header, write_header
 from .keys import StoreKeys
 from .layout import Layout
 from .notes import Notes
@@ -54,7 +54,7 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
         header = header._replace(verify=_must_verify(keys, contents, how, earlier))
         if earlier and _is_finished_and_sound(keys, earlier.header):
             RunFolder.remove(keys)
-            if header.verify and earlier.header.measured is None:
+            if header.verify and not _is_measured(earlier.header, contents):
                 _verify_finished(keys, contents, earlier.header, header, how.progress)
             return
         if contents.build:
@@ -134,13 +134,31 @@ def _must_verify(keys: StoreKeys, contents: Contents, how: Writing, earlier: Ear
         if inherited:
             fix = f"To replace the verified run in {keys.name}, pass overwrite=True, and neither resume nor verify"
         raise ValueError(f"This result was put together or changed by hand, so it has no promises to verify. {fix}.")
+    root = read_header(keys) if earlier and not contents.sources else None
+    if root and (root.measured or {}).get("backward_error") is not None and RunFolder.has_failed(keys, root):
+        raise ValueError(
+            f"{keys.name} was measured against its W and breaks a promise. This result has no W, so it cannot finish "
+            "that run. Choose another path, or pass overwrite=True without resume."
+        )
     return verify
+
+
+def _is_measured(header: Header, contents: Contents) -> bool:
+    """Whether the header has all figures that this call could take. A copy without W got no backward error."""
+    return header.measured is not None and (header.measured["backward_error"] is not None or not contents.sources)
 
 
 def _verify_finished(keys: StoreKeys, contents: Contents, finished: Header, header: Header, progress: bool) -> None:
     """Add the figures to a result that was finished without them. It stays complete unless it fails."""
     assert contents.judge
-    verdict = contents.judge(open_result(keys, finished), None, progress)
+    try:
+        verdict = contents.judge(open_result(keys, finished), None, progress)
+    except DamagedError as error:
+        if not (found := list(damaged(keys, finished, deep=True))):
+            raise
+        raise DamagedError(
+            f"These chunks of {keys.name} are damaged: {listed(found)}. Delete them, and repeat the call."
+        ) from error
     if not is_header_of(keys, finished.run) or RunFolder.find(keys):
         raise format.run_not_seen(keys)
     if verdict.complaint:
@@ -230,7 +248,8 @@ class _Writer:
         """The figures of the arrays that have these seals, if they keep their promises."""
         assert self.contents.judge
         keys = self.folder.keys
-        if (mended := RunFolder.find(keys)) and mended.measured and mended.seals == seals:
+        mended = RunFolder.find(keys)
+        if mended and mended.measured and mended.seals == seals and _is_measured(mended, self.contents):
             return mended.measured
         stored = open_result(keys, self.header._replace(seals=seals))
         verdict = self.contents.judge(stored, Notes(self.folder), self.progress)

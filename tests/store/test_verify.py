@@ -158,8 +158,40 @@ def test_a_persisted_result_is_read_once_and_an_opened_one_has_no_source(tmp_pat
 def test_a_source_that_changed_after_persist_is_named(tmp_path):
     f = rq.qr(stored(W, tmp_path / "W", (400, 6))).persist()
     zarr.open_array(tmp_path / "W")[700, 1] += 1e-9
-    with pytest.raises(np.linalg.LinAlgError, match=r"backward_error is .* W has changed"):
+    with pytest.raises(np.linalg.LinAlgError, match=r"backward_error is .* W has changed .* restore it .*resume=True"):
         f.to_zarr(tmp_path / "out", verify=True)
+    zarr.open_array(tmp_path / "W")[700, 1] = W[700, 1]
+    assert_measured(W, f.to_zarr(tmp_path / "out", resume=True))
+
+
+SUBNORMAL = (W * [1, 1, 1, 1, 1e-44, 1]).astype("f4")
+
+
+def test_a_subnormal_column_is_named_and_not_blamed_on_the_sketch(tmp_path):
+    with pytest.raises(np.linalg.LinAlgError, match=r"too small for float32 .*: 4\. Scale them up") as caught:
+        rq.qr(SUBNORMAL).to_zarr(tmp_path, verify=True)
+    assert "seed" not in str(caught.value)
+    V = SUBNORMAL * np.array([1, 1, 1, 1, 2**100, 1], "f4")
+    assert_measured(V, rq.qr(V).to_zarr(tmp_path, verify=True, overwrite=True))
+
+
+def test_a_copy_without_w_does_not_vouch_for_the_backward_error(tmp_path):
+    rq.qr(SUBNORMAL).to_zarr(tmp_path / "plain")
+    copy, out = rq.open_zarr(tmp_path / "plain"), tmp_path / "out"
+    assert copy.to_zarr(out, verify=True).measured.backward_error is None
+    with pytest.raises(np.linalg.LinAlgError, match="backward_error is"):
+        rq.qr(SUBNORMAL).to_zarr(out, resume=True, verify=True)
+    with pytest.raises(ValueError, match=r"has no W.*overwrite=True without resume"):
+        copy.to_zarr(out, resume=True)
+    assert copy.to_zarr(out, overwrite=True).measured is None
+
+
+@pytest.mark.parametrize("method", [None, "tsqr"])
+def test_one_constant_column_raises_no_false_alarm(method, tmp_path):
+    f = rq.qr(np.ones((50_000, 1)), basis="sketch-orthonormal", seed=4, method=method).to_zarr(tmp_path, verify=True)
+    Z = f.sketch(np.repeat(f.Q.compute(), 2, axis=1)).compute()[:, 0]
+    for figures in (f.measured, f.diagnostics()):
+        assert figures.ok and figures.sketch_orthogonality_loss == pytest.approx(abs(Z @ Z - 1), abs=4e-15)
 
 
 def test_a_result_made_by_hand_is_refused_before_any_write(tmp_path):
@@ -193,7 +225,7 @@ def follow_advice(error, X, out, **options):
     return eval(call, {"qr": rq.qr, "X": X, "out": out, "options": options})
 
 
-@pytest.mark.parametrize("options", [*IN_HAND[:4], BLOCK[0]], ids=named)
+@pytest.mark.parametrize("options", [*IN_HAND[:4], BLOCK[0], BLOCK[2]], ids=named)
 @pytest.mark.grid
 def test_a_matrix_that_defeats_the_sketch(options, tmp_path):
     V = defeating(1200, 6, 600, **options)
@@ -209,6 +241,8 @@ def test_a_matrix_that_defeats_the_sketch(options, tmp_path):
     with pytest.raises(ValueError, match="unfinished, because it breaks a promise") as refused:
         rq.open_zarr(out)
     assert str(refused.value).endswith(str(caught.value).split("incomplete: ")[1])
+    with pytest.raises(FileExistsError, match="another path, or replace it"):
+        rq.qr(X, seed=1, **options).to_zarr(out)
     assert_measured(V, follow_advice(caught.value, X, out, **options))
 
 

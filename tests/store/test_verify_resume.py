@@ -137,6 +137,26 @@ def test_a_finished_result_that_fails_becomes_incomplete(tmp_path):
             rq.open_zarr(out)
 
 
+def test_a_stopped_run_with_the_advised_seed_is_not_taken_for_the_failed_one(tmp_path):
+    X = stored(V := defeating(1200, 6, 600), tmp_path / "W", (600, 6))
+    with pytest.raises(np.linalg.LinAlgError):
+        rq.qr(X).to_zarr(out := tmp_path / "out", verify=True)
+    assert interrupted(rq.qr(X, seed=1), out, until="record.0.0", overwrite=True, verify=True)
+    with pytest.raises(ValueError, match=r"was interrupted.*resume=True"):
+        rq.open_zarr(out)
+    assert_measured(V, rq.qr(X, seed=1).to_zarr(out, resume=True))
+
+
+def test_a_damaged_chunk_of_a_finished_result_is_named_with_its_fix(f, tmp_path):
+    f.to_zarr(out := tmp_path / "out")
+    chunk = out / "Q/c/2/0"
+    chunk.write_bytes(chunk.read_bytes()[::-1])
+    with pytest.raises(ValueError, match=r"damaged: 'Q/c/2/0'\. Delete them"):
+        f.to_zarr(out, resume=True, verify=True)
+    chunk.unlink()
+    assert_measured(W, f.to_zarr(out, resume=True, verify=True))
+
+
 @pytest.mark.parametrize("name", ["unfinished", "finished"])
 def test_a_run_of_the_first_release_can_be_verified(name, tmp_path):
     V = np.vander(np.arange(900) / 512 - 1, 2)
