@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
@@ -187,12 +188,13 @@ def fields() -> None:
             with scratch() as folder:
                 path = _write_field(folder, steps, suffix)
                 jobs: dict[str, Callable[[], Any]] = {
-                    "read": lambda path=path: _open_field(path).sum().compute(),
+                    "read": lambda path=path: _open_field(path).data.sum().compute(),
                     "path": lambda path=path: rq.pca(path / "field", 5, dim="time"),
                     "xarray": lambda path=path: rq.pca(_open_field(path), 5, dim="time"),
                 }
-                usage = each_on_cluster(jobs, MEMORY)
-                limit = 2 * max(usage["path"].seconds, usage["xarray"].seconds)
+                with dask.config.set({"distributed.worker.preload": ["xarray"]}):  # or the read would time that import
+                    usage = each_on_cluster(jobs, MEMORY)
+                limit = 1.5 * max(usage["path"].seconds, usage["xarray"].seconds)
                 peer = [_xeofs_seconds(path, limit, in_memory) for in_memory in (False, True)]
             read, product = usage["read"].seconds, _gram_seconds(steps)
             ours = [usage[job].seconds / over for job in ("path", "xarray") for over in (1, read + product)]

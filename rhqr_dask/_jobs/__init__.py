@@ -6,4 +6,4 @@ from .memory import require_room, scratch_bytes
 from .passes import Passes
 from .request import Request
 from .result import Result, Storable, StorableResult
-from .routes import ROUTES, Route, iterates, largest_task
+from .routes import ROUTES, Route, iterates, largest_task, suits_gram

@@ -2,9 +2,12 @@
 
 There a feature is a row, so centring and scaling it need nothing from other chunks. With the prepared X^H = Q R
 and R sqrt(w) = U S V^H, the components are (Q U)^H and the scores R^H U.
+
+Any R with R^H R = X X^H will do. For single-precision data, that Gram matrix in double precision gives one whose
+singular values are off by under the data's eps of the largest, at less than half the work.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import dask.array as da
@@ -12,10 +15,11 @@ import numpy as np
 
 from .._core import Projection, least_squares, svd
 from .._inputs import Problem
-from .._jobs import Passes, Request, require_room
-from .._kernels import Array, adjoint, column_norms, one_blas_thread, working_dtype
+from .._jobs import Passes, Request, require_room, suits_gram
+from .._kernels import Array, Gram, adjoint, column_norms, eps, one_blas_thread, working_dtype
+from .._kernels.arrays import aligned_empty
 from .._methods.tree import Group
-from .._reads import Chunk
+from .._reads import Chunk, add_up
 from .._sketch import SketchSpec
 from . import components
 from .components import Components
@@ -33,13 +37,14 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
 
     kept = ~np.isnan(weights)
     preparation = keeping(preparation, weights, kept, k, m)
-    triangle, lacking = passes.merge(_of_group, preparation, merge=_merge)
-    R = triangle.R
+    by_gram = suits_gram(n, k, sparse=False) and eps(working_dtype(X.dtype)) > eps(float)
+    compress = _by_gram if by_gram else _by_tree
+    R, lacking = compress(passes, preparation)
     if (kept & lacking).any():  # the means, and any deviations, must be those of the samples that stay
         kept &= ~lacking
         preparation = keeping(preparation, weights, kept, k, m)
-        if preparation.scale:
-            R = passes.merge(_of_group, preparation, merge=_merge).triangle.R
+        if preparation.scale or (by_gram and preparation.center):
+            R = compress(passes, preparation).R
         elif preparation.center:
             R = R - (R @ preparation.shares)[:, None]
 
@@ -74,7 +79,16 @@ class _FeatureRows(NamedTuple):
     present: Array
 
 
-def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
+def _prepared(chunks: Iterable[Chunk], preparation: Preparation) -> Iterator[tuple[Piece, _FeatureRows]]:
+    """Each piece, and its features centred and scaled. Their values overwrite those of the piece before."""
+    buffer = np.empty((0, 0))
+    for piece in preparation.pieces(chunks, dense=True):
+        if len(buffer) < len(piece.values):
+            buffer = aligned_empty(piece.values.shape, piece.values.dtype)
+        yield piece, _features_of(piece, preparation, buffer[: len(piece.values)])
+
+
+def _features_of(piece: Piece, preparation: Preparation, out: Array) -> _FeatureRows:
     """Centre and scale each feature, which is a row here, over the samples in which it has no gap."""
     shares = preparation.shares
     assert shares is not None
@@ -85,30 +99,71 @@ def _prepared(piece: Piece, preparation: Preparation) -> _FeatureRows:
         for _ in range(2):  # the second round takes out the rounding error of the first
             step = rest @ shares / weight
             mean = mean + step
-            rest = rest - step[:, None]
+            rest = np.subtract(rest, step[:, None], out=out)
             if piece.gaps is not None:
                 rest[piece.gaps] = 0
     deviation = column_norms((rest * np.sqrt(shares)).T) if preparation.scale else np.ones(len(mean))
     scaling = preparation.scaling(mean, deviation)
-    values = (rest if preparation.center else piece.values) / scaling.divisor[:, None]
-    return _FeatureRows(values, scaling.shift, scaling.divisor, piece.rows_with_values())
+    if preparation.scale or not preparation.center:
+        np.divide(rest if preparation.center else piece.values, scaling.divisor[:, None], out=out)
+    return _FeatureRows(out, scaling.shift, scaling.divisor, piece.rows_with_values())
+
+
+def _tiles(chunks: Iterable[Chunk], preparation: Preparation, lacking: Array) -> Iterator[tuple[int, Array]]:
+    """The prepared tiles. The samples that lack a feature which others have are marked in `lacking`."""
+    for piece, rows in _prepared(chunks, preparation):
+        if piece.gaps is not None:
+            lacking[incomplete(piece.gaps.T)] = True
+        yield piece.row, rows.values
+
+
+class _SampleFactor(NamedTuple):
+    R: Array
+    lacking: Array
+
+
+class _SampleGram(NamedTuple):
+    G: Array
+    lacking: Array
 
 
 class _SampleTriangle(NamedTuple):
     triangle: Projection
-    lacking: Array  # the samples that lack a feature which others have
+    lacking: Array
+
+
+def _by_gram(passes: Passes, preparation: Preparation) -> _SampleFactor:
+    n = passes.width
+    nbytes = n * n * passes.dtype.itemsize
+    G, lacking = passes.reduce("gram", _gram, preparation, n, passes.dtype, join=_added, nbytes=nbytes)
+    norms = np.sqrt(G.diagonal().real)  # each sample then has an error in proportion to its own size
+    divisor = np.where(norms > 0, norms, 1)
+    with one_blas_thread():
+        values, V = np.linalg.eigh(G / divisor / divisor[:, None], UPLO="U")
+    return _SampleFactor(np.sqrt(np.maximum(values, 0))[:, None] * adjoint(V) * norms, lacking)
+
+
+def _gram(chunks: Iterator[Chunk], preparation: Preparation, n: int, dtype: np.dtype) -> _SampleGram:
+    gram = Gram(n, dtype)
+    lacking = np.zeros(n, bool)
+    for _, tile in _tiles(chunks, preparation, lacking):
+        gram.add(tile)
+    return _SampleGram(gram.upper(), lacking)
+
+
+def _added(parts: list[_SampleGram]) -> _SampleGram:
+    return _SampleGram(add_up([part.G for part in parts]), np.logical_or.reduce([part.lacking for part in parts]))
+
+
+def _by_tree(passes: Passes, preparation: Preparation) -> _SampleFactor:
+    triangle, lacking = passes.merge(_of_group, preparation, merge=_merge)
+    return _SampleFactor(triangle.R, lacking)
 
 
 def _of_group(group: Group, preparation: Preparation) -> _SampleTriangle:
     lacking = np.zeros(group.width, bool)
-
-    def tiles() -> Iterator[tuple[int, Array]]:
-        for piece in preparation.pieces(group.chunks, dense=True):
-            if piece.gaps is not None:
-                lacking[incomplete(piece.gaps.T)] = True
-            yield piece.row, _prepared(piece, preparation).values
-
-    return _SampleTriangle(group.project(tiles, group.width, group.width), lacking)
+    triangle = group.project(lambda: _tiles(group.chunks, preparation, lacking), group.width, group.width)
+    return _SampleTriangle(triangle, lacking)
 
 
 def _merge(parts: list[_SampleTriangle]) -> _SampleTriangle:
@@ -119,9 +174,7 @@ def _merge(parts: list[_SampleTriangle]) -> _SampleTriangle:
 def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _FeatureRows:
     """The prepared features, with their values multiplied by M."""
     parts = [_FeatureRows(M[:0], np.empty(0), np.empty(0), np.empty(0, bool))]
-    for piece in preparation.pieces(chunks, dense=True):
-        rows = _prepared(piece, preparation)
-        parts.append(rows._replace(values=rows.values @ M))
+    parts += [rows._replace(values=rows.values @ M) for _, rows in _prepared(chunks, preparation)]
     return _stacked(parts)
 
 

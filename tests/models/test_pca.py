@@ -13,6 +13,8 @@ from sklearn import decomposition, preprocessing
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import chunking
+from rhqr_dask._jobs import routes
+from rhqr_dask._models import pca_wide
 from tests.matrices import data_file, normal, optdigits
 from tests.probes import counted, lazy, stored
 
@@ -59,6 +61,65 @@ def test_the_definition_holds_for_any_shape(n, m, center, scale, weighted, dtype
     assert_allclose(p.components @ p.components.conj().T, np.eye(min(n, m)), atol=1e-14)
     assert_allclose(p.scores @ p.components, Z, atol=1e-10)
     assert_allclose(p.inverse_transform(p.transform(X)), X, atol=1e-10)
+
+
+def _spectrum(dtype, values):
+    U, V = (np.linalg.qr(normal(size, len(values), dtype, seed))[0] for seed, size in enumerate((40, 3000)))
+    return (U * values @ V.conj().T).astype(dtype)
+
+
+SINGLE = {
+    "plain": data(40, 3000).astype("f4"),
+    "large mean": (data(40, 3000) + 1e5).astype("f4"),
+    "steep": _spectrum(np.float32, 10.0 ** -np.arange(12)),
+    "rank 2": np.float32(np.arange(40)[:, None] % 3 * (np.arange(3000) % 7)),
+    "huge": np.float32(1e36 * normal(40, 3000)),
+    "tiny": np.float32(1e-36 * normal(40, 3000)),
+    "complex": _spectrum(np.complex64, 2.0 ** -np.arange(12)),
+}
+
+
+@pytest.fixture
+def by_gram(monkeypatch):
+    monkeypatch.setattr(routes, "GRAM_COLUMNS", 40)
+    monkeypatch.setattr(pca_wide, "_by_tree", None)
+
+
+@pytest.mark.parametrize(("center", "scale"), [(True, False), (True, True), (False, False)])
+@pytest.mark.parametrize("kind", SINGLE)
+def test_a_wide_matrix_in_single_precision_takes_its_gram_matrix(by_gram, kind, center, scale):
+    X, w = SINGLE[kind], np.arange(1.0, 41)
+    p = rq.pca(lazy(X, (40, 700)), 10, center=center, scale=scale, weights=w)
+    X = X.astype(np.result_type(X, float))
+    mean = np.average(X, 0, w)
+    deviation = np.sqrt(np.average(abs(X - mean) ** 2, 0, w)) if scale else np.ones(3000)
+    Z = (X - center * mean) / np.where(deviation > 0, deviation, 1)
+    weighted = Z * np.sqrt(w)[:, None]
+    s = np.linalg.svd(weighted, compute_uv=False)[:10]
+    close = {"rtol": 0, "atol": np.finfo("f4").eps * s[0]}
+    assert_allclose(p.singular_values, s, **close)
+    assert_allclose(np.linalg.norm(weighted @ p.components.conj().T, axis=0), s, **close)
+    assert_allclose(p.scores, Z @ p.components.conj().T, **close)
+    assert_allclose(p.components @ p.components.conj().T, np.eye(10), atol=300 * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_a_huge_sample_that_does_not_count_leaves_no_trace_in_the_gram_matrix(by_gram, tmp_path, gap):
+    X = SINGLE["plain"].copy()
+    X[0] *= 1e12
+    X[0, 5] = np.nan if gap else 1
+    lazy_x, log = counted(lazy(X, (40, 700)), tmp_path)
+    p = rq.pca(lazy_x, 5, missing="drop", weights=np.r_[gap, np.ones(39)])
+    peer = decomposition.PCA(5, svd_solver="full").fit(X[1:].astype(float))
+    assert_allclose(p.singular_values, peer.singular_values_, rtol=1e-10)
+    assert_allclose(p.components, peer.components_, atol=1e-10)
+    assert log.reads() == 2 + gap
+
+
+def test_double_precision_does_not_take_the_gram_matrix(monkeypatch):
+    monkeypatch.setattr(routes, "GRAM_COLUMNS", 40)
+    s = 10.0 ** -np.arange(12)
+    assert_allclose(rq.pca(_spectrum(float, s), 10, center=False).singular_values, s[:10], rtol=0, atol=1e-14)
 
 
 def test_optdigits_from_a_summary():
