@@ -218,13 +218,12 @@ resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 from pathlib import Path
 from benchmarks.slabs import _snapshot_job
 _snapshot_job(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 """
 
 
 def snapshots() -> None:
     """Q, and svd(k=10), of 8 GB of snapshots to Zarr: on a cluster, and without one in 2 GB of address space."""
-    columns = "job", "one read, s", "cluster, s", "peak MB", "spilled MB", "no cluster, s", "peak MB"
+    columns = "job", "one read, s", "cluster, s", "peak MB", "spilled MB", "no cluster, s"
     table = Table("8 GB of snapshots", "snapshots", *columns)
     for count, length in ((500, 2_000_000), (20, 50_000_000)):
         with scratch() as folder:
@@ -235,6 +234,5 @@ def snapshots() -> None:
                 usage = on_cluster(functools.partial(_snapshot_job, job, path, out), MEMORY, [out])[0]
                 shutil.rmtree(out)
                 start = time.perf_counter()
-                peak = int(subprocess.check_output([sys.executable, "-c", _CAPPED, job, path, out]))
-                alone = time.perf_counter() - start, round(peak / 1e6)
-                table.row(f"{count} x {length:,}", job, read.seconds, *usage, *alone)
+                subprocess.run([sys.executable, "-c", _CAPPED, job, path, out], check=True)
+                table.row(f"{count} x {length:,}", job, read.seconds, *usage, time.perf_counter() - start)
