@@ -200,7 +200,7 @@ def _prepare(folder: Path, nbytes: float) -> tuple[Table, Any]:
 
 
 def terabyte(nbytes: float = 1e12) -> None:
-    """The default R of 1 TB in Zarr's default layout, through from_zarr. About half an hour."""
+    """The default R of 1 TB in Zarr's default layout, through from_zarr."""
     with scratch() as folder:
         table, true = _prepare(folder, nbytes)
         table.row("R", *_run("R", folder))
