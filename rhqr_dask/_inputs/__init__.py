@@ -6,7 +6,17 @@ from .boxes import run_sizes, runs_within
 from .chunking import split
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .labelled import MODE, Axes, labels_along, with_labels
-from .layers import chunked, input_of, is_in_memory, is_sparse, read_slice, source_layers, turned_at_once, turns_in
+from .layers import (
+    chunked,
+    input_of,
+    is_in_memory,
+    is_sparse,
+    read_slice,
+    source_layers,
+    stays_in_scratch,
+    turned_at_once,
+    turns_in,
+)
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
 from .paths import Location, locate, location
 from .problem import Problem, take_problem

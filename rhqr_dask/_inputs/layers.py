@@ -118,6 +118,12 @@ def turns_in(array: da.Array) -> list[Turn]:
     return [layer.turn for layer in source_layers(array).values() if layer.turn]
 
 
+def stays_in_scratch(array: da.Array) -> bool:
+    """Whether the array is turned, and all reads of a job take it from the same scratch."""
+    turns = turns_in(array)
+    return bool(turns) and all(turn.once for turn in turns)
+
+
 def turned_at_once(array: da.Array) -> int:
     """The bytes of the largest block that is turned on the way to this array; 0 if none is."""
     own = source_layers(array).values()

@@ -9,7 +9,16 @@ import zarr
 from dask.core import flatten
 
 from .._dask_internals import Sliced, sliced_in
-from .._inputs import Input, ZarrArray, is_in_memory, run_sizes, source_layers, stored_behind, turns_in
+from .._inputs import (
+    Input,
+    ZarrArray,
+    is_in_memory,
+    run_sizes,
+    source_layers,
+    stays_in_scratch,
+    stored_behind,
+    turns_in,
+)
 from .._inputs.boxes import Chunks, overlap_factor
 from .._reads import grouped
 from .._warnings import warn
@@ -43,8 +52,7 @@ def fetched(array: da.Array) -> Fetched | None:
             costs.append(_times(stored, share * _repeats(stored, sliced, array)))
     if not costs or None in costs:
         return None
-    turns = turns_in(array)
-    return Fetched(sum(filter(None, costs)), bool(turns) and all(turn.once for turn in turns))
+    return Fetched(sum(filter(None, costs)), stays_in_scratch(array))
 
 
 def _times(stored: Input, factor: float) -> float | None:

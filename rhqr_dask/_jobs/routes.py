@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import is_sparse, run_sizes, turns_in
+from .._inputs import is_sparse, run_sizes, stays_in_scratch
 from .._kernels import double, working_dtype
 from .._reads import Groups, grouped, singles
 from .._store import FIRST_RELEASE
@@ -79,7 +79,7 @@ def choose_route(request: Request) -> Route:
     rows = run_sizes(sizes, tree.groups)
     if sum(rows[:-1]) < _LEAST * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
-    if _kept_bytes(request, tree) > KEPT_BYTES and _stays_in_scratch(request):
+    if _kept_bytes(request, tree) > KEPT_BYTES and stays_in_scratch(request.matrix):
         return Route("sketch", "the matrix lies in scratch, where another read costs less than local factors")
     return too_large if (cost.peak(max(rows)) or 0) > room else tree
 
@@ -106,11 +106,6 @@ def _kept_bytes(request: Request, tree: Route) -> int:
     """The factors of the groups, which wait in memory for the read that forms Q. Least squares keeps none."""
     entry = double(working_dtype(request.matrix.dtype)).itemsize
     return 0 if request.beside else len(tree.groups) * request.spec.m**2 * entry
-
-
-def _stays_in_scratch(request: Request) -> bool:
-    turns = turns_in(request.matrix)
-    return bool(turns) and all(turn.once for turn in turns)
 
 
 def _tree(request: Request, reason: str) -> Route:
