@@ -152,11 +152,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"rhqr-dask: warning: {message}", file=sys.stderr)
             return args.run(args) or 0
-    except KeyboardInterrupt:
-        resumable = hasattr(args, "resume") and args.output is not None
-        print(f"rhqr-dask: interrupted.{' Add --resume to go on.' if resumable else ''}", file=sys.stderr)
-        return 130
-    except Exception as error:
+    except (KeyboardInterrupt, Exception) as error:
+        if _follows_interrupt(error):
+            resumable = hasattr(args, "resume") and args.output is not None
+            print(f"rhqr-dask: interrupted.{' Add --resume to go on.' if resumable else ''}", file=sys.stderr)
+            return 130
         if args.traceback:
             raise
         print(f"rhqr-dask: error: {_explain(error)}", file=sys.stderr)
@@ -165,12 +165,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.unraisablehook = hook
 
 
+def _follows_interrupt(error: BaseException | None) -> bool:
+    """Whether this is a Ctrl-C, or arose while one was handled. One inside Dask's tokenize ends as a KeyError."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _follows_interrupt(error.__context__))
+
+
 def _interrupt_again() -> None:
     """Python drops a Ctrl-C that arrives in a finalizer, or in Dask's callback for the garbage collector."""
     threading.Timer(0.01, _thread.interrupt_main).start()
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: BaseException) -> str:
     if isinstance(error, KilledWorker):
         return "Workers kept dying on one task. Give them more memory, or use a smaller --chunk-rows."
     if isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError):

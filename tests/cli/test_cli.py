@@ -210,6 +210,22 @@ def test_plan_refuses_the_method_of_another_solver(run):
     assert code == 1 and "'reconstruct', 'tsqr', 'block'" in err
 
 
+@pytest.mark.parametrize("depth", [1, 3])
+@pytest.mark.parametrize("first", [KeyboardInterrupt, OSError])
+def test_a_clean_up_that_fails_after_ctrl_c_does_not_hide_it(run, monkeypatch, first, depth):
+    def plan(*args, left=depth, **options):
+        if not left:
+            raise first
+        try:
+            plan(left=left - 1)
+        finally:
+            raise KeyError(left)
+
+    monkeypatch.setattr(rq, "plan", plan)
+    failed = (1, "", f"rhqr-dask: error: KeyError: {depth} (--traceback shows where)\n")
+    assert run("plan W.zarr") == ((130, "", "rhqr-dask: interrupted.\n") if first is KeyboardInterrupt else failed)
+
+
 def test_a_ctrl_c_that_arrives_in_a_finalizer_is_not_lost(run, monkeypatch):
     class Interrupted:
         def __del__(self):
