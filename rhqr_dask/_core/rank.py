@@ -90,10 +90,7 @@ class Pseudoinverse:
             self._cut(unit, norms, cutoff)
 
     def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
-        U, s, Vh = svd(unit)
-        U = U[:, : self.rank]
-        s = s[: self.rank]
-        Vh = Vh[: self.rank]
+        Vh = svd(unit)[2][: self.rank]
         chosen = _pivots(Vh)[: self.rank]
         # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
         weights = np.linalg.solve(Vh[:, chosen], Vh)
@@ -104,8 +101,8 @@ class Pseudoinverse:
         order = np.argsort(-norms, kind="stable")
         columns = _pivots(B[order])
         right, second = householder_qr(B[order][:, columns])
-        Q, first = householder_qr(s[:, None] * Vh[:, chosen[columns]])
-        self.left = U @ Q
+        # The SVD has errors of eps in every column, and one with a large mean is far shorter than 1 here.
+        self.left, first = householder_qr(unit[:, chosen[columns]])
         self.right = right[np.argsort(order)]
         self._triangles = [(first, False), (adjoint(second), True)]
 

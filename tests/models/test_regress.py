@@ -165,6 +165,21 @@ def test_a_thousand_updates():
     assert_allclose(s.pca(3).singular_values, whole.pca(3).singular_values, rtol=1e-13)
 
 
+@pytest.mark.parametrize("mean", [1e6, 1.7e9, 1e12, 1e14])
+@pytest.mark.parametrize("position", [0, 2, 4])
+@pytest.mark.parametrize("phase", [1, 1j], ids=["real", "complex"])
+def test_a_large_mean_beside_dependent_columns_costs_no_digits(mean, position, phase):
+    """The column holds whole numbers, so the mean is added exactly, and moves only the intercept."""
+    dummies = np.eye(4)[np.random.default_rng(0).integers(4, size=2000)] * phase
+    small = np.insert(dummies, position, np.round(8 * normal(2000, 1)[:, 0]), axis=1)
+    y = small @ [1, 2, 3, 4, 5] + normal(2000, 1, seed=1)[:, 0]
+    fit = rq.summarize(small + mean * np.eye(5)[position], y).regress()
+    inverse = np.linalg.pinv(small - small.mean(axis=0), rcond=1e-9)
+    assert fit.rank == 4
+    assert_allclose(fit.coef, inverse @ (y - y.mean()), rtol=0, atol=1e-12)
+    assert_allclose(fit.stderr, fit.sigma * np.linalg.norm(inverse, axis=1), rtol=1e-12)
+
+
 def test_summaries_with_other_columns_are_refused():
     frame = pandas.DataFrame(np.c_[A, B], columns=list("abcdexyz"))
     s = rq.summarize(frame[list("abx")], "x")

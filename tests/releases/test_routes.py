@@ -15,6 +15,9 @@ RELEASE = "9411e47"
 ROOT = Path(__file__).parents[2]
 RECORDED = json.loads(Path(__file__).with_name("routes.json").read_text())
 
+# The release lost digits in fits with dependent columns. The tests of lstsq and regress hold these to LAPACK.
+CORRECTED = ["lstsq: singular", "summary: singular", "summary: wide"]
+
 
 @pytest.fixture(autouse=True)
 def recorded_groups(small_groups, monkeypatch):
@@ -53,4 +56,8 @@ def test_bits_are_those_of_the_last_release(tmp_path):
     for folder, name in ((tmp_path, "released.json"), (ROOT, "now.json")):
         command = [sys.executable, "-m", "tests.releases.routes", tmp_path / name]
         subprocess.run(command, cwd=folder, env=environment, check=True)
-    assert json.loads((tmp_path / "now.json").read_text()) == json.loads((tmp_path / "released.json").read_text())
+    now, before = (json.loads((tmp_path / name).read_text()) for name in ("now.json", "released.json"))
+    for case in CORRECTED:
+        for use in (*now[case].values(), *before[case].values()):
+            del use["bits"]
+    assert now == before
