@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._kernels import Gram, PairwiseSum, blas, divided_by, norm_estimate
+from .._kernels import Gram, PairwiseSum, blas, divided_by, norm_estimate, precise_product
 from .._kernels.arrays import Array, adjoint, column_norms, column_scale, eps, fortran_copy, narrow
 from .factorizations import cholesky, diagonal_signs, householder_r, unlucky_sketch
 from .floor import RowMap, Solver, floor
@@ -27,6 +27,12 @@ _MILD_INVERSE = 3
 
 # In eps. Eigenvectors that are less orthogonal would move singular values by more than a third of their promise.
 _ORTHOGONAL_TO = 64
+
+# Above this condition number of R, with columns of norm 1, one rounding of it costs x half of its digits.
+_DELICATE = 2.0**26
+
+# Precise products win half a digit. With more columns they are not worth their time: a third more at 1,024.
+_PRECISE_COLUMNS = 200
 
 
 class Projection(NamedTuple):
@@ -56,6 +62,14 @@ class Guess(NamedTuple):
     y: Array
     scale: Array
 
+    @property
+    def delicate(self) -> bool:
+        """Whether there is a b, and A is so ill conditioned that x gains from precise products of small matrices."""
+        if not (self.y.size and len(self.R) <= _PRECISE_COLUMNS and self.basis.fragile):
+            return False
+        R = self.basis.first.matrix
+        return blas.reciprocal_condition(R / column_norms(R)) * _DELICATE < 1
+
 
 class Sums(NamedTuple):
     gram: Array
@@ -63,8 +77,8 @@ class Sums(NamedTuple):
     squares: Array
 
 
-def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
-    """The second pass, over tiles of [A b]."""
+def sum_tiles(tiles: Tiles, guess: Guess, *, refine: bool = False) -> Sums:
+    """The second pass, over tiles of [A b]. With `refine`, the rows of a fragile Q0 are solved for twice."""
     m, count = guess.y.shape
     dtype = guess.y.dtype
     gram = Gram(m, dtype)
@@ -78,6 +92,8 @@ def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
     y = guess.y if M is None else M @ guess.y
     for row, tile in tiles:
         X = solver.solve(row, tile[:, :m]) if M is None else tile[:, :m]
+        if refine:
+            X += _correction(tile[:, :m], X, guess.basis)
         gram.add(X)
         if count:
             r = (tile[:, m:] * guess.scale).astype(dtype, copy=False) - X @ y
@@ -88,12 +104,27 @@ def sum_tiles(tiles: Tiles, guess: Guess) -> Sums:
     return Sums(adjoint(M) @ gram.total() @ M, adjoint(M) @ inner.total(), squares.total())
 
 
+def _correction(A: Array, Q0: Array, basis: RowMap) -> Array:
+    """What the substitution that gave Q0 has lost to rounding."""
+    head, tail = precise_product(Q0, basis.first.matrix)
+    lost = (A * basis.scale - head) - tail
+    basis.first.apply(lost, lost)
+    return lost
+
+
 def finish(guess: Guess, sums: Sums) -> Projection:
     C = _root(sums.gram, guess.y.dtype)
     step = scipy.linalg.solve_triangular(C, sums.inner, trans="C")
     left = _signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
-        return Projection(narrow(C @ guess.R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
+        R = _rounded_once(C, guess.R) if guess.delicate else C @ guess.R
+        return Projection(narrow(R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
+
+
+def _rounded_once(C: Array, R: Array) -> Array:
+    scale = column_scale(R, np.float64)
+    head, tail = precise_product(C, R * scale)
+    return (head + tail) / scale
 
 
 def guess_from(Z: Array, m: int, dtype: np.dtype) -> Guess:
@@ -120,9 +151,13 @@ def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
 
 
 def project_small(rows: Array, m: int) -> Projection:
-    """The Projection of rows of [A b] in double precision that are few enough to be their own sketch."""
+    """The Projection of rows of [A b] in double precision that are few enough to be their own sketch.
+
+    A row of a triangle stands for many, so its rounding errors do not average out as theirs do.
+    """
     rows = np.ascontiguousarray(rows)
-    return project_rows(rows, [(0, rows)], m, rows.dtype)
+    guess = guess_from(rows, m, rows.dtype)
+    return finish(guess, sum_tiles([(0, rows)], guess, refine=guess.delicate))
 
 
 def merge(parts: Sequence[Projection]) -> Projection:

@@ -3,6 +3,7 @@
 from .arrays import Array, adjoint, column_norms, column_scale, double, eps, narrow, tile_rows, working_dtype
 from .factors import RightFactor, divided_by, invert_triangle, norm_estimate, times
 from .fingerprint import fingerprint
+from .precise import precise_product
 from .sparse import sparse_adjoint_times, sparse_times
 from .sums import CarefulGram, Gram, PairwiseSum
 from .threads import one_blas_thread

@@ -2,6 +2,7 @@ import ctypes
 import os
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rhqr_dask as rq
-from rhqr_dask._kernels import blas, draws, factors
+from rhqr_dask._kernels import blas, draws, factors, precise_product
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
 from tests.checks import assert_promises, backward_error, eps
@@ -138,3 +139,22 @@ def test_a_blas_with_64_bit_integers(monkeypatch, request):
         W = hard("vandermonde", 2000, 20, dtype)
         assert_promises(W, rq.qr(W, basis="orthonormal"))
         assert rq.lstsq(W[:, :3], W[:, 0]).x.compute() == pytest.approx([1, 0, 0], abs=1e-5)
+
+
+def _rational(X):
+    """[[Re, Im], [-Im, Re]] as fractions, which multiplies as X does."""
+    return np.vectorize(Fraction, otypes=[object])(np.block([[X.real, X.imag], [-X.imag, X.real]]))
+
+
+@given(st.integers(0, 4), st.integers(1, 33), st.sampled_from(["f8", "c16"]), st.booleans(), st.integers(0, 99))
+def test_a_precise_product_matches_rational_arithmetic(n, m, dtype, near_one, seed):
+    """Entries just under 1 give the largest sums of leading bits."""
+    X, R = normal(n, m, dtype, seed), normal(m, m, dtype, seed + 1)
+    if near_one:
+        X, R = 0.95 + X / 100, 0.95 + R / 100
+    R = np.triu(R)
+    before = X.copy(), R.copy()
+    head, tail = precise_product(X, R)
+    error = (_rational(head) + _rational(tail) - _rational(X) @ _rational(R)).astype(float)
+    assert np.abs(error).max(initial=0) <= 1e-5 * eps(X) * m * np.abs(X).max(initial=0) * np.abs(R).max()
+    assert np.array_equal(X, before[0]) and np.array_equal(R, before[1])

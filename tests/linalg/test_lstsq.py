@@ -45,6 +45,16 @@ def test_nist_within_a_digit_of_householder_qr(name, repeats, in_place, given, p
     assert name != "Filip" or (in_place and given is lazy) or digits(x, certified) >= 7
 
 
+@pytest.mark.slow
+def test_the_tree_keeps_filips_digits_whatever_the_rounding():
+    """One seed can be lucky. With ordinary products of the triangles, a fifth of all seeds lose more than a digit."""
+    A, b, certified, *_ = nist("Filip")
+    rows = np.repeat(np.arange(len(A)), 2000)
+    sorted_rows = lazy(A[rows], chunks=(len(rows) // 7, -1))
+    found = [digits(rq.lstsq(sorted_rows, b[rows], seed=seed).x.compute(), certified) for seed in range(100)]
+    assert np.count_nonzero(np.array(found) < digits(exact_solution(A, b), certified) - 1) <= 8
+
+
 def karlson_walden(A, b, x):
     """The estimate of the backward error of a least-squares solution, relative to |A|, in eps."""
     r = (b - A.astype(np.longdouble) @ x).astype(float)
