@@ -61,7 +61,8 @@ def changed(label: str | None, index: int) -> RuntimeError:
         return RuntimeError(
             f"Chunk {index} of an intermediate result came out with other rounding errors when it was computed "
             "again, and the matrix is too ill conditioned for that. The workers' CPUs or BLAS libraries "
-            "probably differ. Use identical workers, or give all of them the same OPENBLAS_CORETYPE."
+            "probably differ. Use identical workers, or give all of them the same OPENBLAS_CORETYPE. To resume a "
+            "run, use the kind of machine that began it, or start again with overwrite=True in place of resume=True."
         )
     # Matrices that are persisted apart may each get their own order of rows.
     fix = "persist the one array or data frame that they are cut from" if " or " in label else f"call {label}.persist()"

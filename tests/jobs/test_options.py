@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import rhqr_dask as rq
+from rhqr_dask._kernels import blas
+from rhqr_dask._reads import Chunk
 from tests.matrices import normal
 from tests.probes import stored
 from tests.store.test_resume import interrupted
@@ -102,8 +104,13 @@ V = np.vander(np.arange(600) / 512 - 1, 4)
 
 
 @pytest.mark.parametrize("state", ["finished", "unfinished"])
-def test_runs_of_the_second_release_go_on_where_their_route_shows_the_method(state, tmp_path):
-    """They were left by svd(V, k=2) with each method, two of them while U was written. Never write them again."""
+def test_runs_of_the_second_release_go_on_where_their_route_shows_the_method(state, tmp_path, monkeypatch):
+    """They were left by svd(V, k=2) with each method, two of them while U was written. Never write them again.
+
+    Their checksums of the basis hold only where BLAS rounds as it did for their writer, so those are not compared.
+    tests/releases/test_uncut.py compares them, for runs that the release begins on this machine.
+    """
+    monkeypatch.setattr(Chunk, "derived", lambda self, value: None)
     X = stored(V, tmp_path / "W", (200, 4))
     exact, iterative = rq.svd(X, k=2), rq.svd(X, k=2, method="iterative", tol=0.1)
     copies = {
@@ -118,6 +125,27 @@ def test_runs_of_the_second_release_go_on_where_their_route_shows_the_method(sta
         np.testing.assert_allclose(s, np.linalg.svd(V)[1][:2], rtol=1e-13)
         np.testing.assert_allclose(U * s, V @ Vh.T, atol=1e-13)
     assert done and all(path.stat().st_mtime_ns == time for path, time in done.items())
+
+
+def test_a_run_resumed_with_other_rounding_is_refused_and_both_fixes_work(tmp_path, monkeypatch):
+    X = stored(V, tmp_path / "W", (200, 4))
+    assert interrupted(rq.svd(X, k=2), tmp_path / "out", until="U/c/")
+    copy = shutil.copytree(tmp_path / "out", tmp_path / "copy")
+    triangular = blas._triangular
+
+    def rounding_up(routine, tile, R):
+        tile *= 1 + np.finfo(float).eps
+        triangular(routine, tile, R)
+
+    with monkeypatch.context() as other_machine:
+        other_machine.setattr(blas, "_triangular", rounding_up)
+        for path in (tmp_path / "out", copy):
+            with pytest.raises(RuntimeError, match=r"other rounding.*machine that began it.*overwrite=True"):
+                rq.svd(X, k=2).to_zarr(path, resume=True)
+        begun_again = rq.svd(X, k=2).to_zarr(copy, overwrite=True).compute()
+    for U, s, Vh in (begun_again, rq.svd(X, k=2).to_zarr(tmp_path / "out", resume=True).compute()):
+        np.testing.assert_allclose(s, np.linalg.svd(V)[1][:2], rtol=1e-13)
+        np.testing.assert_allclose(U * s, V @ Vh.T, atol=1e-13)
 
 
 @pytest.mark.parametrize("solver", [rq.svd, rq.pca])

@@ -29,6 +29,7 @@ CALLS = {
     "qr of arithmetic": lambda folder: rq.qr(da.from_zarr(folder / "tall") + 1),
     "qr of snapshots": lambda folder: rq.qr(da.from_zarr(folder / "wide").T),
     "block": lambda folder: rq.qr(da.from_zarr(folder / "tall"), method="block"),
+    "svd": lambda folder: rq.svd(da.from_zarr(folder / "tall") + 1, k=2),
     "wide svd": lambda folder: rq.svd(folder / "wide"),
     "wide lstsq": lambda folder: rq.lstsq(da.from_zarr(folder / "wide"), np.ones(12)),
     "pca": lambda folder: rq.pca(da.from_zarr(folder / "tall"), 2),
