@@ -9,6 +9,7 @@ from .._core import Centred, centred
 from .._inputs import Problem
 from .._jobs import Passes, Request
 from .._kernels.arrays import Array, aligned_empty, eps
+from .._kernels.centring import ones_and_shifted
 from .._methods.tree import Group
 from .._sketch import SketchSpec
 from .preparation import Piece, Preparation, columns_beside, incomplete, present_in_any
@@ -73,10 +74,9 @@ class _Samples:
             if len(buffer) < len(values):
                 buffer = aligned_empty((len(values), 1 + self.width), values.dtype)
             tile = buffer[: len(values)]
-            tile[:, 0] = 1
-            with np.errstate(over="ignore", invalid="ignore"):
-                np.subtract(values, shift, out=tile[:, 1:])
-                if weights is not None:
+            ones_and_shifted(tile, values, shift)
+            if weights is not None:
+                with np.errstate(over="ignore", invalid="ignore"):
                     tile *= np.sqrt(weights)[:, None]
             yield row, tile
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import rhqr_dask as rq
 from rhqr_dask._kernels import blas, draws, factors, precise_product
+from rhqr_dask._kernels.centring import ones_and_shifted
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
 from tests.checks import assert_promises, backward_error, eps
@@ -47,6 +48,26 @@ def test_gemm_and_gram_take_column_slices(dtype):
 def test_blas_refuses_operands_that_it_would_misread(X):
     with pytest.raises(ValueError, match="BLAS needs"):
         blas.trsm(X, np.eye(3))
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("shape", [(40, 131), (1, 7), (7, 1), (0, 3), (3, 0)])
+@pytest.mark.parametrize("beside", [0, 1])
+def test_shifted_rows_have_the_bits_of_numpy(dtype, shape, beside):
+    rows, columns = shape
+    values = normal(rows, columns + beside, dtype)[:, :columns]
+    shift = normal(1, columns, dtype, 1)[0]
+    values[:1, :1], shift[:1] = 1e308, -1e308
+    out = np.full((rows, 1 + columns), np.nan, dtype)
+    ones_and_shifted(out, values, shift)
+    with np.errstate(over="ignore"):
+        assert out.tobytes() == np.hstack([np.ones((rows, 1), dtype), values - shift]).tobytes()
+
+
+@pytest.mark.parametrize(("out", "shift"), [((3, 3), 2), ((4, 2), 2), ((4, 4), 3)])
+def test_shifted_rows_are_never_written_out_of_bounds(out, shift):
+    with pytest.raises(ValueError, match="do not fit"):
+        ones_and_shifted(np.empty(out), np.ones((4, 2)), np.ones(shift))
 
 
 def test_compiled_loops_release_the_gil_and_are_cached():
