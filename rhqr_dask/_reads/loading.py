@@ -198,6 +198,7 @@ class _Read:
         """The tasks `apart` are shared, even if only one consumer takes them."""
         self.graph = graph
         self.requests = requests
+        self._kept_bundles = set(graph.bundles.values())  # once these have run, data or futures stand for their tasks
         self.outputs = [[key for keys in request for key in keys] for request in requests]
         wanted = [key for keys in self.outputs for key in keys]
         self.nodes: dict[Key, GraphNode] = ancestors(graph.tasks, wanted, only=self._can_run_again)
@@ -233,7 +234,7 @@ class _Read:
 
     def _held(self, inputs: Iterable[Key]) -> list[Key]:
         """The inputs that may be large. A bundle is only a handle, which serves on any worker."""
-        large = (key for key in inputs if key not in self.graph.small)
+        large = (key for key in inputs if key not in self.graph.small and key not in self._kept_bundles)
         return [key for key in large if not isinstance(self.graph.tasks.get(key), BundleTask)]
 
     def _annotations(self, keys: Iterable[Key]) -> Annotations | None:

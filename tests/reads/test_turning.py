@@ -16,7 +16,9 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, wait
+from dask.callbacks import Callback
+from dask.utils import key_split
+from distributed import Client, get_task_stream, wait
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import ZarrArray, as_array, layers, spool, turning
@@ -99,6 +101,35 @@ def test_large_factors_of_groups_are_not_kept_to_save_a_read_of_scratch(tmp_path
     f = rq.qr(X, basis="orthonormal").to_zarr(tmp_path / "out", verify=True)
     assert log.reads() == reads
     assert_measured(W, f)
+
+
+WRITERS = {
+    "Q": lambda X, out: rq.qr(X).to_zarr(out),
+    "verified Q": lambda X, out: rq.qr(X, basis="orthonormal").to_zarr(out, verify=True),
+    "tsqr": lambda X, out: rq.qr(X, method="tsqr").to_zarr(out),
+    "U": lambda X, out: rq.svd(X).to_zarr(out),
+    "wide Vh": lambda X, out: rq.svd(X.T).to_zarr(out),
+}
+
+
+@pytest.mark.grid
+@pytest.mark.parametrize("job", WRITERS)
+@pytest.mark.parametrize("chunks", [MANY_SLABS, (10_000, 1), ONE_SLAB])
+def test_rows_from_scratch_are_formed_in_the_task_that_writes_them(tmp_path, chunks, job):
+    """Otherwise workers would hold them in between, and spill."""
+    X, held = stored(W, tmp_path / "W", chunks), []
+    with Callback(posttask=lambda key, value, *rest: held.append(value.nbytes if type(value) is np.ndarray else 0)):
+        WRITERS[job](X, tmp_path / "out")
+    assert 0 < sum(held) < W.nbytes / 20
+
+
+def test_no_worker_holds_rows_of_q_from_a_matrix_that_stays_in_scratch(client, tmp_path):
+    X = stored(W, tmp_path / "W", ONE_SLAB)
+    with get_task_stream(client) as stream:
+        Q, R = rq.qr(X).to_zarr(tmp_path / "out")
+    steps = {key_split(task["key"]) for task in stream.data}
+    assert {"rhqr-bundle", "rhqr-write"} <= steps and "rhqr-Q" not in steps
+    np.testing.assert_allclose(Q.compute() @ R.compute(), W, atol=1e-13)
 
 
 def _as_if_on_another_machine(on):
