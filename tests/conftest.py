@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from rhqr_dask._inputs import base, chunking, retry, turning
 from rhqr_dask._inputs.zarr import scanning
 from rhqr_dask._reads import groups
+from rhqr_dask._store import layout
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -64,6 +65,7 @@ def small_limits(monkeypatch):
         chunking: ["CHUNK_BYTES", "_LARGEST_STORED_BYTES"],
         turning: ["BUNDLE_BYTES"],
         base: ["SCAN_BYTES"],
+        layout: ["JOINT_BYTES"],
         scanning: ["SMALL_BYTES", "LARGE_BYTES"],
     }.items():
         for name in names:

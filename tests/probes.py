@@ -1,5 +1,6 @@
 """Sources that count their reads, and schedulers that count their calls."""
 
+import contextlib
 import os
 from collections import Counter
 
@@ -7,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 import zarr
+from dask.callbacks import Callback
 
 
 class Log:
@@ -54,6 +56,18 @@ def lazy(W, chunks):
 def counted(array, folder):
     log = Log(folder / "reads.log")
     return array.map_blocks(_note, log, meta=array._meta), log
+
+
+@contextlib.contextmanager
+def passed_on():
+    """Collects the bytes of each array that a task leaves with Dask's local scheduler, alone or in a list."""
+    sizes = []
+
+    def note(key, value, *rest):
+        sizes.extend(part.nbytes for part in (value if type(value) is list else [value]) if type(part) is np.ndarray)
+
+    with Callback(posttask=note):
+        yield sizes
 
 
 class CountingScheduler:

@@ -6,10 +6,12 @@ from typing import Self
 import dask.array as da
 import numpy as np
 
+from .._inputs import as_array, input_of
 from .._jobs import Grid, Tabulated
 from .._kernels import eps
 from .._methods.embedding import Embedding
-from .._reads import Graph, Ledger, Reader, lazily, now, whole
+from .._reads import Graph, Ledger, Reader, aligned, lazily, now, whole
+from .._types import Size
 from .figures import Figures, Sketching, figures_of, join_sums, measure
 
 
@@ -56,6 +58,13 @@ def _verdict(value: float | None, bound: float | None) -> str:
     if bound is None or value is None:
         return "not promised" if bound is None else "no source"
     return "ok" if value <= bound else "FAILED"
+
+
+def in_row_chunks(Q: da.Array, sizes: tuple[Size, ...]) -> da.Array:
+    """Q in the row chunks of W. A stored one is read in those, so that the scheduler holds none of its own."""
+    if Q.chunks[0] != sizes and (stored := input_of(Q)):
+        Q = as_array(stored, "Q", rows=sizes)
+    return aligned(Q, sizes, "Q", "W")
 
 
 def reader_of(Q: da.Array, W: da.Array | None, *small: da.Array) -> Reader:

@@ -18,7 +18,7 @@ from .._reads import Graph, aligned, is_wide, open_scratch, wants_progress
 from .._sketch import SketchSpec, check_choice, check_integer
 from .._store import Contents, Layout, Writing
 from .._types import MatrixLike, StorageOptions, StoreLike
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Diagnostics, diagnose, in_row_chunks
 from .figures import Figures
 from .noting import note_taker, promised_sketching
 from .verify import judge, require_room_to_measure, with_sizes
@@ -108,7 +108,7 @@ class Factorization(StorableResult, DaskMethodsMixin):
             if W.shape[1] != (m := self.R.shape[1]):
                 raise ValueError(f"source has {W.shape[1]} columns, but R has {m}. They must be equal.")
             W = aligned(W, sizes, "source", "Q")
-        Q = aligned(self.Q, sizes, "Q", "W")
+        Q = in_row_chunks(self.Q, sizes)
         assert self._record is not None
         return diagnose(W, Q, self.R, self._record, self._embedding, self.basis, wants_progress(progress))
 
@@ -142,7 +142,8 @@ class Factorization(StorableResult, DaskMethodsMixin):
             A run stays verified when it is resumed. Rows that are not formed from W in this run, as with
             ``method="block"``, cost a read of Q and W.
         chunks, shards : int or (int, int), optional
-            The rows, or the shape, of Q's stored chunks and shards. By default Q's own chunks, and no shards.
+            The rows, or the shape, of Q's stored chunks and shards. By default there are no shards, and the chunks
+            are Q's own; if those are unequal, they have at most 16 MiB.
         compressor : {None, "zstd", "blosc", "gzip"} or Zarr codec
             None by default: the digits of Q rarely compress.
         storage_options : dict, optional

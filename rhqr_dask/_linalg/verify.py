@@ -10,14 +10,14 @@ import numpy as np
 from dask.task_spec import TaskRef
 from dask.utils import format_bytes
 
-from .._inputs import as_array, input_of, listed
+from .._inputs import listed
 from .._jobs.memory import room
 from .._kernels import Array, double
-from .._reads import BadEntryError, Graph, Groups, Reader, Subtotal, aligned, grouped, lazily, now, whole
+from .._reads import BadEntryError, Graph, Groups, Reader, Subtotal, grouped, lazily, now, whole
 from .._sketch import SketchSpec
 from .._store import Notes, Stored, Verdict, load
 from .._types import Size, is_known
-from .diagnostics import Diagnostics, reader_of
+from .diagnostics import Diagnostics, in_row_chunks, reader_of
 from .figures import Figures, RowSums, Sketching, figures_of, join_sums, measure
 from .noting import promised_sketching
 
@@ -36,7 +36,7 @@ def judge(sources: Sequence[da.Array], stored: Stored, notes: Notes | None, prog
     """`sources` holds W, if it is known."""
     sizes = stored.ledger.sizes
     W = with_sizes(sources[0], sizes) if sources else None
-    check = _Check(W, _in_row_chunks(stored.arrays["Q"], sizes), stored, notes, progress)
+    check = _Check(W, in_row_chunks(stored.arrays["Q"], sizes), stored, notes, progress)
     noted = [group for group in notes.groups() if group.stop <= len(sizes)] if notes else []
     while not isinstance(found := check.figures(noted), Figures):
         noted = [group for group in noted if group not in found]
@@ -64,15 +64,6 @@ def _subnormal_columns(R: Array) -> list[int]:
 def with_sizes(W: da.Array, sizes: tuple[Size, ...]) -> da.Array:
     """W, with the rows that a run has counted in each chunk."""
     return da.Array(W.dask, W.name, (sizes, W.chunks[1]), meta=W)
-
-
-def _in_row_chunks(Q: da.Array, sizes: tuple[int, ...]) -> da.Array:
-    """The stored Q in these row chunks. If they are made of whole stored chunks, each is read by itself."""
-    stored = input_of(Q)
-    unit = stored.stored_chunks[0] if stored else None
-    if stored and isinstance(unit, int) and not any(size % unit for size in sizes[:-1]):
-        Q = as_array(stored, "Q", rows=sizes)
-    return aligned(Q, sizes, "Q", "W")
 
 
 def _advice(spec: SketchSpec) -> str:

@@ -244,7 +244,7 @@ class Graph:
         return sum(key in needed and name == label for key, name in self.reads.items())
 
     def tree(
-        self, step: str, join: Function, leaves: list[TaskRef], nbytes: int = 0, last_join: Function | None = None
+        self, step: str, join: Function, leaves: Sequence[Lazy], nbytes: int = 0, last_join: Function | None = None
     ) -> TaskRef:
         """Join leaves of about `nbytes` each in a fixed order, so that the same call gives the same bits."""
         width = fan_in(nbytes)
@@ -254,11 +254,11 @@ class Graph:
             is_root = len(leaves) <= width
             small = is_root or width**level >= _LEAVES_PER_CHECKPOINT
             function = last_join if is_root and last_join else join
-            leaves = [
+            leaves = joins = [
                 self.add(step, function, List(*leaves[i : i + width]), at=(level, i // width), small=small)
                 for i in range(0, len(leaves), width)
             ]
-        return leaves[0]
+        return joins[0]
 
     def array(self, step: str, chunks: Sequence[Sequence[Size]], dtype: DTypeLike) -> da.Array:
         """The array whose blocks were added as `step`."""

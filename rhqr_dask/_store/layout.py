@@ -1,9 +1,8 @@
-"""How the long array of a result is cut into stored chunks, and into the pieces that one task writes."""
+"""How the long array of a result is cut into stored chunks."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, TypeVar
 
 import dask.array as da
@@ -13,7 +12,7 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from .._inputs import cell_counts, split
+from .._inputs import cell_counts
 from .._inputs.chunking import CHUNK_BYTES, MOST_CHUNKS
 from .._kernels import Array, adjoint
 from .._reads import Ledger, adjoint_of, as_columns, local_memory, workers
@@ -33,6 +32,9 @@ _CODEC_LIMITS = {"BloscCodec": 2**31 - 17, "Blosc": 2**31 - 17, "LZ4": 0x7E00000
 # Zarr visits every chunk of a shard whenever it writes the shard, and a reader loads the index of them all.
 _MOST_CHUNKS_IN_SHARD = 2**20
 
+# The largest default chunk if Dask's are unequal. Rows that do not fill one wait in memory for those of the next task.
+JOINT_BYTES = 2**24
+
 _FLAT = ("mode", "column")  # the dimensions of a member that is long along its columns, as the Vh of a wide matrix is
 
 
@@ -45,8 +47,19 @@ def _checked_shape(name: str, value: object) -> tuple[int, ...] | None:
     return tuple(check_integer(name, size, 1) for size in sizes)
 
 
-def _is_regular(sizes: Sequence[int]) -> bool:
-    return tuple(sizes) == split(sum(sizes), max(sizes[0], 1))
+def is_regular(sizes: Sequence[int]) -> bool:
+    """Whether Zarr could have these chunks: all are equal, but the last may be shorter."""
+    return len(sizes) == 1 or (len(set(sizes[:-1])) == 1 and 0 < sizes[-1] <= sizes[0])
+
+
+def _default_chunk(rows: Sequence[int], columns: Sequence[int], itemsize: int) -> tuple[int, int]:
+    """Dask's chunk. Zarr's are all equal, so unequal rows get a chunk that is small beside those of one task."""
+    width = columns[0] if columns[0] and is_regular(columns) else max(sum(columns), 1)
+    height = max(*rows, 1)
+    if is_regular(rows):
+        return height, width
+    count = MOST_CHUNKS // max(-(-sum(columns) // width), 1)
+    return min(height, max(JOINT_BYTES // (width * itemsize), -(-sum(rows) // count), 1)), width
 
 
 class Layout(NamedTuple):
@@ -80,7 +93,7 @@ class Layout(NamedTuple):
         columns = tall.chunks[1]
         width = max(sum(columns), 1)
         shard = (*self.shards, width)[:2] if self.shards else None
-        own = (max(*rows, 1), columns[0] if columns[0] and _is_regular(columns) else width)
+        own = _default_chunk(rows, columns, tall.dtype.itemsize)
         chunk = (*self.chunks, width)[:2] if self.chunks else shard or own
         if shard and any(outer % inner for outer, inner in zip(shard, chunk, strict=True)):
             raise ValueError(f"shards={shard} must be a multiple of chunks={chunk} along each axis.")
@@ -145,38 +158,3 @@ def row_chunks(tall: da.Array, ledger: Ledger | None) -> tuple[int, ...]:
     if is_known(tall.shape[0]):
         return tall.chunks[0]
     return (0,) if ledger is None else ledger.sizes[: tall.numblocks[0]]
-
-
-def piece_rows(rows: Sequence[int], unit: int) -> tuple[int, ...]:
-    """Row chunks like these, but of whole stored chunks or shards, so that two tasks never write into the same one."""
-    return split(sum(rows), max(max(rows) // unit, 1) * unit)
-
-
-class PieceRun(NamedTuple):
-    """Pieces, one below the other, that one task writes. Their corner is at `row` and `column`."""
-
-    pieces: range
-    blocks: slice  # of the column chunks
-    row: int
-    column: int
-
-    @property
-    def label(self) -> str:
-        return f"{self.pieces[0]}-{self.pieces[-1]}.{self.blocks.start}"
-
-
-def missing_runs(
-    tall: da.Array, stored_width: int, is_done: Callable[[slice, slice], bool], maker: Callable[[int], Hashable]
-) -> list[PieceRun]:
-    """The pieces that are not done. Neighbours with the same `maker` are written together."""
-    apart = _is_regular(tall.chunks[1]) and tall.chunks[1][0] % stored_width == 0
-    rows, columns = ([0, *accumulate(sizes)] for sizes in tall.chunks)
-    runs = []
-    for span in [slice(j, j + 1) for j in range(tall.numblocks[1])] if apart else [slice(0, tall.numblocks[1])]:
-        across = slice(columns[span.start], columns[span.stop])
-        states = [(is_done(slice(*ends), across), maker(i)) for i, ends in enumerate(pairwise(rows))]
-        for (done, _), neighbours in groupby(range(len(states)), states.__getitem__):
-            first, *rest = neighbours
-            if not done:
-                runs.append(PieceRun(range(first, first + 1 + len(rest)), span, rows[first], across.start))
-    return sorted(runs, key=lambda run: run.pieces.start)

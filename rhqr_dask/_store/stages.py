@@ -1,33 +1,73 @@
 """The computation behind a store: the small arrays first, with checkpoints, then what is missing of the long one."""
 
+from collections import defaultdict
+from typing import NamedTuple
+
 import dask.array as da
 import numpy as np
 import zarr
 from dask.core import flatten
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from .._inputs import cells
+from .._kernels import Array
 from .._reads import Graph, Ledger, Loaded, Meter, ancestors, join_blocks, kept_bundles, use_scratch, whole, with_rows
 from .._reads.execute import fetch, persist
-from .._reads.graph import annotations_of
-from .._reads.loading import block_keys, loaders
+from .._reads.graph import Lazy, annotations_of, item
+from .._reads.loading import BlockKeys, block_keys, loaders
 from .checksums import Entries, joined, write_block
 from .format import Contents, Dimensions, Member, ledger_members, run_not_seen
-from .layout import PieceRun, missing_runs, piece_rows, row_chunks, stored_block, stored_order, tall_form
+from .layout import row_chunks, stored_block, stored_order, tall_form
 from .notes import use_notes
+from .pieces import PieceRun, Target, missing_runs, piece_rows
 from .run_folder import RunFolder
 
 
-def _write_pieces(folder: RunFolder, array: zarr.Array, axes: Dimensions, run: PieceRun, loaded: Loaded) -> Entries:
-    pieces = [join_blocks(blocks, array.dtype) for blocks in loaded]
-    block = stored_block(axes, np.concatenate(pieces) if len(pieces) > 1 else pieces[0])
+class _Output(NamedTuple):
+    """The long array of a run, for the tasks that write it."""
+
+    folder: RunFolder
+    array: zarr.Array
+    axes: Dimensions
+
+    def write(self, target: Target, rows: Array) -> Entries:
+        corner = stored_order(self.axes, (target.row, target.column))
+        self.folder.check_current()
+        try:
+            entries = write_block(self.folder.keys, self.array, corner, stored_block(self.axes, rows))
+        finally:
+            self.folder.confess_if_late()
+        self.folder.note_written(target.label, entries)
+        return entries
+
+
+def _write_pieces(output: _Output, run: PieceRun, loaded: Loaded) -> list[Entries | Array]:
+    """The entries of what was written, and then a block for each range of loose rows."""
+    pieces = [join_blocks(blocks, output.array.dtype) for blocks in loaded]
+    block = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
     del pieces
-    folder.check_current()
-    try:
-        entries = write_block(folder.keys, array, stored_order(axes, (run.row, run.column)), block)
-    finally:
-        folder.confess_if_late()
-    folder.note_written(run.label, entries)
+    entries = output.write(run.target, block[run.within(run.whole)])
+    return [entries, *(block[run.within(rows)].copy() for rows in run.loose)]
+
+
+def _write_joint(output: _Output, target: Target, parts: list[Array]) -> Entries:
+    return output.write(target, np.concatenate(parts))
+
+
+def _add_writes(graph: Graph, output: _Output, runs: list[PieceRun], keys: BlockKeys, unit: int) -> dict[str, Lazy]:
+    """Add the tasks that write these runs and their joints. Returns their entries, by their labels."""
+    requests = [[keys[i][run.blocks] for i in run.pieces] for run in runs]
+    entries: dict[str, Lazy] = {}
+    joints: dict[Target, list[TaskRef]] = defaultdict(list)
+    for i, (run, loader) in enumerate(zip(runs, loaders(graph, requests), strict=True)):
+        write = graph.add("write", _write_pieces, output, run, loader.chunks, at=(i,))
+        loader.mark(graph, write)
+        # Picked apart, loose rows are freed with their joint, and do not wait for the tree over the entries.
+        entries[run.target.label] = graph.pick("entries", write, 0, at=(i,)) if run.loose else item(write, 0)
+        for j, rows in enumerate(run.loose, 1):
+            joints[run.joint(rows, unit)].append(graph.pick("loose", write, j, at=(i, j)))
+    for i, (target, parts) in enumerate(joints.items()):
+        entries[target.label] = graph.add("joint", _write_joint, output, target, List(*parts), at=(i,))
     return entries
 
 
@@ -93,19 +133,15 @@ class Stages:
             return all(array.metadata.encode_chunk_key(position) in done for position in positions)
 
         keys = block_keys([tall])
-        runs = missing_runs(tall, unit_columns, is_done, lambda i: graph.picked_from(keys[i][0]))
-        requests = [[keys[i][run.blocks] for i in run.pieces] for run in runs]
-        writes: list[TaskRef] = []
-        for i, (run, loader) in enumerate(zip(runs, loaders(graph, requests), strict=True)):
-            writes.append(graph.add("write", _write_pieces, folder, array, dimensions, run, loader.chunks, at=(i,)))
-            loader.mark(graph, writes[-1])
-        if not writes:
+        runs = missing_runs(tall, (unit_rows, unit_columns), is_done, lambda i: graph.picked_from(keys[i][0]))
+        if not runs:
             return {}
-        nbytes = sum(sizes[i] * sum(tall.chunks[1][run.blocks]) for run in runs for i in run.pieces)
+        writes = _add_writes(graph, _Output(folder, array, dimensions), runs, keys, unit_rows)
+        nbytes = sum(len(run.rows) * sum(tall.chunks[1][run.blocks]) for run in runs)
         graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes * array.dtype.itemsize)}
         # One result to wait for, so that the first failure stops the other writes.
-        root = graph.tree("written", joined, writes).key
+        root = graph.tree("written", joined, list(writes.values())).key
         (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
-        if not {run.label for run in runs} <= folder.names("pieces"):
+        if not writes.keys() <= folder.names("pieces"):
             raise run_not_seen(folder.keys)
         return entries
