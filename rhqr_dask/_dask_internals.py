@@ -284,13 +284,17 @@ def _has(worker: distributed.Worker, key: Key) -> bool:
     return state in ("executing", "long-running", "cancelled", "resumed", "memory")
 
 
+def _is_stopping(worker: distributed.Worker) -> bool:
+    return worker.status in (Status.closing, Status.closed, Status.failed)
+
+
 async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], object]) -> None:
     watched = _watched.setdefault(worker.address, [])
     watched.append((key, callback))
     if len(watched) > 1:  # the first call watches for all
         return
     try:
-        while watched and worker.status not in (Status.closing, Status.closed, Status.failed):
+        while watched and not _is_stopping(worker):
             await asyncio.sleep(_POLL_SECONDS)
             if elsewhere := [entry for entry in watched if not _has(worker, entry[0])]:
                 holders = await worker.scheduler.who_has(keys=[key for key, _ in elsewhere])
@@ -299,6 +303,9 @@ async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], ob
                     entry[1]()
     except OSError:  # the scheduler is gone
         pass
+    except RuntimeError:  # its pool of connections raises that once it is closed
+        if not _is_stopping(worker):
+            raise
     finally:
         for _, callback in _watched.pop(worker.address):
             callback()

@@ -1,5 +1,6 @@
 """The scratch of a turned input: how much there is, who can read it, and that none is left behind."""
 
+import asyncio
 import contextlib
 import errno
 import os
@@ -16,17 +17,17 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from dask.callbacks import Callback
 from dask.utils import key_split
 from distributed import Client, get_task_stream, wait
 
 import rhqr_dask as rq
+from rhqr_dask import _dask_internals
 from rhqr_dask._inputs import ZarrArray, as_array, layers, spool, turning
 from rhqr_dask._jobs import memory, routes
 from rhqr_dask._reads import groups
 from tests.conftest import local_cluster
 from tests.matrices import normal
-from tests.probes import Log, counted, stored
+from tests.probes import Log, counted, passed_on, stored
 from tests.servers import Fetches, serving
 from tests.store.verifying import assert_measured
 
@@ -117,8 +118,8 @@ WRITERS = {
 @pytest.mark.parametrize("chunks", [MANY_SLABS, (10_000, 1), ONE_SLAB])
 def test_rows_from_scratch_are_formed_in_the_task_that_writes_them(tmp_path, chunks, job):
     """Otherwise workers would hold them in between, and spill."""
-    X, held = stored(W, tmp_path / "W", chunks), []
-    with Callback(posttask=lambda key, value, *rest: held.append(value.nbytes if type(value) is np.ndarray else 0)):
+    X = stored(W, tmp_path / "W", chunks)
+    with passed_on() as held:
         WRITERS[job](X, tmp_path / "out")
     assert 0 < sum(held) < W.nbytes / 20
 
@@ -233,6 +234,20 @@ def test_nothing_is_left_after_a_cancellation(client, tmp_path):
         assert not future.done()
     future.cancel()
     assert_freed(pids)
+
+
+def test_a_worker_that_closes_frees_its_scratch_without_an_error():
+    freed = []
+
+    async def closing(worker):
+        watching = asyncio.ensure_future(_dask_internals._watch(worker, "bundle", lambda: freed.append("bundle")))
+        await asyncio.sleep(0)
+        await worker.close()
+        await watching
+
+    with local_cluster(n_workers=1, processes=False, protocol="tcp://") as cluster:
+        cluster.sync(closing, cluster.workers[0])
+    assert freed == ["bundle"]
 
 
 def _die_at_a_read(log, number):
