@@ -6,7 +6,7 @@ from typing import Self
 import dask.array as da
 import numpy as np
 
-from .._inputs import as_array, input_of
+from .._inputs import ZarrArray, as_array, input_of
 from .._jobs import Grid, Tabulated
 from .._kernels import eps
 from .._methods.embedding import Embedding
@@ -61,9 +61,15 @@ def _verdict(value: float | None, bound: float | None) -> str:
 
 
 def in_row_chunks(Q: da.Array, sizes: tuple[Size, ...]) -> da.Array:
-    """Q in the row chunks of W. A stored one is read in those, so that the scheduler holds none of its own."""
-    if Q.chunks[0] != sizes and (stored := input_of(Q)):
-        Q = as_array(stored, "Q", rows=sizes)
+    """Q in the row chunks of W. A stored one is read in those, so that the scheduler holds none of its own.
+
+    That is not done if they cut its shards, since only a whole shard can be compared with its checksum.
+    """
+    stored = input_of(Q)
+    if isinstance(stored, ZarrArray) and Q.chunks[0] != sizes:
+        shards = stored.array.shards
+        if not shards or not any(size % shards[0] for size in sizes[:-1]):
+            Q = as_array(stored, "Q", rows=sizes)
     return aligned(Q, sizes, "Q", "W")
 
 

@@ -143,7 +143,7 @@ class Factorization(StorableResult, DaskMethodsMixin):
             ``method="block"``, cost a read of Q and W.
         chunks, shards : int or (int, int), optional
             The rows, or the shape, of Q's stored chunks and shards. By default there are no shards, and the chunks
-            are Q's own; if those are unequal, they have at most 16 MiB.
+            are Q's own; if those are unequal, they have up to about 16 MiB.
         compressor : {None, "zstd", "blosc", "gzip"} or Zarr codec
             None by default: the digits of Q rarely compress.
         storage_options : dict, optional

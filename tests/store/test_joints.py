@@ -123,6 +123,19 @@ def test_a_lost_chunk_is_mended_by_the_tasks_that_meet_it(tmp_path, lost, rewrit
     assert sorted(store.chunks_of_q) == [f"Q/c/{i}/0" for i in sorted(rewritten)]
 
 
+@pytest.mark.usefixtures("small_limits")
+@pytest.mark.parametrize("rows", [(700, 1300, 1000), 600, 900])
+@pytest.mark.parametrize("options", [{"chunks": 450}, {"chunks": 150, "shards": 450}], ids=["chunks", "shards"])
+def test_reading_back_in_the_chunks_of_w_notices_a_sound_chunk_in_the_wrong_place(tmp_path, rows, options):
+    f = rq.qr(lazy(normal(3000, 8), (rows, 8)))
+    f.to_zarr(out := tmp_path / "out", **options)
+    shutil.copy(out / "Q/c/4/0", out / "Q/c/1/0")
+    with pytest.raises(ValueError, match="Q/c/1/0"):
+        rq.open_zarr(out).diagnostics()
+    with pytest.raises(ValueError, match="damaged: 'Q/c/1/0'"):
+        f.to_zarr(out, resume=True, verify=True, **options)
+
+
 def test_on_a_cluster(client, tmp_path):
     f = rq.qr(lazy(V := normal(1200, 12, np.complex128), (UNEQUAL, 12)), basis="orthonormal")
     g = f.to_zarr(tmp_path / "out", chunks=100, verify=True)
