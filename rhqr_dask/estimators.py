@@ -19,7 +19,7 @@ from ._inputs import Problem, Table, recognize, take_problem
 from ._jobs import iterates
 from ._models.pca import pca
 from ._models.pca_result import PCAResult
-from ._models.summary import Summary, summarize
+from ._models.summary import Summary, summarize, summary_with_components
 from ._reads import is_wide, short_side
 from ._types import MatrixLike
 
@@ -179,8 +179,7 @@ class PCA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, _OneRead)
         too_wide = is_wide(problem.A) and problem.A.shape[1] > _MOST_WIDE_FEATURES
         if too_wide or iterates(short_side(problem.A), k, None):
             return self._adopt(None, pca(problem, k, progress=False))
-        summary = summarize(problem, progress=False)
-        return self._adopt(summary, summary.pca(k))
+        return self._adopt(*summary_with_components(problem, k))
 
     def partial_fit(self, X: MatrixLike, y: object = None) -> Self:
         """Add the rows of X, as if all were fitted at once, with no more components than samples. `y` is ignored."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array, narrow
-from . import least_squares
+from . import running
 from .least_squares import Projection
 
 
@@ -75,4 +75,4 @@ def merge(parts: Sequence[Centred]) -> Centred:
     # Written so that a constant column keeps its value as its shift, and stays exactly zero.
     with np.errstate(over="ignore", invalid="ignore"):
         shift = base + shares / shares.sum() @ np.array([part.shift - base + part.rest for part in parts])
-    return Centred(rows, shift, least_squares.merge([part.about(shift) for part in parts]))
+    return Centred(rows, shift, running.merge([part.about(shift) for part in parts]))

@@ -32,7 +32,7 @@ _ORTHOGONAL_TO = 64
 _DELICATE = 2.0**26
 
 # Precise products win half a digit. With more columns they are not worth their time: a third more at 1,024.
-_PRECISE_COLUMNS = 200
+PRECISE_COLUMNS = 200
 
 
 class Projection(NamedTuple):
@@ -65,7 +65,7 @@ class Guess(NamedTuple):
     @property
     def delicate(self) -> bool:
         """Whether there is a b, and A is so ill conditioned that x gains from precise products of small matrices."""
-        if not (self.y.size and len(self.R) <= _PRECISE_COLUMNS and self.basis.fragile):
+        if not (self.y.size and len(self.R) <= PRECISE_COLUMNS and self.basis.fragile):
             return False
         R = self.basis.first.matrix
         return blas.reciprocal_condition(R / column_norms(R)) * _DELICATE < 1
@@ -115,7 +115,7 @@ def _correction(A: Array, Q0: Array, basis: RowMap) -> Array:
 def finish(guess: Guess, sums: Sums) -> Projection:
     C = _root(sums.gram, guess.y.dtype)
     step = scipy.linalg.solve_triangular(C, sums.inner, trans="C")
-    left = _signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
+    left = signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
         R = _rounded_once(C, guess.R) if guess.delicate else C @ guess.R
         return Projection(narrow(R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
@@ -135,13 +135,18 @@ def guess_from(Z: Array, m: int, dtype: np.dtype) -> Guess:
     directions that it lacks R is as small as delta, so errors in its Gram matrix there do no harm.
     """
     scale = column_scale(narrow(Z, Z.dtype, "The sketch"), dtype)
-    Z = np.concatenate([Z * scale, np.zeros((m, len(scale)))])
-    norms = np.linalg.norm(Z[:, :m], axis=0)
-    np.fill_diagonal(Z[len(Z) - m :], floor(m, dtype) * np.where(norms > 0, norms, 1))
-    R, y = _householder(Z[:, :m], Z[:, m:])
+    R, y = floored_triangle(Z := Z * scale, m, dtype)
     basis = RowMap(scale[:m], divided_by(R, dtype), np.empty((0, m), dtype))
     with np.errstate(over="ignore"):
-        return Guess(basis, np.where(norms > 0, R / scale[:m], 0), y.astype(dtype), scale[m:])
+        return Guess(basis, np.where(Z[:, :m].any(axis=0), R / scale[:m], 0), y.astype(dtype), scale[m:])
+
+
+def floored_triangle(Z: Array, m: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """R and y of the scaled rows Z of [A b], with delta times the norms of A's columns in rows below them."""
+    Z = np.concatenate([Z, np.zeros((m, Z.shape[1]))])
+    norms = np.linalg.norm(Z[:, :m], axis=0)
+    np.fill_diagonal(Z[len(Z) - m :], floor(m, dtype) * np.where(norms > 0, norms, 1))
+    return _householder(Z[:, :m], Z[:, m:])
 
 
 def project_rows(Z: Array, tiles: Tiles, m: int, dtype: np.dtype) -> Projection:
@@ -172,10 +177,10 @@ def combine_norms(norms: Sequence[Array]) -> Array:
     """The signed root of the sum of signed squares, without overflow."""
     scale = column_scale(stacked := np.array(norms), np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
-        return _signed_root(np.sum(stacked * scale * np.abs(stacked * scale), axis=0)) / scale
+        return signed_root(np.sum(stacked * scale * np.abs(stacked * scale), axis=0)) / scale
 
 
-def _signed_root(squares: Array) -> Array:
+def signed_root(squares: Array) -> Array:
     return np.copysign(np.sqrt(np.abs(squares)), squares)
 
 

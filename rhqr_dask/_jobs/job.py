@@ -157,8 +157,10 @@ class Job(ABC):
         return replace(reader, hold=purpose is Purpose.HELD, sparse=route.sparse)
 
     def _factor(self, reader: Reader, route: Route) -> reconstruct.SketchFactors | tsqr.TreeFactors:
-        if route.groups:
+        if self.request.method == "tsqr":
             return tsqr.factor(reader, self.spec, self.request.basis, route.groups)
+        if route.groups:
+            return tsqr.factor_by_guesses(reader, self.spec, route.groups, route.runs)
         return reconstruct.factor(reader, self.spec, self.request.basis)
 
 

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import dask.array as da
 from dask.task_spec import List
 
-from .._core import MOST_BLOCKS, block_width
+from .._core import MOST_BLOCKS, block_width, margin_for
 from .._inputs import warn_of_absent_chunks
-from .._kernels import double
+from .._kernels import double, working_dtype
 from .._methods.tree import merge_up
 from .._reads import Function, Graph, Lazy, Ledger, Reader, aligned, kept_bundles
 from .._reads.execute import fetch, persist
@@ -32,6 +32,7 @@ class Passes:
         self.request = request
         self.width: int = request.tall.shape[1]
         self.dtype = double(request.matrix.dtype)
+        self.margin = margin_for(working_dtype(request.matrix.dtype))
         self.ledger: Ledger | None = None
         self.count = 0
         self._progress = progress
@@ -52,11 +53,11 @@ class Passes:
         """The join of leaf(chunks, *args) over all groups of chunks, for values of about `nbytes`."""
         return self._run(args, lambda reader, args: reader.reduce(step, leaf, *args, join=join, nbytes=nbytes))
 
-    def merge(self, leaf: Callable[..., T], *args: object, merge: Callable[[list[T]], T]) -> T:
-        """The merge of leaf(Group, *args) over the groups of the tree route. Each value holds a triangle."""
-        groups = choose_route(self.request).groups
-        add_tree = functools.partial(merge_up, merge=merge, columns=self.request.spec.m, tall=False)
-        return self._run(args, lambda reader, args: add_tree(reader, groups, leaf, *args).root)
+    def merge(self, leaf: Function, *args: object, merge: Callable[[list], T]) -> T:
+        """The merge of leaf(Group, *args) over the groups of the tree route, as for `merge_up`."""
+        route = choose_route(self.request)
+        add_tree = functools.partial(merge_up, merge=merge, columns=self.request.spec.m, runs=route.runs, tall=False)
+        return self._run(args, lambda reader, args: add_tree(reader, route.groups, leaf, *args).root)
 
     def _run(self, args: tuple[object, ...], add_read: Callable[[Reader, list[Lazy]], Lazy]) -> Any:
         graph = Graph(inputs=self.arrays.values())

@@ -227,7 +227,7 @@ class StorableResult(Result, Storable):
     def _build(self, job: Job, route: str | None, verify: bool) -> Contents:
         graph, arrays, record = job.build(Purpose.VERIFIED if verify else Purpose.STORED, route)
         contents = self._of(self._finished(), arrays, record)._contents()
-        return contents._replace(route=route or job.route.name, graph=graph)
+        return contents._replace(route=route or job.route.stored_name, graph=graph)
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:

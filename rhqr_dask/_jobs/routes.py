@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import is_sparse, run_sizes, stays_in_scratch
+from .._inputs import is_sparse, run_sizes, stays_in_scratch, turns_in
 from .._kernels import double, working_dtype
-from .._reads import Groups, grouped, singles
+from .._reads import Groups, chains, grouped, singles
 from .._store import FIRST_RELEASE
 from . import memory
 from .request import Request
@@ -17,10 +17,15 @@ ROUTES = {
     "krylov": "block Krylov iteration, whose first read alone is counted here",
 }
 
-# Rows per column. A group's factor costs some 30 m^3 flops and is kept until Q is formed, so groups are made
-# _WANTED times as tall as wide where that fits. Under _LEAST, another read is cheaper.
+# Rows per column. A factor of its own costs a group 10 m^3 flops, or 30 if it must be sketched, and is kept until Q is
+# formed. So groups are made _WANTED times as tall as wide where that fits. Under _LEAST another read is cheaper, unless
+# a run of groups can share a factor: then a group only needs enough rows to guess from.
 _WANTED = 32
 _LEAST = 15
+_LEAST_IN_RUNS = 1.6
+
+# What a stored run calls a tree whose leaves are runs of groups. Its checkpoints differ from those of a plain tree.
+_TREE_OF_RUNS = "tree of runs"
 
 # Factors of groups that take more than this together are not kept to save a read that would fetch nothing.
 KEPT_BYTES = 2**26
@@ -39,6 +44,11 @@ class Route(NamedTuple):
     reason: str
     groups: Groups = ()  # the chunks that each leaf of a tree takes
     sparse: bool = True  # whether sparse chunks stay sparse
+    runs: Groups = ()  # the groups that hand their sums from one to the next, if any do
+
+    @property
+    def stored_name(self) -> str:
+        return _TREE_OF_RUNS if self.runs else self.name
 
 
 def iterates(side: int, k: int | None, method: str | None) -> bool:
@@ -68,7 +78,7 @@ def choose_route(request: Request) -> Route:
         return Route("sketch", "this basis is defined by one sketch of all rows")
     if suits_gram(request.spec.m, request.k, is_sparse(request.matrix)):
         return Route("gram", "k is far under the number of columns; if its check fails, that costs one more read")
-    if request.in_memory:
+    if request.in_memory and not request.beside:
         return Route("sketch", "the matrix is in memory, where another read costs less than local factors")
     too_large = Route("sketch", "a group of rows with its own factor would not fit a worker")
     cost = memory.footprint(request, "tree")
@@ -77,7 +87,8 @@ def choose_route(request: Request) -> Route:
         return too_large
     tree = _tree(request, "it saves a read")
     rows = run_sizes(sizes, tree.groups)
-    if sum(rows[:-1]) < _LEAST * request.spec.m * (len(rows) - 1):
+    least = _LEAST if _streams_through_scratch(request) else _LEAST_IN_RUNS
+    if sum(rows[:-1]) < least * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
     if _kept_bytes(request, tree) > KEPT_BYTES and stays_in_scratch(request.matrix):
         return Route("sketch", "the matrix lies in scratch, where another read costs less than local factors")
@@ -89,9 +100,11 @@ def earlier_route(request: Request, own: Route, name: str | None) -> Route:
     reason = "an earlier run took it"
     if name == FIRST_RELEASE:
         return Route(name, reason, own.groups if request.method == "tsqr" else (), sparse=False)
-    if name is None or name == own.name:
+    if name is None or name == own.stored_name:
         return own
-    return _tree(request, reason) if name == "tree" else Route(name, reason)
+    if name in ("tree", _TREE_OF_RUNS):
+        return _tree(request, reason, in_runs=name == _TREE_OF_RUNS)
+    return Route(name, reason)
 
 
 def largest_task(request: Request, route: Route) -> int | None:
@@ -105,9 +118,20 @@ def largest_task(request: Request, route: Route) -> int | None:
 def _kept_bytes(request: Request, tree: Route) -> int:
     """The factors of the groups, which wait in memory for the read that forms Q. Least squares keeps none."""
     entry = double(working_dtype(request.matrix.dtype)).itemsize
-    return 0 if request.beside else len(tree.groups) * request.spec.m**2 * entry
+    return 0 if request.beside else len(tree.runs or tree.groups) * request.spec.m**2 * entry
 
 
-def _tree(request: Request, reason: str) -> Route:
-    row_bytes = (request.tall.shape[1] + request.beside) * working_dtype(request.matrix.dtype).itemsize
-    return Route("tree", reason, grouped(request.tall.chunks[0], row_bytes, _WANTED * request.spec.m))
+def _streams_through_scratch(request: Request) -> bool:
+    """If so, groups must not wait for each other: idle threads would fill scratch far ahead of them."""
+    return not all(turn.once for turn in turns_in(request.matrix))
+
+
+def _tree(request: Request, reason: str, in_runs: bool | None = None) -> Route:
+    n, m = request.tall.shape
+    dtype = working_dtype(request.matrix.dtype)
+    row_bytes = (m + request.beside) * dtype.itemsize
+    groups = grouped(request.tall.chunks[0], row_bytes, _WANTED * request.spec.m)
+    # The sums of a run, and its factors, are about as heavy as a sketch.
+    runs = chains(len(groups), n * row_bytes, 4 * m * m * double(dtype).itemsize)
+    in_runs = not _streams_through_scratch(request) if in_runs is None else in_runs
+    return Route("tree", reason, groups, runs=runs if in_runs and len(runs) < len(groups) else ())

@@ -94,12 +94,19 @@ def gemm(C: Array, A: Array, B: Array, alpha: float = 1, beta: float = 0) -> Non
     _call("gemm", C.dtype, b"N", b"N", m, n, k, *factors, np.array([beta], C.dtype), *_matrix(C, (n, m), C.dtype))
 
 
-def add_gram(G: Array, X: Array) -> None:
-    """Add X^H X to the upper triangle of G."""
+def add_gram(G: Array, X: Array, alpha: float = 1) -> None:
+    """Add alpha X^H X to the upper triangle of G."""
     n, m = X.shape
     one = np.ones(1, X.real.dtype)
-    operands = one, *_matrix(X, (n, m), X.dtype), one, *_matrix(G, (m, m), X.dtype)
+    operands = alpha * one, *_matrix(X, (n, m), X.dtype), one, *_matrix(G, (m, m), X.dtype)
     _call("herk" if X.dtype.kind == "c" else "syrk", X.dtype, b"L", b"N", m, n, *operands)
+
+
+def cholesky(G: Array) -> bool:
+    """Overwrite the upper triangle of G with its Cholesky factor; return whether there is one."""
+    info = _info()
+    _call("potrf", G.dtype, b"L", len(G), *_matrix(G, (len(G), len(G)), G.dtype), info)
+    return not info[0] and bool(np.isfinite(G.diagonal()).all())
 
 
 def geqrt(A: Array, block: int) -> Array:

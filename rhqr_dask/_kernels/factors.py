@@ -37,6 +37,13 @@ def times(M: Array, dtype: DTypeLike) -> RightFactor:
     return RightFactor(np.ascontiguousarray(M, dtype), triangular, False)
 
 
+def times_triangle(X: Array, R: Array) -> Array:
+    """X R for an upper triangular R, in half the flops of a general product."""
+    product = np.array(X, np.result_type(X, R), order="C")
+    blas.trmm(product, np.ascontiguousarray(R, product.dtype))
+    return product
+
+
 def divided_by(R: Array, dtype: DTypeLike) -> RightFactor:
     """X -> X R^-1 for an upper triangular R with columns of moderate size; backward stable for any R."""
     inverse = invert_triangle(R)

@@ -169,7 +169,7 @@ class LstsqJob(Job):
         readers = [both.strip(graph.scoped(i), blocks) for i, blocks in enumerate(strips)]
         solutions = []
         for reader in readers:
-            projection = project(reader, self.spec, route.groups, sketched=self.method == "sketched")
+            projection = project(reader, self.spec, route.groups, route.runs, sketched=self.method == "sketched")
             solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
         x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._aligned_b.shape[1]), self._dtype)

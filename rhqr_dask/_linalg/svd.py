@@ -192,7 +192,7 @@ class SVDJob(Job):
         """U is the orthonormal Q of A V. Dividing by s instead would fail for small singular values."""
         product = reader.times(reader.graph.scoped(1), V, self.k)
         product.hold = purpose is Purpose.HELD
-        factors = tsqr.factor(product, SketchSpec.default(self.k, self.spec.seed), "orthonormal", product.groups)
+        factors = tsqr.factor_by_guesses(product, SketchSpec.default(self.k, self.spec.seed), product.groups)
         product.graph = reader.graph  # the keys of an array have no scope
         return factors.form_q(self.k, step="U")
 

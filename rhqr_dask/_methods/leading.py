@@ -10,17 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core import Guess, RowMap, Sums, finish, householder_qr, svd
+from .._core import Guess, RowMap, Sums, finish, spectrum, svd
 from .._kernels import CarefulGram, divided_by
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
 from .._reads import Chunk, Lazy, Reader, attribute
 from .._types import Block
 from .projection import join_sums, sum_chunks
-
-# The error of a Gram matrix and its eigenvalues is under this many eps of its norm, and the promise for a singular
-# value is 100 eps of the largest. Half of that is left for rounding the result.
-_GRAM_ERROR = 4
-_ALLOWED = 50
 
 
 class ScaledGram(NamedTuple):
@@ -76,13 +71,11 @@ def _join(parts: list[ScaledGram]) -> ScaledGram:
 def _of_gram(scaled: ScaledGram, k: int, data_eps: float) -> Leading:
     G, exponent = scaled
     m = len(G)
-    values, V = scipy.linalg.eigh(G, lower=False, subset_by_index=(m - k, m - 1), check_finite=False)
-    s = np.sqrt(np.maximum(values[::-1], 0))
-    error = _GRAM_ERROR * eps(float) * values[-1]
-    V = householder_qr(V[:, ::-1]).Q  # LAPACK's vectors of close eigenvalues are not quite orthogonal
+    s, V = spectrum.leading_of(G, k)
+    error = spectrum.rounding_of(s)
     with np.errstate(over="ignore"):
         found = Leading(narrow(s * 2.0**exponent, float, "s"), V, True)
-    if not s[0] or error / max(2 * s[-1], np.sqrt(error)) <= _ALLOWED * data_eps * s[0]:
+    if spectrum.keeps_promise(s, error, data_eps):
         return found
     R = _shifted_root(G, 8 * error)
     basis = RowMap(np.full(m, 2.0**-exponent), divided_by(R, G.dtype), np.empty((0, m), G.dtype))

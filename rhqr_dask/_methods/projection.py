@@ -1,20 +1,23 @@
 """Projecting right-hand sides on the range of A, in the same reads that factor A.
 
-The two passes are two reads of all rows, or both run on each group of rows within one read.
+In one read, each group of rows is summed in a guessed frame, and sketched first only if that fails. In two reads, all
+rows are sketched and then summed.
 """
 
 from collections.abc import Iterator
 
-from .._core import Guess, Projection, Sums, least_squares
+from .._core import Guess, Projection, Running, Sums, least_squares, margin_for, running
+from .._kernels.centring import Tile
 from .._reads import Chunk, Groups, Lazy, Reader, add_up
 from .._sketch import SketchSpec
 from .tree import Group, merge_up
 
 
-def project(reader: Reader, spec: SketchSpec, groups: Groups, *, sketched: bool) -> Lazy:
+def project(reader: Reader, spec: SketchSpec, groups: Groups, runs: Groups, *, sketched: bool) -> Lazy:
     """A Projection, for a reader of A's m columns followed by b's. With `sketched`, in Psi's inner product."""
     if groups:
-        return merge_up(reader, groups, _project_group, spec, merge=least_squares.merge, columns=spec.m).root
+        margin = margin_for(reader.data_dtype)
+        return merge_up(reader, groups, _add_group, spec, margin, merge=running.merge, columns=spec.m, runs=runs).root
     Z = reader.sketch(spec)
     if sketched:
         return reader.graph.add("project", least_squares.project_small, Z, spec.m, small=True)
@@ -24,8 +27,16 @@ def project(reader: Reader, spec: SketchSpec, groups: Groups, *, sketched: bool)
     return reader.graph.add("project", least_squares.finish, guess, sums, small=True)
 
 
-def _project_group(group: Group, spec: SketchSpec) -> Projection:
-    return least_squares.project_rows(group.sketch(group.psi(spec)), group.tiles(), spec.m, group.dtype)
+def _add_group(
+    group: Group, spec: SketchSpec, margin: float, before: Running | Projection | None = None
+) -> Running | Projection:
+    return running.extended(
+        before,
+        running.starts(None if before else group.sample(spec.m), spec.m, margin),
+        lambda: (Tile(tile) for _, tile in group.tiles(single=True)),
+        margin,
+        lambda: least_squares.project_rows(group.sketch(group.psi(spec)), group.tiles(), spec.m, group.dtype),
+    )
 
 
 def sum_chunks(chunks: Iterator[Chunk], guess: Guess) -> Sums:

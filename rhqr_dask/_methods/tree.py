@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from .._core import Projection, Tiles, project_rows
+from .._core import Projection, Tiles, project_rows, sample_size
 from .._kernels import Array, double
-from .._reads import Chunk, Function, Groups, Lazy, Reader, Subtotal, attribute, fan_in, tasks
+from .._reads import Chunk, Function, Groups, Lazy, Reader, Span, Subtotal, attribute, fan_in, tasks
 from .._sketch import Psi, SketchSpec
+
+# A sample is taken in this many runs of rows, evenly apart, so that it sees the trends of sorted rows.
+_SAMPLED_RUNS = 16
 
 
 class Group:
@@ -21,8 +24,27 @@ class Group:
         self.width = self.chunks[0].width
         self.dtype = self.chunks[0].dtype
 
-    def tiles(self, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
-        return (tile for chunk in self.chunks for tile in chunk.tiles(chunk.offset, gaps=gaps))
+    def tiles(self, *, gaps: bool = False, single: bool = False) -> Iterator[tuple[int, Array]]:
+        return (tile for chunk in self.chunks for tile in chunk.tiles(chunk.offset, gaps=gaps, single=single))
+
+    def sample(self, m: int) -> Array | None:
+        """Unchecked rows to guess a triangle of m columns from, or None if the group is too short for that to pay."""
+        if not (size := sample_size(self.rows, m)):
+            return None
+        parts = []
+        for i in range(_SAMPLED_RUNS):
+            first = self.rows * i // _SAMPLED_RUNS
+            end = first + size * (i + 1) // _SAMPLED_RUNS - size * i // _SAMPLED_RUNS
+            for chunk in self.chunks:
+                if rows := range(max(first - chunk.offset, 0), min(end - chunk.offset, chunk.rows)):
+                    parts.append(chunk.peek(rows))
+        return np.concatenate(parts)
+
+    def sampled(self, m: int) -> "Group | None":
+        """The `sample` as a group of its own. Reading that raises BadEntryError with places that mean nothing."""
+        if (rows := self.sample(m)) is None:
+            return None
+        return Group(iter([Chunk([rows], [Span(None, 0, self.width)], self.dtype, 0, 0, sparse=False)]))
 
     def sketch(self, psi: Psi) -> Array:
         pieces = (piece for chunk in self.chunks for piece in chunk.pieces(chunk.offset))
@@ -52,10 +74,14 @@ class Merged(NamedTuple):
     kept: list
 
 
+class Node(NamedTuple):
+    merged: TaskRef
+    children: range  # the nodes of the level below; on the lowest level, the groups
+
+
 class Tree(NamedTuple):
     root: Lazy
-    levels: list[list[TaskRef]]  # each node's Merged, lowest level first; node i's children start at i * width
-    width: int
+    levels: list[list[Node]]  # lowest first
 
 
 def tree_width(m: int, dtype: np.dtype) -> int:
@@ -64,29 +90,41 @@ def tree_width(m: int, dtype: np.dtype) -> int:
 
 
 def merge_up(
-    reader: Reader, groups: Groups, leaf: Function, *args: object, merge: Function, columns: int, tall: bool = True
+    reader: Reader,
+    groups: Groups,
+    leaf: Function,
+    *args: object,
+    merge: Function,
+    columns: int,
+    runs: Groups = (),
+    tall: bool = True,
 ) -> Tree:
     """leaf(Group, *args) for each group, in one read. merge(values) gives their joint value, or a Forked.
 
     The values are triangles with this many `columns`. With `tall`, fewer rows than that are an error.
+    Within each of the `runs` of groups a leaf also takes the value before it, and the last is merged on its own.
     """
     graph = reader.graph
     width = tree_width(columns, reader.dtype)
     read = reader.identify("local")
-    subtotals = reader.leaves("local", _leaf, groups, (leaf, *args))
-    levels: list[list[TaskRef]] = []
+    subtotals = reader.leaves("local", _leaf, groups, (leaf, *args), runs)
+    levels: list[list[Node]] = []
     while len(subtotals) > 1 or not levels:
         depth = len(levels)
+        of_runs = bool(runs) and not depth
+        below = range(len(subtotals))
         nodes = []
-        for i, first in enumerate(range(0, len(subtotals), width)):
-            children = List(*subtotals[first : first + width])
-            first_chunk = None if depth else groups[first].start
-            nodes.append(graph.add("merge", _merge, merge, children, read, first_chunk, at=(depth, i), small=True))
+        for i, first in enumerate(below[:: 1 if of_runs else width]):
+            children = runs[i] if of_runs else below[first : first + width]
+            values = List(*subtotals[first : first + (1 if of_runs else width)])
+            first_chunk = None if depth else groups[children.start].start
+            merged = graph.add("merge", _merge, merge, values, read, first_chunk, at=(depth, i), small=True)
+            nodes.append(Node(merged, children))
         levels.append(nodes)
-        subtotals = [graph.add("up", getattr, node, "subtotal", at=(depth, i)) for i, node in enumerate(nodes)]
+        subtotals = [graph.add("up", getattr, node.merged, "subtotal", at=(depth, i)) for i, node in enumerate(nodes)]
     root = graph.add("root", _check_root, subtotals[0], read, columns if tall else 0, small=True)
     reader.ledger = graph.add("ledger", getattr, root, "ledger", small=True)
-    return Tree(attribute(root, "value"), levels, width)
+    return Tree(attribute(root, "value"), levels)
 
 
 def _leaf(chunks: Iterator[Chunk], leaf: Callable[..., object], *args: object) -> object:

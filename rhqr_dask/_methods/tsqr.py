@@ -1,20 +1,25 @@
 """Randomized TSQR: an RHQR of each group of rows with a Psi of its own, and a tree of QRs over their R factors.
 
 Read 1 gives R and leaves one small matrix for each group. With it, read 2 is one triangular product, after a
-triangular solve where the group is ill conditioned.
+triangular solve where the group is ill conditioned. Unless the method was asked for, a guessed triangle is tried in
+place of each sketch, and groups that can share it also share that small matrix.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from .._core import RowMap, gram, householder_qr, orthonormalizer, whiten
-from .._kernels import Array, adjoint, narrow, times
-from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, item
+from .._core import Basis, RowMap, gram, orthonormalizer, stacked_qr, whiten
+from .._kernels import Array, Gram, adjoint, narrow, times
+from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, lazily
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk
 from .tree import Forked, Group, Merged, Tree, merge_up
+
+# A shorter group is its own sketch, and may keep its whole Q. That of a longer one would take too much memory.
+_KEPT_ENTRIES = 2**20
 
 
 class Share(NamedTuple):
@@ -28,15 +33,35 @@ class Share(NamedTuple):
     scale: Array | None = None
     Q0: RowMap | None = None
 
+    @classmethod
+    def of(cls, Q0: RowMap, M: Array, folds: bool) -> "Share":
+        return cls(Q0.first.matrix @ M, Q0.scale) if folds else cls(M, Q0=Q0)
+
     def then(self, M: Array | None) -> "Share":
         return self if M is None else self._replace(M=self.M @ M)
 
 
+# One for each child or group. None stands for the share of the group before.
+Shares = Sequence[Share | None]
+
+
+def _then(shares: Shares, M: Array | None) -> list[Share | None]:
+    return [share and share.then(M) for share in shares]
+
+
 class Triangle(NamedTuple):
-    """The R of a node. A leaf also has the `share` that turns the rows of its group into their Q."""
+    """The R of a node. A leaf also has the `shares` that turn the rows of its groups into their Q."""
 
     R: Array
-    share: Share | None = None
+    shares: Shares | None = None
+
+
+class _Open(NamedTuple):
+    """A leaf whose last `groups` have passed with one `basis`, which began with the triangle of the `earlier` ones."""
+
+    basis: Basis
+    earlier: Shares = ()
+    groups: int = 0
 
 
 class TreeFactors(NamedTuple):
@@ -51,16 +76,16 @@ class TreeFactors(NamedTuple):
         """Q, or Q `times` a small matrix, in one read."""
         levels = self.tree.levels
         graph = self.reader.graph
-        above = [times]
+        above: list[Lazy | None] = [times]
         for depth in reversed(range(len(levels))):
             call = (_shares,) if depth else (_row_maps, self.reader.dtype)
             # Waiting for the ledger lets the root report a bad entry first.
             nodes = [
-                graph.add("down", *call, node, share, self.reader.ledger, at=(depth, i), small=True)
+                graph.add("down", *call, node.merged, share, self.reader.ledger, at=(depth, i), small=True)
                 for i, (node, share) in enumerate(zip(levels[depth], above, strict=True))
             ]
-            children = len(levels[depth - 1] if depth else self.groups)
-            above = [item(nodes[i // self.tree.width], i % self.tree.width) for i in range(children)]
+            counts = (len(node.children) for node in levels[depth])
+            above = [lazily(_own, node, i) for node, count in zip(nodes, counts, strict=True) for i in range(count)]
         # Loading must wait for the shares, or chunks would pile up while they are computed.
         done = [graph.add("down-done", _nothing, node, at=(i,)) for i, node in enumerate(nodes)]
         ready = graph.tree("ready", _nothing, done)
@@ -68,16 +93,59 @@ class TreeFactors(NamedTuple):
 
 
 def factor(reader: Reader, spec: SketchSpec, basis: str, groups: Groups) -> TreeFactors:
+    """With a sketch of every group."""
     tree = merge_up(reader, groups, _factor_group, spec, basis == "orthonormal", merge=_merge, columns=reader.k)
     return TreeFactors(attribute(tree.root, "R"), tree, groups, reader)
 
 
-def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle:
+def factor_by_guesses(reader: Reader, spec: SketchSpec, groups: Groups, runs: Groups = ()) -> TreeFactors:
+    """An orthonormal Q, with a sketch of only those groups for which a guess fails."""
+    tree = merge_up(reader, groups, _add_group, spec, merge=_merge, columns=reader.k, runs=runs)
+    return TreeFactors(attribute(tree.root, "R"), tree, groups, reader)
+
+
+def _add_group(group: Group, spec: SketchSpec, before: _Open | Triangle | None = None) -> _Open | Triangle:
+    if (leaf := _opened(group, before)) and (basis := _tried(group, leaf.basis)):
+        return leaf._replace(basis=basis, groups=leaf.groups + 1)
+    del leaf
+    keeps_q = group.rows * group.width <= _KEPT_ENTRIES or group.rows < group.width
+    own = _factor_group(group, spec, True, keeps_q)
+    return own if before is None else _joined([before, own])
+
+
+def _opened(group: Group, before: _Open | Triangle | None) -> _Open | None:
+    if isinstance(before, _Open):
+        return before
+    basis = Basis.after(before.R, group.dtype) if before else Basis.guessed(group.sample(group.width))
+    return basis and _Open(basis, (before and before.shares) or ())
+
+
+def _tried(group: Group, basis: Basis) -> Basis | None:
+    sums = Gram(group.width, group.dtype)
+    with np.errstate(all="ignore"):
+        for _, tile in basis_tiles(group.chunks, basis.Q0, in_group=True):
+            sums.add(tile)
+        if grown := basis.grown(sums.upper()):
+            return grown
+    for chunk in group.chunks:
+        chunk.forget_derived()
+    return None
+
+
+def _closed(leaf: _Open | Triangle) -> Triangle:
+    if isinstance(leaf, Triangle):
+        return leaf
+    M, R = leaf.basis.closed()
+    own = Share.of(leaf.basis.Q0, M, folds=not leaf.basis.Q0.fragile)
+    return Triangle(R, [*_then(leaf.earlier, M), own, *[None] * (leaf.groups - 1)])
+
+
+def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool, keeps_q: bool = True) -> Triangle:
     """group = (Q0 M) R, with Q0 M orthonormal or sketch-orthonormal to rounding."""
     psi = group.psi(spec)
-    Q0, R = whiten(group.sketch(psi), group.dtype, exact=psi.omega is None)
+    Q0, R = whiten(group.sketch(psi), group.dtype, exact=psi.omega is None and keeps_q)
     # Where the floor has filled a zero column, the top rows of Q0 do not follow from those of W.
-    if folds := not Q0.fragile and R.diagonal().all():
+    if folds := not Q0.fragile and bool(R.diagonal().all()):
         Q0 = Q0._replace(top=Q0.top[:0])
     tiles = basis_tiles(group.chunks, Q0, in_group=True)
     if orthonormal:
@@ -87,24 +155,43 @@ def _factor_group(group: Group, spec: SketchSpec, orthonormal: bool) -> Triangle
         M, R = orthonormalizer(adjoint(Z) @ Z, R)
     else:
         M = np.eye(len(R))
-    return Triangle(R, Share(Q0.first.matrix @ M, Q0.scale) if folds else Share(M, Q0=Q0))
+    return Triangle(R, [Share.of(Q0, M, folds)])
 
 
-def _merge(children: list[Triangle]) -> Forked:
-    with np.errstate(over="ignore", invalid="ignore"):
-        Q, R = householder_qr(np.concatenate([child.R for child in children]))
-    blocks = np.split(Q, np.cumsum([len(child.R) for child in children[:-1]]))
-    shares = [share.then(block) if share else Share(block) for (_, share), block in zip(children, blocks, strict=True)]
-    return Forked(Triangle(narrow(R, R.dtype)), shares)
+def _joined(nodes: list[_Open | Triangle]) -> Triangle:
+    children = [_closed(node) for node in nodes]
+    if len(children) == 1 and children[0].shares:
+        return children[0]
+    blocks, R = stacked_qr([child.R for child in children])
+    shares: list[Share | None] = []
+    for child, block in zip(children, blocks, strict=True):
+        shares += _then(child.shares, block) if child.shares else [Share(block)]
+    return Triangle(R, shares)
+
+
+def _merge(nodes: list[_Open | Triangle]) -> Forked:
+    R, shares = _joined(nodes)
+    return Forked(Triangle(narrow(R, R.dtype)), list(shares or ()))
 
 
 def _shares(node: Merged, above: Array | None, ledger: Ledger) -> list[Array]:
     return [share.then(above).M for share in node.kept]
 
 
-def _row_maps(dtype: np.dtype, node: Merged, above: Array | None, ledger: Ledger) -> list[RowMap]:
-    shares = (share.then(above) for share in node.kept)
-    return [Q0.then(M) if Q0 else RowMap(scale, times(M, dtype), M[:0].astype(dtype)) for M, scale, Q0 in shares]
+def _row_maps(dtype: np.dtype, node: Merged, above: Array | None, ledger: Ledger) -> list[RowMap | None]:
+    return [share and _row_map(share, dtype) for share in _then(node.kept, above)]
+
+
+def _row_map(share: Share, dtype: np.dtype) -> RowMap:
+    M, scale, Q0 = share
+    if Q0:
+        return Q0.then(M)
+    assert scale is not None
+    return RowMap(scale, times(M, dtype), M[:0].astype(dtype))
+
+
+def _own(items: list, i: int) -> object:
+    return next(item for item in items[i::-1] if item is not None)
 
 
 def _nothing(value: object) -> None:

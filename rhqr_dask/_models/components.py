@@ -4,10 +4,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._core import Centred, factorizations
-from .._kernels import Array, adjoint, column_norms, one_blas_thread
+from .._core import Centred, factorizations, spectrum
+from .._kernels import Array, adjoint, blas, column_norms, column_scale, eps, one_blas_thread
 from .affine import Affine
 from .preparation import Preparation, Scaling
+
+# Up to here, the whole SVD of a triangle takes no time to speak of.
+_FEW_COLUMNS = 200
 
 
 class Components(NamedTuple):
@@ -68,12 +71,27 @@ def norm(x: Array) -> float:
     return float(column_norms(x[:, None])[0])
 
 
-def of_triangle(data: Centred, present: Array, k: int | None, preparation: Preparation) -> Components:
+def of_triangle(data: Centred, present: Array, k: int | None, preparation: Preparation, data_eps: float) -> Components:
     k = count(k, data.rows if data.root_weight else 0, int(present.sum()))
     R = data.projection.R[1:, 1:][:, present]
     scaling = preparation.scaling(data.mean[: data.m][present], column_norms(R) / data.root_weight)
     if not preparation.center:
         R = data.about(np.zeros_like(data.shift)).R[:, 1:][:, present]
+    R = R / scaling.divisor
     with one_blas_thread():
-        _, s, Vh = factorizations.svd(R / scaling.divisor)
+        if few := _few_by_gram(R, k, data_eps):
+            return Components.of(*few, norm(column_norms(R)), scaling, present, data.rows)
+        _, s, Vh = factorizations.svd(R)
     return Components.of(Vh[:k], s[:k], norm(s), scaling, present, data.rows)
+
+
+def _few_by_gram(R: Array, k: int, data_eps: float) -> tuple[Array, Array] | None:
+    """The vectors and singular values, if R^H R gives each of those to the eps of the data, as a share of itself."""
+    m = R.shape[1]
+    if m <= _FEW_COLUMNS or 4 * k > m or data_eps <= eps(float):
+        return None
+    scale = column_scale(R, float).min()
+    G = np.zeros((m, m), R.dtype)
+    blas.add_gram(G, np.multiply(R, scale, order="C"))
+    s, V = spectrum.leading_of(G, k)
+    return (adjoint(V), s / scale) if spectrum.rounding_of(s) < data_eps * s[-1] ** 2 else None

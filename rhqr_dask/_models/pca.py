@@ -6,10 +6,11 @@ from typing import Any
 
 from .._inputs import Axes, Problem, labelled, take_problem, uncut
 from .._jobs import iterates
+from .._kernels import eps, working_dtype
 from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, keeping_bundles, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
-from . import components, pca_iterative, pca_wide, triangle
+from . import components, pca_iterative, pca_leading, pca_wide, triangle
 from .affine import Features, plain_names
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
@@ -47,7 +48,8 @@ def pca(
     missing : {"raise", "drop"}
         "drop" leaves out the features that are missing in every sample, and then the samples that have a gap.
     method, tol, max_reads
-        As for `svd`.
+        As for `svd`. Unless `method` is "exact", a few components of float32 data may be found from products in
+        float32. Their singular values are then right to 100 eps of the largest.
     storage_options, progress
         As for `summarize`.
 
@@ -80,13 +82,22 @@ def _analyze(
         if k and iterates(short_side(problem.A), k, method):
             analyze = pca_iterative.analyze_wide if is_wide(problem.A) else pca_iterative.analyze_tall
             return analyze(problem, k, preparation, stopping, progress)
-        return (pca_wide.analyze if is_wide(problem.A) else _analyze_tall)(problem, k, preparation, progress)
+        if is_wide(problem.A):
+            return pca_wide.analyze(problem, k, preparation, progress)
+        return _analyze_tall(problem, k, method, preparation, progress)
 
 
-def _analyze_tall(problem: Problem, k: int | None, preparation: Preparation, progress: bool) -> Analysis:
+def _analyze_tall(
+    problem: Problem, k: int | None, method: str | None, preparation: Preparation, progress: bool
+) -> Analysis:
     passes = triangle.passes_over(problem, "X", progress)
-    data, present = triangle.compress(passes, preparation)
-    return Analysis.after(passes, components.of_triangle(data, present, k, preparation))
+    found = None
+    if k and method is None and pca_leading.suits(problem, k, preparation):
+        found = pca_leading.components_of(pca_leading.moments_of(passes, k), k)
+    if found is None:
+        data, present = triangle.compress(passes, preparation)
+        found = components.of_triangle(data, present, k, preparation, eps(working_dtype(problem.A.dtype)))
+    return Analysis.after(passes, found)
 
 
 def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, weights: Any, **options: Any) -> Problem:

@@ -10,10 +10,10 @@ import numpy as np
 from .._core import Convergence
 from .._inputs import MODE, Axes, as_array, chunking, labelled
 from .._jobs import Grid, Passes, Storable, Tabulated
-from .._kernels import Array
+from .._kernels import Array, eps, working_dtype
 from .._reads import Ledger
-from .._store import Contents, Member, Stored, load, stored_axes, storing_axes
-from .._types import MatrixLike, StorageOptions
+from .._store import Contents, Header, Member, Stored, load, stored_axes, storing_axes
+from .._types import Json, MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine, Features
 from .components import Components
@@ -145,7 +145,29 @@ class PCAResult(Storable, Tabulated):
         long = None if scores is None else "scores"
         again = (lambda: PCAResult(uncut(), self._features, self._samples)._contents()) if uncut else None
         record = _member(ledger.table).array
-        return Contents(self._kind, members, long, record, options, sources, convergence, uncut=again)
+        contents = Contents(self._kind, members, long, record, options, sources, convergence, uncut=again)
+        return contents._replace(resembles=self._resembles if len(ledger.table) else None)
+
+    def _resembles(self, header: Header, stored: Stored | None) -> dict[str, Json]:
+        """If the store has these singular values, mean and scale to rounding, the options that record its own bits.
+
+        For the same data, which the ledger shows, that makes it the same analysis.
+        """
+        if header.convergence or self.convergence:
+            return {}
+        own = self._found
+        tolerance = 200 * eps(working_dtype(self._analysis.sources[0].dtype) if self._analysis.sources else float)
+        pairs: list[tuple[Any, Any, Any]] = [(header.options["total"], own.total, own.total)]
+        if stored:
+            other = self._from_store(stored)._found
+            size = np.abs(own.mean) + own.scale * own.total / np.sqrt(own.rows)
+            pairs += [(other.singular_values, own.singular_values, own.total), (other.mean, own.mean, size)]
+            pairs.append((other.scale, own.scale, own.scale))
+        close = (
+            np.shape(a) == np.shape(b) and np.allclose(a, b, 0, tolerance * np.nan_to_num(unit), equal_nan=True)
+            for a, b, unit in pairs
+        )
+        return {name: header.options[name] for name in ("total", "checksum")} if all(close) else {}
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:

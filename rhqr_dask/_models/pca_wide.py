@@ -8,18 +8,20 @@ singular values are off by under the data's eps of the largest, at less than hal
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from .._core import Projection, least_squares, svd
+from .._core import Projection, Running, running, svd
 from .._inputs import Problem
 from .._jobs import Passes, Request, require_room, suits_gram
 from .._kernels import Array, Gram, adjoint, column_norms, eps, one_blas_thread, working_dtype
 from .._kernels.arrays import aligned_empty
+from .._kernels.centring import Tile
 from .._methods.tree import Group
-from .._reads import Chunk, add_up
+from .._reads import BadEntryError, Chunk, add_up
 from .._sketch import SketchSpec
 from . import components
 from .components import Components
@@ -128,7 +130,7 @@ class _SampleGram(NamedTuple):
 
 
 class _SampleTriangle(NamedTuple):
-    triangle: Projection
+    triangle: Running | Projection
     lacking: Array
 
 
@@ -156,19 +158,35 @@ def _added(parts: list[_SampleGram]) -> _SampleGram:
 
 
 def _by_tree(passes: Passes, preparation: Preparation) -> _SampleFactor:
-    triangle, lacking = passes.merge(_of_group, preparation, merge=_merge)
-    return _SampleFactor(triangle.R, lacking)
+    triangle, lacking = passes.merge(_add_group, preparation, passes.margin, merge=_merge)
+    return _SampleFactor(running.closed(triangle).R, lacking)
 
 
-def _of_group(group: Group, preparation: Preparation) -> _SampleTriangle:
-    lacking = np.zeros(group.width, bool)
-    triangle = group.project(lambda: _tiles(group.chunks, preparation, lacking), group.width, group.width)
+def _add_group(
+    group: Group, preparation: Preparation, margin: float, before: _SampleTriangle | None = None
+) -> _SampleTriangle:
+    n = group.width
+    lacking = np.zeros(n, bool) if before is None else before.lacking.copy()
+    triangle = running.extended(
+        before and before.triangle,
+        running.starts(None if before else _sample(group, preparation), n, margin),
+        lambda: (Tile(tile) for _, tile in _tiles(group.chunks, preparation, lacking)),
+        margin,
+        lambda: group.project(lambda: _tiles(group.chunks, preparation, lacking), n, n),
+    )
     return _SampleTriangle(triangle, lacking)
+
+
+def _sample(group: Group, preparation: Preparation) -> Array | None:
+    with suppress(BadEntryError):  # the read of all rows will say where it is
+        if few := group.sampled(group.width):
+            return np.concatenate([rows.values.copy() for _, rows in _prepared(few.chunks, preparation)])
+    return None
 
 
 def _merge(parts: list[_SampleTriangle]) -> _SampleTriangle:
     lacking = np.logical_or.reduce([part.lacking for part in parts])
-    return _SampleTriangle(least_squares.merge([part.triangle for part in parts]), lacking)
+    return _SampleTriangle(running.merge([part.triangle for part in parts]), lacking)
 
 
 def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _FeatureRows:

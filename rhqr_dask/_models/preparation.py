@@ -55,16 +55,21 @@ class Preparation(NamedTuple):
         drop = check_choice("missing", missing, ("raise", "drop")) == "drop"
         return cls(bool(center), bool(scale), drop, drop and drop_features)
 
-    def pieces(self, chunks: Iterable[Chunk], *, dense: bool = False) -> Iterator[Piece]:
-        """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps is one CSR piece."""
+    def pieces(self, chunks: Iterable[Chunk], *, dense: bool = False, single: bool = False) -> Iterator[Piece]:
+        """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps is one CSR piece.
+
+        With `single`, dense values may stay in single precision.
+        """
         for chunk in chunks:
-            for row, values in (chunk.tiles if dense else chunk.pieces)(0, gaps=self.drop):
+            pieces = chunk.tiles(0, gaps=self.drop, single=single) if dense else chunk.pieces(0, gaps=self.drop)
+            for row, values in pieces:
                 gaps = np.isnan(values) if self.drop and isinstance(values, np.ndarray) else None
                 if gaps is not None and gaps.any():
                     values = np.where(gaps, 0, values)
                 weights = None
                 if self.weighted:
                     weights = (values[:, -1] if isinstance(values, np.ndarray) else values[:, -1:].toarray()[:, 0]).real
+                    weights = weights.astype(float, copy=False)
                     values = values[:, :-1]
                     if (weights < 0).any():
                         raise chunk.bad_entry(row + int(np.argmax(weights < 0)), chunk.width - 1, "a negative number")

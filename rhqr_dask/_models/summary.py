@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core import Centred, Projection, Rounding, centred, regression
+from .._core import Centred, Projection, Rounding, centred, regression, spectrum
 from .._inputs import Problem, find_columns, listed, take_problem
 from .._jobs import counted, html_table, printable
 from .._kernels import Array, eps, one_blas_thread, working_dtype
@@ -15,7 +15,8 @@ from .._linalg.iterative import checked_k
 from .._reads import wants_progress
 from .._store import Member, Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
-from . import components, triangle
+from .._warnings import warn
+from . import components, pca_leading, triangle
 from .affine import Features, Names, plain_names
 from .fit import Fit, Model
 from .pca_result import Analysis, PCAResult
@@ -30,6 +31,7 @@ class _About(NamedTuple):
     b_ndim: int  # 0 if there is no b
     eps: float | list[float]  # the eps of A's data, or of each of its columns
     merges: int = 0
+    error: float = 0.0  # that of the Gram matrix, if some rows were summed for a few components only
 
     @classmethod
     def of(cls, problem: Problem) -> "_About":
@@ -72,6 +74,7 @@ class Summary:
             responses=self._about.responses or other._about.responses,
             eps=np.maximum(self._about.eps, other._about.eps).tolist(),
             merges=max(self._about.merges, other._about.merges) + 1,
+            error=self._about.error + other._about.error,
         )
         with one_blas_thread():
             return Summary(centred.merge([self._data, other._data]), about)
@@ -170,7 +173,14 @@ class Summary:
         """The k leading principal components of A, without a read. `center` and `scale` are as for `pca`."""
         m = self._data.m
         preparation = Preparation(bool(center), bool(scale))
-        found = components.of_triangle(self._data, np.ones(m, bool), checked_k(k, None), preparation)
+        data_eps = float(np.min(self._about.eps))
+        found = components.of_triangle(self._data, np.ones(m, bool), checked_k(k, None), preparation, data_eps)
+        error = self._about.error / found.scale.min() ** 2 if self._about.error else 0.0
+        if not spectrum.keeps_promise(found.singular_values, error, eps(np.float32)):
+            warn(
+                "This summary comes from a PCA that was fitted for fewer components, or without scaling. These may "
+                "have lost half of their digits. Fit again for all that you need, or call summarize(X)."
+            )
         return PCAResult(Analysis(found), Features(m, self._about.columns))
 
     def to_zarr(self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions = None) -> Self:
@@ -186,6 +196,8 @@ class Summary:
             "residuals": Member(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
+        if not self._about.error:
+            del options["error"]
         swap_in(StoreKeys.open(store, storage_options), self._kind, arrays, options, overwrite)
         return self
 
@@ -193,7 +205,7 @@ class Summary:
     def _from_store(cls, stored: Stored) -> "Summary":
         triangle, shift, norms = map(load, stored.arrays.values())
         R, y = np.split(triangle, [len(triangle)], axis=1)
-        about = _About(*(stored.header.options[name] for name in _About._fields))
+        about = _About(**{name: value for name, value in stored.header.options.items() if name in _About._fields})
         return cls(Centred(stored.header.options["rows"], shift, Projection(R, y, norms)), about)
 
     def _rows(self) -> dict[str, object]:
@@ -255,3 +267,16 @@ def summarize(
     with naming_columns(problem.names):
         compressed = triangle.compress(triangle.passes_over(problem, "A", wants_progress(progress)), preparation)
     return Summary(compressed.data, _About.of(problem))
+
+
+def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, PCAResult]:
+    """The k leading components at the speed of `pca`, and a Summary from which they follow as accurately."""
+    if k and pca_leading.suits(problem, k, Preparation()):
+        with naming_columns(problem.names):
+            moments = pca_leading.moments_of(triangle.passes_over(problem, "A", progress=False), k)
+        if found := pca_leading.components_of(moments, k):
+            data, error = pca_leading.triangle_of(moments)
+            summary = Summary(data, _About.of(problem)._replace(error=error))
+            return summary, PCAResult(Analysis(found), Features(data.m, summary.columns))
+    summary = summarize(problem, progress=False)
+    return summary, summary.pca(k)

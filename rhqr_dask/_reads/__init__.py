@@ -5,7 +5,7 @@ from .chunk import BadEntry, BadEntryError, Chunk, Span
 from .cluster import local_memory, runs_here, workers
 from .execute import collect, now
 from .graph import Annotations, Function, Graph, Lazy, Tasks, ancestors, attribute, fan_in, item, lazily, whole
-from .groups import Groups, grouped, singles
+from .groups import Groups, chains, grouped, singles
 from .keeping import keeping_bundles, kept_bundles
 from .ledger import Ledger
 from .progress import Meter, wants_progress

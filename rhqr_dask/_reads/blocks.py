@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -42,6 +43,12 @@ def cut(block: Block | Filled | RawRows, step: int) -> Iterator[Block | Filled]:
     if isinstance(block, RawRows):
         return block.tiles(step)
     return (block[row : row + step] for row in range(0, block.shape[0], step))
+
+
+def rows_of(block: Block | Filled | RawRows, rows: range) -> Block | Filled:
+    if isinstance(block, RawRows):
+        return np.asarray(replace(block, rows=block.rows[rows.start : rows.stop]))
+    return block[rows.start : rows.stop]
 
 
 def _fill(out: Array, block: Block) -> None:

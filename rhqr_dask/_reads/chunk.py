@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from .._inputs import RawRows
-from .._kernels import fingerprint
+from .._kernels import fingerprint, fingerprint_widened
 from .._kernels.arrays import Array, aligned_empty, tile_rows
 from .._types import Block, SparseMatrix
-from .blocks import Delivered, Fresh, as_block, cut, join_blocks, join_sparse
+from .blocks import Delivered, Fresh, as_block, cut, join_blocks, join_sparse, rows_of
 from .ledger import LedgerEntry
 
 
@@ -139,21 +139,26 @@ class Chunk:
             return None
         return block if block.flags.c_contiguous and block.flags.writeable else None
 
-    def tiles(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Array]]:
+    def tiles(
+        self, start: int | None = None, *, gaps: bool = False, single: bool = False
+    ) -> Iterator[tuple[int, Array]]:
         """Each tile with its first row, counted from `start` (by default, where the chunk starts).
 
         A tile may overwrite the one before. With `gaps` it may hold NaN, which also stands for masked entries.
+        With `single`, float32 is not converted to the float64 of the arithmetic. That changes no fingerprint.
         """
         start = (self.start or 0) if start is None else start
         step = tile_rows(self.width, self.dtype)
         state = 1
         sparse = self._matrix is not None
-        buffer = aligned_empty((min(step, self.rows), self.width), self.dtype)
+        single = single and self.dtype == np.float64 and all(block.dtype == np.float32 for block in self._blocks)
+        dtype = np.dtype(np.float32) if single else self.dtype
+        buffer = aligned_empty((min(step, self.rows), self.width), dtype)
         cuts = zip(*(cut(block, step) for block in self._blocks), strict=True)
         for row, parts in zip(range(0, self.rows, step), cuts, strict=True):
-            tile = join_blocks(parts, self.dtype, buffer)
+            tile = join_blocks(parts, dtype, buffer)
             if not self._scanned:
-                state, finite = fingerprint(tile, state)
+                state, finite = (fingerprint_widened if single else fingerprint)(tile, state)
                 if not finite and (bad := np.isinf(tile) if gaps else ~np.isfinite(tile)).any():
                     raise self._not_finite(row, tile, bad)
             yield start + row, tile
@@ -186,11 +191,19 @@ class Chunk:
             X[row : row + len(tile)] = tile
         return X
 
+    def peek(self, rows: range) -> Array:
+        """Some rows, unchecked. They may guide a computation, but not enter its result."""
+        return join_blocks([rows_of(block, rows) for block in self._blocks], self.dtype)
+
     def derived(self, value: int) -> None:
         """Note the fingerprint of something computed from this chunk that a later read computes again."""
         if self.entry.derived not in (0, value):
             raise changed(None, self.index)
         self.entry.derived = value
+
+    def forget_derived(self) -> None:
+        """What `derived` has noted will not be used."""
+        self.entry.derived = 0
 
     def _note_fingerprint(self, value: int) -> None:
         if self.entry.fingerprint not in (0, value):

@@ -229,11 +229,11 @@ class Reader:
         If `unless` turns out true, nothing is read and the result is None.
         """
         runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
-        joins = {i: join for run in runs for i in run[1:]}
+        joins = [i for run in runs for i in run[1:]]
         self._hold(self.groups)
         done = False if unless is None else unless
-        inline = None if self.turned else joins
-        leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), joins=inline, unless=unless)
+        inline = None if self.turned else dict.fromkeys(joins, (tasks.join_onto, join))
+        leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), follows=inline, unless=unless)
         join_some = functools.partial(tasks.join, join)
         for i in joins if self.turned else ():  # or idle threads would fill scratch far ahead of the chain
             leaves[i] = self.graph.add(f"{step}-onto", join_some, List(leaves[i - 1], leaves[i]), at=(i,))
@@ -246,10 +246,18 @@ class Reader:
     def identify(self, step: str) -> tasks.Read:
         return tasks.Read(f"{self.graph.name(step)} {self.graph.scope}", names_of(self.spans))
 
-    def leaves(self, step: str, leaf: Function, groups: Groups, args: Sequence[object]) -> list[TaskRef]:
-        """A Subtotal of leaf(chunks, *args) for each group. The caller joins them, and sets the ledger."""
+    def leaves(
+        self, step: str, leaf: Function, groups: Groups, args: Sequence[object], runs: Groups = ()
+    ) -> list[TaskRef]:
+        """A Subtotal for each group, or for each of the `runs` of groups. The caller joins them, and sets the ledger.
+
+        The first group of a run gives leaf(chunks, *args), and each other one leaf(chunks, *args, the value before).
+        """
         self._hold(groups)
-        return self._read(step, (tasks.reduce, leaf), groups, (False, *args))  # the work is never done already
+        follows = {i: (tasks.carry_on,) for run in runs for i in run[1:]}
+        # The work is never done already.
+        leaves = self._read(step, (tasks.reduce, leaf), groups, (False, *args), follows=follows)
+        return [leaves[run[-1]] for run in runs] if runs else leaves
 
     def _hold(self, groups: Groups) -> None:
         if self.hold and not self.is_held:
@@ -312,11 +320,11 @@ class Reader:
         args: Sequence[object],
         *,
         each: Sequence = (),
-        joins: Mapping[int, Function] | None = None,
+        follows: Mapping[int, tuple[Function, ...]] | None = None,
         unless: Lazy | None = None,
         spread: bool = True,
     ) -> list[TaskRef]:
-        """A task for each group. A group in `joins` joins its result to that of the group before it.
+        """A task for each group. That of a group in `follows` goes through that call, with the result before it.
 
         A read with an `unless` may turn out to be skipped, so it is not counted, and nothing is fetched ahead.
         """
@@ -326,7 +334,7 @@ class Reader:
         refs: list[TaskRef] = []
         for i, loader in enumerate(spread_out or self.source.loaders(self, step, groups, needs)):
             own = each[i : i + 1]
-            onto = (tasks.join_onto, joins[i], refs[-1]) if joins and i in joins else ()
+            onto: tuple = (*follows[i], refs[-1]) if follows and i in follows else ()
             chunks = self.assignment(groups[i], loader.loads), loader.chunks, self.ledger
             refs.append(self.graph.add(step, *onto, *call, *chunks, *args, *own, at=(i, 0)))
             # A task that takes another large value as well belongs on the worker that holds that value.

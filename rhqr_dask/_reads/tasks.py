@@ -90,6 +90,14 @@ def join_onto(join_values: Function, before: Subtotal, function: Callable[..., S
     return join(join_values, [before, function(*args)])
 
 
+def carry_on(before: Subtotal, function: Callable[..., Subtotal], *args: object) -> Subtotal:
+    """function(*args, value), where the value is that of the chunks before, which the result includes."""
+    if isinstance(before.value, BadEntry):
+        return before
+    value, ledger = function(*args, before.value)
+    return Subtotal(value, Ledger.joined([before.ledger, ledger]))
+
+
 def finish(total: Subtotal, read: Read) -> Subtotal:
     """The checks at the root of a reduction."""
     if isinstance(entry := total.value, BadEntry):

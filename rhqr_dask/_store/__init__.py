@@ -1,6 +1,6 @@
 """Results in Zarr stores: the format, writing with checkpoints, and resuming."""
 
-from .format import FIRST_RELEASE, Contents, Measured, Member, Stored, Verdict
+from .format import FIRST_RELEASE, Contents, Header, Measured, Member, Stored, Verdict
 from .keys import StoreKeys
 from .labels import stored_axes, storing_axes
 from .layout import COMPRESSORS, Layout

@@ -105,6 +105,10 @@ def damaged(keys: StoreKeys, header: Header, *, deep: bool) -> Iterator[str]:
         yield from (f"{name}/{chunk}" for chunk in chunks if chunk not in sound)
 
 
+def is_finished_and_sound(keys: StoreKeys, header: Header) -> bool:
+    return header.complete and keys.get(LATE) is None and not any(damaged(keys, header, deep=False))
+
+
 def find_damage(store: StoreLike, storage_options: StorageOptions) -> Damage:
     """Read all of a finished result. If it is replaced meanwhile, the new one is read."""
     keys = StoreKeys.open(store, storage_options)

@@ -11,6 +11,7 @@ from . import checkpoints, format
 from .checksums import DamagedError
 from .format import Contents, Header, read_header
 from .keys import StoreKeys
+from .read import is_finished_and_sound, open_result
 from .run_folder import RunFolder
 
 _LEDGER = "record.0.0"
@@ -53,7 +54,10 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
         return None
     earlier.check_version(keys.name)
     same_stamp = wanted.source["stamp"] is not None and wanted.source["stamp"] == earlier.source.get("stamp")
-    _compare_calls(earlier, wanted)
+    rounded = _rounded_options(keys, earlier, wanted, contents)
+    _compare_calls(earlier, wanted._replace(options={**wanted.options, **rounded}))
+    if rounded and not earlier.complete:
+        return Earlier(earlier, usable=False)
     # Of the checkpoints of version 1, only those of the method "reconstruct" are unchanged.
     unchanged = earlier.checkpoints == 1 and earlier.options.get("method") == "reconstruct"
     usable = earlier.complete or earlier.checkpoints == checkpoints.VERSION or unchanged
@@ -70,6 +74,15 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
     if recorded.first_change(Ledger(np.asarray(current))) is not None:
         raise _OtherRun("its source had other values or row chunks")
     return Earlier(earlier, usable=True)
+
+
+def _rounded_options(keys: StoreKeys, earlier: Header, wanted: Header, contents: Contents) -> Mapping[str, Json]:
+    """Another release or processor rounds differently. Such a result may stay as it is, but cannot be mended."""
+    if contents.resembles is None or earlier.kind != wanted.kind or earlier.options == wanted.options:
+        return {}
+    if not earlier.complete:
+        return contents.resembles(earlier, None)
+    return contents.resembles(earlier, open_result(keys, earlier)) if is_finished_and_sound(keys, earlier) else {}
 
 
 def _compare_calls(earlier: Header, wanted: Header) -> None:

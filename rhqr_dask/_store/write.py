@@ -20,10 +20,10 @@ from .format import Contents, Header, Measured, Member, Seal, Shapes, Verdict, i
 from .keys import StoreKeys
 from .layout import Layout
 from .notes import Notes
-from .read import damaged, open_result
+from .read import damaged, is_finished_and_sound, open_result
 from .replacing import Guard
 from .resume import Earlier, earlier_run, stored_run
-from .run_folder import HAS_ARRAYS, LATE, NOTES, RunFolder
+from .run_folder import HAS_ARRAYS, NOTES, RunFolder
 from .stages import Stages
 
 
@@ -52,7 +52,7 @@ def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) ->
     try:
         contents, header, earlier = _going_on(keys, contents, layout, how)
         header = header._replace(verify=_must_verify(keys, contents, how, earlier))
-        if earlier and _is_finished_and_sound(keys, earlier.header):
+        if earlier and is_finished_and_sound(keys, earlier.header):
             RunFolder.remove(keys)
             if header.verify and not _is_measured(earlier.header, contents):
                 _verify_finished(keys, contents, earlier.header, header, how.progress)
@@ -119,10 +119,6 @@ def _describe(contents: Contents, layout: Layout) -> Header:
         source=source,
         convergence=contents.convergence,
     )
-
-
-def _is_finished_and_sound(keys: StoreKeys, header: Header) -> bool:
-    return header.complete and keys.get(LATE) is None and not any(damaged(keys, header, deep=False))
 
 
 def _must_verify(keys: StoreKeys, contents: Contents, how: Writing, earlier: Earlier | None) -> bool:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import rhqr_dask as rq
 from rhqr_dask._kernels import blas, draws, factors, precise_product
-from rhqr_dask._kernels.centring import ones_and_shifted
+from rhqr_dask._kernels.centring import Tile
 from rhqr_dask._kernels.fingerprint import fingerprint
 from rhqr_dask._kernels.sums import Gram
 from tests.checks import assert_promises, backward_error, eps
@@ -57,9 +57,10 @@ def test_shifted_rows_have_the_bits_of_numpy(dtype, shape, beside):
     rows, columns = shape
     values = normal(rows, columns + beside, dtype)[:, :columns]
     shift = normal(1, columns, dtype, 1)[0]
-    values[:1, :1], shift[:1] = 1e308, -1e308
+    if values.dtype.kind != "c":  # where an infinite part makes the other NaN
+        values[:1, :1], shift[:1] = 1e308, -1e308
     out = np.full((rows, 1 + columns), np.nan, dtype)
-    ones_and_shifted(out, values, shift)
+    Tile(values, shift).write(out)
     with np.errstate(over="ignore"):
         assert out.tobytes() == np.hstack([np.ones((rows, 1), dtype), values - shift]).tobytes()
 
@@ -67,7 +68,7 @@ def test_shifted_rows_have_the_bits_of_numpy(dtype, shape, beside):
 @pytest.mark.parametrize(("out", "shift"), [((3, 3), 2), ((4, 2), 2), ((4, 4), 3)])
 def test_shifted_rows_are_never_written_out_of_bounds(out, shift):
     with pytest.raises(ValueError, match="do not fit"):
-        ones_and_shifted(np.empty(out), np.ones((4, 2)), np.ones(shift))
+        Tile(np.ones((4, 2)), np.ones(shift)).write(np.empty(out))
 
 
 def test_compiled_loops_release_the_gil_and_are_cached():

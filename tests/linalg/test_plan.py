@@ -81,7 +81,12 @@ def test_it_prints():
 
 @pytest.mark.parametrize(
     ("shape", "rows", "route", "reads"),
-    [((10**7, 128), 2**16, "tree", 2), ((10**6, 128), 200, "tree", 2), ((10**6, 2000), 4000, "sketch", 3)],
+    [
+        ((10**7, 128), 2**16, "tree", 2),
+        ((10**6, 128), 200, "tree", 2),
+        ((10**6, 2000), 4000, "tree", 2),
+        ((10**6, 4000), 2000, "sketch", 3),
+    ],
 )
 def test_the_route_follows_the_chunks(shape, rows, route, reads):
     X = da.ones(shape, chunks=(rows, -1))

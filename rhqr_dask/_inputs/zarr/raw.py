@@ -96,6 +96,10 @@ class RawRows:
     def shape(self) -> tuple[int, ...]:
         return len(self.rows), self.array.shape[1]
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         (block,) = self.tiles(len(self.rows))
         return np.asarray(block, dtype)

@@ -1,0 +1,117 @@
+"""A few principal components of single-precision samples in rows, from products in that precision.
+
+Each group of rows measures the rounding error of its Gram matrix, and is summed again in double precision if that
+could break the promise of `svd` for the components that are wanted.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import Centred, Projection, spectrum
+from .._core.guessing import root
+from .._inputs import Problem
+from .._jobs import Passes
+from .._kernels import Array, blas, eps, one_blas_thread, working_dtype
+from .._kernels.few_columns import MOST_COLUMNS
+from .._kernels.probing import ProbedGram
+from .._methods.tree import Group
+from . import components
+from .components import Components
+from .preparation import Preparation
+
+_EPS = eps(np.float32)
+
+
+class Moments(NamedTuple):
+    """G is the upper triangle of the Gram matrix about the mean, and `probed` the probe of its rounding errors."""
+
+    rows: int
+    mean: Array
+    G: Array
+    probed: Array
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(np.linalg.eigvalsh(self.probed)).max()) if np.isfinite(self.probed).all() else np.inf
+
+
+def suits(problem: Problem, k: int | None, preparation: Preparation) -> bool:
+    """With fewer columns, sums in double precision cost as little."""
+    m = problem.A.shape[1]
+    plain = problem.weights is None and preparation == Preparation()
+    return plain and working_dtype(problem.A.dtype) == np.float32 and m > MOST_COLUMNS and 4 * (k or m) <= m
+
+
+def moments_of(passes: Passes, k: int) -> Moments:
+    return passes.merge(_add_group, k, merge=_merge)
+
+
+def components_of(moments: Moments, k: int) -> Components | None:
+    """None if the groups together break the promise, although each of them keeps it. That takes contrived data."""
+    rows, mean, G, _ = moments
+    with one_blas_thread():
+        s, V = spectrum.leading_of(G, components.count(k, rows, len(G)))
+    if not spectrum.keeps_promise(s, moments.error + spectrum.rounding_of(s), _EPS):
+        return None
+    scaling = Preparation().scaling(mean, np.ones(len(G)))
+    return Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, np.ones(len(G), bool), rows)
+
+
+def triangle_of(moments: Moments) -> tuple[Centred, float]:
+    """The same rows as a triangle, and the error of its Gram matrix. Rounding may have left G without a root."""
+    rows, mean, G, _ = moments
+    squares = np.maximum(G.diagonal(), 0)
+    lift = _EPS * squares
+    with one_blas_thread():
+        while (C := root(G, np.where(squares + lift > 0, squares + lift, 1))) is None:
+            lift = 8 * lift + (squares > 0) * eps(float) * squares.max()
+    R = np.zeros((len(G) + 1, len(G) + 1))
+    R[0, 0] = np.sqrt(rows)
+    R[1:, 1:] = C * (squares > 0)
+    return Centred(rows, mean, Projection(R, np.zeros((len(R), 0)), np.zeros(0))), moments.error + float(lift.max())
+
+
+def _add_group(group: Group, k: int, before: Moments | None = None) -> Moments:
+    sample = group.sample(1)
+    with np.errstate(all="ignore"):
+        own = None if sample is None else _summed(group, sample.mean(axis=0), np.dtype(np.float32))
+        if own is None or not _keeps_promise(own, k):
+            own = _summed(group, _mean(group), np.dtype(float))
+    return own if before is None else _merge([before, own])
+
+
+def _mean(group: Group) -> Array:
+    """It is exact for a constant column, since sums of so few bits are not rounded."""
+    sums = (tile.sum(axis=0, dtype=float) for _, tile in group.tiles(single=True))
+    return sum(sums, np.zeros(group.width)) / max(group.rows, 1)
+
+
+def _summed(group: Group, near_mean: Array, dtype: np.dtype) -> Moments:
+    shift = near_mean.astype(np.float32)  # so that subtracting a large mean is exact
+    gram = ProbedGram(shift, dtype)
+    for _, tile in group.tiles(single=True):
+        gram.add(tile)
+    G, probed = gram.upper_and_error()
+    rest = gram.sums / max(group.rows, 1)
+    blas.add_gram(G, rest[None], -group.rows)
+    return Moments(group.rows, shift + rest, G, probed)
+
+
+def _keeps_promise(moments: Moments, k: int) -> bool:
+    error = moments.error
+    return bool(np.isfinite(error)) and spectrum.keeps_promise(spectrum.least_leading(moments.G, k, error), error, _EPS)
+
+
+def _merge(parts: Sequence[Moments]) -> Moments:
+    first, *others = [part for part in parts if part.rows] or parts[:1]
+    if not others:
+        return first
+    counts = np.array([part.rows for part in (first, *others)])
+    # Written so that a constant column keeps its value as its mean, and stays exactly zero.
+    steps = np.array([part.mean - first.mean for part in (first, *others)])
+    step = counts @ steps / counts.sum()
+    G = sum((part.G for part in others), first.G)
+    blas.add_gram(G, np.sqrt(counts)[:, None] * (steps - step))
+    return Moments(int(counts.sum()), first.mean + step, G, sum((part.probed for part in others), first.probed))
