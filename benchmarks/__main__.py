@@ -6,7 +6,21 @@ import argparse
 import os
 from importlib.metadata import version
 
-from . import columns, hard, hosts, layouts, models, persisted, readers, single, slabs, stored, terabyte, workers
+from . import (
+    columns,
+    hard,
+    hosts,
+    layouts,
+    models,
+    persisted,
+    readers,
+    shapes,
+    single,
+    slabs,
+    stored,
+    terabyte,
+    workers,
+)
 
 BENCHMARKS = {
     run.__name__: run
@@ -20,10 +34,11 @@ BENCHMARKS = {
         slabs.snapshots,
         terabyte.terabyte,
         terabyte.killed_and_resumed,
+        shapes.grid,
+        shapes.widths,
         models.models,
         readers.readers,
         persisted.qr,
-        persisted.triangular,
         persisted.solvers,
         persisted.scaling,
         persisted.startup,

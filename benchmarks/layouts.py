@@ -56,7 +56,7 @@ def _gram(block: Any) -> Any:
 
 def one_read(X: da.Array) -> Any:
     """Sums X^T X."""
-    chunks = (1, COLUMNS, COLUMNS)
+    chunks = (1, X.shape[1], X.shape[1])
     return X.map_blocks(_gram, new_axis=2, chunks=chunks, dtype=float).sum(axis=0).compute()
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rhqr_dask as rq
-from rhqr_dask._kernels import blas
 
 from . import peers
 from .harness import ACCURACY, VARIANTS, Table, accuracy, normal, race
@@ -40,15 +39,6 @@ def _product(W: da.Array) -> tuple[da.Array]:
     return (W.map_blocks(np.matmul, np.ones((W.shape[1], W.shape[1]), W.dtype), dtype=W.dtype),)
 
 
-def _trmm(block: Any, R: Any) -> Any:
-    blas.trmm(copy := block.copy(), R)
-    return copy
-
-
-def _triangular_product(W: da.Array) -> tuple[da.Array]:
-    return (W.map_blocks(_trmm, np.triu(np.ones((W.shape[1], W.shape[1]))), dtype=W.dtype, meta=W._meta),)
-
-
 def qr() -> None:
     """Q and R by every method and basis, Dask's QR, TSQR on geqrt, and one matrix product."""
     for m in WIDTHS:
@@ -60,15 +50,6 @@ def qr() -> None:
         table = Table(f"m = {m}", "job", "seconds", "times Dask", *ACCURACY)
         for name, time in times.items():
             table.row(name, time, times["Dask"] / time, *quality.get(name, [""] * 3))
-
-
-def triangular() -> None:
-    """The default job at m = 512, beside Dask's QR and one triangular product of the same shape."""
-    W = matrix(512)
-    t = race({"ours": _persisted(rq.qr, W), "trmm": _persisted(_triangular_product, W)}, 7)
-    t |= race({"Dask": _persisted(da.linalg.qr, W)}, 2)
-    table = Table("m = 512", "default, s", "trmm, s", "/ trmm", "Dask, s", "times Dask")
-    table.row(t["ours"], t["trmm"], t["ours"] / t["trmm"], t["Dask"], t["Dask"] / t["ours"])
 
 
 def solvers() -> None:

@@ -1,11 +1,12 @@
 """Numerical rank, pivoting and minimum-norm solutions, all decided on a small R with scaled columns."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._kernels import Array, adjoint, column_norms, eps
+from .._kernels import Array, adjoint, column_norms, eps, invert_triangle
 from .factorizations import householder_qr, svd
 from .floor import floor
 
@@ -63,6 +64,17 @@ def pivot(R: Array, rounding: Rounding) -> Pivoted:
     return Pivoted(*householder_qr(R[:, perm]), perm, rank)
 
 
+def _rank_and_cutoff(unit: Array, rounding: Rounding) -> tuple[int, float]:
+    """The norm of the inverse shows most triangles to have full rank, at a twentieth of the cost of their SVD."""
+    cutoff = rounding.cutoff(np.full(len(unit), np.linalg.norm(unit)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if 2 * cutoff * np.linalg.norm(invert_triangle(unit)) < 1:
+            return len(unit), cutoff
+    values = scipy.linalg.svdvals(unit)
+    cutoff = rounding.cutoff(values)
+    return int((values > cutoff).sum()), cutoff
+
+
 class Pseudoinverse:
     """The pseudoinverse of a square triangular R, cut to its numerical rank as R = left @ middle @ right^H.
 
@@ -71,11 +83,9 @@ class Pseudoinverse:
     """
 
     def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None) -> None:
-        self.s = scipy.linalg.svdvals(R)
+        self._R = R
         unit, norms = rounding.scaled(R)
-        values = scipy.linalg.svdvals(unit)
-        cutoff = rounding.cutoff(values)
-        self.rank = int((values > cutoff).sum())
+        self.rank, cutoff = _rank_and_cutoff(unit, rounding)
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
         if kept < self.rank:
             U, s, Vh = svd(R)
@@ -88,6 +98,10 @@ class Pseudoinverse:
             self._triangles = [(R, False)]
         else:
             self._cut(unit, norms, cutoff)
+
+    @functools.cached_property
+    def s(self) -> Array:
+        return scipy.linalg.svdvals(self._R)
 
     def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
         Vh = svd(unit)[2][: self.rank]

@@ -3,14 +3,17 @@
 import numpy as np
 import scipy.linalg
 
-from .._kernels import Array, eps
-from .factorizations import householder_qr
+from .._kernels import Array, adjoint, blas, column_scale, eps
+from .factorizations import householder_qr, svd
 
 # The error of a Gram matrix in double precision and of its eigenvalues is under this many eps of its norm.
 _GRAM_ERROR = 4
 
 # The promise for a singular value is 100 eps of the largest. Half of that is left for rounding the result.
 _ALLOWED = 50
+
+# So many more vectors are found than are wanted, so that a gap in the spectrum is likely to lie among them.
+_SPARE = 8
 
 
 def leading_of(G: Array, k: int) -> tuple[Array, Array]:
@@ -43,3 +46,22 @@ def least_leading(G: Array, k: int, error: float) -> Array:
     lifted = np.maximum(values, 0) + 2 * error + eps(float) * values[-1] + np.finfo(float).tiny
     projection = (V / np.sqrt(lifted)).T @ rows
     return np.sqrt(np.maximum(np.linalg.eigvalsh(projection @ projection.T)[::-1][:k], 0))
+
+
+def leading_of_triangle(R: Array, k: int, data_eps: float, exact: bool) -> tuple[Array, Array] | None:
+    """As `leading_of`, in a fifth of the time of R's own SVD. None if R^H R is too coarse for the eps of the data.
+
+    With `exact`, each value must be right to that eps as a share of itself. Otherwise the promise of `svd` will do.
+    """
+    m = R.shape[1]
+    scale = column_scale(R, float).min()
+    G = np.zeros((m, m), R.dtype)
+    blas.add_gram(G, R := np.multiply(R, scale, order="C"))
+    rough, V = leading_of(G, min(k + _SPARE, m))
+    error = rounding_of(rough)
+    # The singular values of R V are off by the square of that error over the gap to those that V leaves out.
+    _, s, Wh = svd(R @ V)
+    gap = rough[k - 1] ** 2 - rough[-1] ** 2
+    least_error = error * min(4 * error / gap, 1) if gap > 0 else error
+    accurate = error < data_eps * s[k - 1] ** 2 if exact else keeps_promise(s[:k], least_error, data_eps)
+    return (s[:k] / scale, V @ adjoint(Wh[:k])) if accurate else None

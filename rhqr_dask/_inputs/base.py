@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import dask.array as da
 import numpy as np
 
-from .._kernels import Array, eps, working_dtype
+from .._kernels import eps, working_dtype
 from .._types import Block, Size
 from .boxes import Chunks, Index, Lengths, boxes_within, largest, overlap_factor
 from .paths import Location
@@ -18,8 +18,6 @@ RowChunks = tuple[Size, ...] | int | None
 
 # A scan holds about this much at a time, unless a stored chunk is larger.
 SCAN_BYTES = 2**24
-
-_TILE_ROWS = 2040  # columns a power of two apart would share cache lines
 
 
 def replaced(path: str) -> RuntimeError:
@@ -143,13 +141,3 @@ def listed(names: Sequence[Hashable]) -> str:
 
 def bytes_per_row(selections: Sequence[Selection]) -> int:
     return sum(len(selection.positions) * selection.dtype.itemsize for selection in selections)
-
-
-def fill_rows(out: Array, columns: Sequence[Array]) -> None:
-    """out[:, j] = columns[j], through a tile that stays in cache."""
-    tile = np.empty((len(columns), min(_TILE_ROWS, len(out))), out.dtype)
-    for row in range(0, len(out), _TILE_ROWS):
-        part = out[row : row + _TILE_ROWS]
-        for j, column in enumerate(columns):
-            tile[j, : len(part)] = column[row : row + len(part)]
-        part[...] = tile[:, : len(part)].T

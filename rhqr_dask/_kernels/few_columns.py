@@ -11,7 +11,7 @@ from .jit import compiled, compiled_sums
 
 MOST_COLUMNS = 66
 
-_BLOCK_ROWS = 240  # columns a power of two apart would share cache lines
+_BLOCK_ROWS = 496  # columns a power of two apart would share cache lines
 
 
 class NarrowGram:
@@ -75,7 +75,7 @@ def _turn(Y: Array, values: Array, shift: Array, scale: Array, roots: Array) -> 
         Y[:, n:] = 0
 
 
-@compiled
+@compiled_sums
 def _substitute(Y: Array, U: Array, first: int, width: int) -> None:
     """Two columns at a time, each less four earlier ones at a time."""
     for k in range(first // 2 * 2, width if first < width else 0, 2):

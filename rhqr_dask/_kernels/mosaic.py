@@ -1,6 +1,7 @@
-"""Putting a matrix together from rectangles, however narrow they are."""
+"""Putting a matrix together from columns or rectangles, however narrow they are."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from .jit import compiled
 
 _BAND_ROWS = 128
 _BAND_BYTES = 2**22
+
+_LEAST_TILE_ROWS = 2048
+_TILE_BYTES = 2**19
 
 
 @compiled
@@ -49,3 +53,27 @@ def fill_from_rectangles(out: Array, data: Array, starts: Array, corners: Array,
     rows = min(max(_BAND_BYTES // max(words[0].nbytes, 1), 1), _BAND_ROWS)
     band = np.empty((rows, words.shape[1] + 64 // size), words.dtype)  # rows a power of two apart share cache lines
     _copy(words, read_only(data.view(words.dtype)), np.stack(columns, axis=1).astype(np.int64), band)
+
+
+@compiled
+def _transpose(out: Array, tile: Array) -> None:
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = tile[j, i]
+
+
+def fill_rows(out: Array, columns: Sequence[Array]) -> None:
+    """out[:, j] = columns[j], through a tile that stays in cache."""
+    if len(columns) != out.shape[1]:
+        raise ValueError(f"{len(columns)} columns do not fit a matrix of shape {out.shape}.")
+    if len(columns) == 1:
+        out[:, 0] = columns[0]
+        return
+    # Columns a power of two apart would share cache lines.
+    step = max(_TILE_BYTES // max(len(columns) * out.itemsize, 1), _LEAST_TILE_ROWS) - 8
+    tile = np.empty((len(columns), min(step, len(out))), out.dtype)
+    for row in range(0, len(out), step):
+        part = out[row : row + step]
+        for j, column in enumerate(columns):
+            tile[j, : len(part)] = column[row : row + len(part)]
+        _transpose(part, tile)

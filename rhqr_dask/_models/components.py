@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._core import Centred, factorizations, spectrum
-from .._kernels import Array, adjoint, blas, column_norms, column_scale, eps, one_blas_thread
+from .._kernels import Array, adjoint, column_norms, eps, one_blas_thread
 from .affine import Affine
 from .preparation import Preparation, Scaling
 
@@ -71,27 +71,20 @@ def norm(x: Array) -> float:
     return float(column_norms(x[:, None])[0])
 
 
-def of_triangle(data: Centred, present: Array, k: int | None, preparation: Preparation, data_eps: float) -> Components:
+def of_triangle(
+    data: Centred, present: Array, k: int | None, preparation: Preparation, data_eps: float, exact: bool
+) -> Components:
+    """Unless `exact`, a few components need only keep the promise of `svd` for data with this eps."""
     k = count(k, data.rows if data.root_weight else 0, int(present.sum()))
     R = data.projection.R[1:, 1:][:, present]
     scaling = preparation.scaling(data.mean[: data.m][present], column_norms(R) / data.root_weight)
     if not preparation.center:
         R = data.about(np.zeros_like(data.shift)).R[:, 1:][:, present]
     R = R / scaling.divisor
+    gram_may_do = R.shape[1] > max(_FEW_COLUMNS, 4 * k) and (data_eps > eps(float) or not exact)
     with one_blas_thread():
-        if few := _few_by_gram(R, k, data_eps):
-            return Components.of(*few, norm(column_norms(R)), scaling, present, data.rows)
+        if gram_may_do and (leading := spectrum.leading_of_triangle(R, k, data_eps, exact)):
+            s, V = leading
+            return Components.of(adjoint(V), s, norm(column_norms(R)), scaling, present, data.rows)
         _, s, Vh = factorizations.svd(R)
     return Components.of(Vh[:k], s[:k], norm(s), scaling, present, data.rows)
-
-
-def _few_by_gram(R: Array, k: int, data_eps: float) -> tuple[Array, Array] | None:
-    """The vectors and singular values, if R^H R gives each of those to the eps of the data, as a share of itself."""
-    m = R.shape[1]
-    if m <= _FEW_COLUMNS or 4 * k > m or data_eps <= eps(float):
-        return None
-    scale = column_scale(R, float).min()
-    G = np.zeros((m, m), R.dtype)
-    blas.add_gram(G, np.multiply(R, scale, order="C"))
-    s, V = spectrum.leading_of(G, k)
-    return (adjoint(V), s / scale) if spectrum.rounding_of(s) < data_eps * s[-1] ** 2 else None

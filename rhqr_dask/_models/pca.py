@@ -96,7 +96,8 @@ def _analyze_tall(
         found = pca_leading.components_of(pca_leading.moments_of(passes, k), k)
     if found is None:
         data, present = triangle.compress(passes, preparation)
-        found = components.of_triangle(data, present, k, preparation, eps(working_dtype(problem.A.dtype)))
+        data_eps = eps(working_dtype(problem.A.dtype))
+        found = components.of_triangle(data, present, k, preparation, data_eps, exact=method == "exact")
     return Analysis.after(passes, found)
 
 

@@ -171,10 +171,12 @@ class Summary:
 
     def pca(self, k: int | None = None, *, center: bool = True, scale: bool = False) -> PCAResult:
         """The k leading principal components of A, without a read. `center` and `scale` are as for `pca`."""
+        return self._pca(checked_k(k, None), Preparation(bool(center), bool(scale)), exact=True)
+
+    def _pca(self, k: int | None, preparation: Preparation, exact: bool) -> PCAResult:
         m = self._data.m
-        preparation = Preparation(bool(center), bool(scale))
         data_eps = float(np.min(self._about.eps))
-        found = components.of_triangle(self._data, np.ones(m, bool), checked_k(k, None), preparation, data_eps)
+        found = components.of_triangle(self._data, np.ones(m, bool), k, preparation, data_eps, exact)
         error = self._about.error / found.scale.min() ** 2 if self._about.error else 0.0
         if not spectrum.keeps_promise(found.singular_values, error, eps(np.float32)):
             warn(
@@ -279,4 +281,4 @@ def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, P
             summary = Summary(data, _About.of(problem)._replace(error=error))
             return summary, PCAResult(Analysis(found), Features(data.m, summary.columns))
     summary = summarize(problem, progress=False)
-    return summary, summary.pca(k)
+    return summary, summary._pca(k, Preparation(), exact=False)

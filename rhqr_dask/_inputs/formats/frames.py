@@ -17,8 +17,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 from ..._dask_internals import have_same_rows, unordered_shuffles
 from ..._extras import is_instance
 from ..._kernels import Array
+from ..._kernels.mosaic import fill_rows
 from ..._types import Size
-from ..base import RowChunks, Selection, Table, bytes_per_row, fill_rows
+from ..base import RowChunks, Selection, Table, bytes_per_row
 from ..chunking import row_chunks
 
 if TYPE_CHECKING:

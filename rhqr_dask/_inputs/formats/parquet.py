@@ -18,8 +18,9 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
+from ..._kernels.mosaic import fill_rows
 from .. import base, chunking
-from ..base import Input, Placed, RowChunks, Selection, Table, bytes_per_row, fill_rows, replaced
+from ..base import Input, Placed, RowChunks, Selection, Table, bytes_per_row, replaced
 from ..boxes import Index, Lengths, joined, shape_of
 from ..layers import chunked
 from ..paths import Location, plain_filesystem
