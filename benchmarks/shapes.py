@@ -25,9 +25,8 @@ Jobs = Mapping[str, Callable[[], Any]]
 WIDTHS = (4, 16, 128, 768, 2000)
 DTYPES = ("float64", "float32")
 
-# Beyond these widths, the peers that sum each product on its own, or that factor all rows, are far from the fastest.
+# Beyond this width, the peers that sum each product on its own are far from the fastest.
 _MOST_TABLE_COLUMNS = 16
-_MOST_FACTORED_COLUMNS = 128
 
 
 def correlated(n: int, m: int, dtype: str) -> tuple[Any, Any]:
@@ -91,15 +90,18 @@ def _table(X: Any) -> Any:
     return pyarrow.table({f"x{j}": np.ascontiguousarray(column) for j, column in enumerate(X.T)})
 
 
-def _peers(X: Any, y: Any, A: da.Array, b: da.Array) -> dict[str, dict[str, float]]:
-    """The seconds of each peer at each kind of job. All but Dask find the data in memory, and in their own format."""
+def _peers(X: Any, y: Any, A: da.Array) -> dict[str, dict[str, float]]:
+    """The seconds of each peer at each kind of job. All but Dask find the data in memory, and in their own format.
+
+    Dask's lstsq and svd are left out: they go through its QR, and are far from the fastest.
+    """
     import faiss
     from sklearn.decomposition import PCA
     from sklearn.linear_model import Ridge
 
     m = X.shape[1]
     k = _components(m)
-    rounds = 3 if m <= _MOST_FACTORED_COLUMNS else 1
+    rounds = 3 if m < 1000 else 1
     fits = race({"sklearn": lambda: Ridge(1e-9, solver="cholesky").fit(X, y)}, rounds)
     components = {"sklearn": lambda: PCA(k, svd_solver="covariance_eigh").fit(X)}
     if X.dtype == np.float32:  # all that faiss has
@@ -112,9 +114,6 @@ def _peers(X: Any, y: Any, A: da.Array, b: da.Array) -> dict[str, dict[str, floa
             found[kind] |= race(_sums_of_products(table, table.column_names), rounds)
     with threadpool_limits(1):
         found["qr"] = race({"Dask": lambda: dask.persist(*da.linalg.qr(A))}, 1)
-        if m <= _MOST_FACTORED_COLUMNS:
-            found["fit"] |= race({"Dask": lambda: da.linalg.lstsq(A, b)[0].compute()}, 1)
-            found["pca"] |= race({"Dask": lambda: da.linalg.svd(A - A.mean(axis=0))[1].compute()}, 1)
     return found
 
 
@@ -139,7 +138,7 @@ def cells(m: int, dtype: str) -> dict[str, chart.Cell]:
         }
         with threadpool_limits(1):
             times = race({**limits, **{name: job for name, (job, _, _) in jobs.items()}}, 3 if m < 1000 else 1)
-        peers = _peers(X, y, A, b)
+        peers = _peers(X, y, A)
     found = {}
     for name, (_, limit, kind) in jobs.items():
         peer, seconds = min(peers[kind].items(), key=lambda item: item[1])

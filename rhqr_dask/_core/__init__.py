@@ -6,7 +6,7 @@ from .factorizations import Compact, cholesky, diagonal_signs, gram, householder
 from .finite import as_finite, as_numpy
 from .floor import RowMap, Solver, whiten
 from .growing import Basis, stacked_qr
-from .guessing import margin_for, sample_size
+from .guessing import margin_for
 from .least_squares import Guess, Projection, Solution, Sums, Tiles, combine_norms, finish, project_rows
 from .rank import Pseudoinverse, Rounding, norms_outside, pivot
 from .reflector import extend_t, long_vector, reconstruction, reflectors, sketched_vector

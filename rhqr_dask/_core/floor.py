@@ -14,7 +14,7 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 
 from .._kernels import RightFactor, divided_by, fingerprint, invert_triangle, times
-from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow
+from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow, scale_columns
 from .factorizations import householder_qr, householder_r, svd
 
 
@@ -128,7 +128,7 @@ class Solver:
         if len(known) < len(tile):
             scaled = Q0 if first.triangular else self._buffer("W", *tile.shape)
             with np.errstate(over="ignore", invalid="ignore"):
-                np.multiply(tile, scale, out=scaled)
+                scale_columns(tile, scale, scaled)
             first.apply(scaled, Q0)
         Q0[: len(known)] = known
         if self._basis.fragile:

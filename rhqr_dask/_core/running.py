@@ -43,6 +43,15 @@ class Frame(NamedTuple):
         pivots = T.diagonal()[:, None]
         return cls(scale, np.ascontiguousarray(T / pivots), t / pivots, empty)
 
+    @classmethod
+    def by_householder(cls, rows: Array, m: int, scale: Array, empty: Array) -> Self:
+        """For scaled rows of any rank. What is left of a dependent column is noise, so no other is fitted to it."""
+        T, t = floored_triangle(rows, m, rows.dtype)
+        dependent = T.diagonal().real <= 2 * floor(m, float) * np.linalg.norm(T, axis=0)
+        T[dependent] = np.eye(m)[dependent]
+        t[dependent] = 0
+        return cls.of(T, t, scale, empty)
+
 
 class Running(NamedTuple):
     """The sums of Y and r over the rows so far. `norms` are residuals that were split off before."""
@@ -145,7 +154,7 @@ def _guessed(rows: Array, m: int, scale: Array, empty: Array, margin: float) -> 
     zero = empty[empty < m]
     G[zero, zero] = 1
     if (T := guessed_root(G)) is None:
-        return Frame.of(*floored_triangle(rows, m, rows.dtype), scale, empty)
+        return Frame.by_householder(rows, m, scale, empty)
     t = solved_adjoint(T, adjoint(rows[:, :m]) @ rows[:, m:])
     if margin < 1 and checked_root(G, margin) is not None:
         return Frame(scale, None, scipy.linalg.solve_triangular(T, t, check_finite=False) if t.size else t, empty)
@@ -166,7 +175,7 @@ def resumed(before: Running | Projection) -> Running:
     if (zero | (pivots > _LEAST_PIVOT)).all():
         sums = Sums(np.diag(pivots**2).astype(T.dtype), np.zeros_like(t), np.zeros(count))
         return Running(Frame.of(T + np.diag(zero), t, scale, empty), sums, before.norms)
-    frame = Frame.of(*floored_triangle(scaled, m, rows.dtype), scale, empty)
+    frame = Frame.by_householder(scaled, m, scale, empty)
     return Running(frame, _sum([Tile(rows)], frame), before.norms)
 
 

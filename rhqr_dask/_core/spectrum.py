@@ -20,6 +20,8 @@ def leading_of(G: Array, k: int) -> tuple[Array, Array]:
     """The k largest singular values, and their right vectors as columns, from the upper triangle of a Gram matrix."""
     m = len(G)
     values, V = scipy.linalg.eigh(G, lower=False, subset_by_index=(m - k, m - 1), check_finite=False)
+    if len(values) < k:  # LAPACK can lose some of a subset that cuts through equal eigenvalues
+        values, V = (part[..., m - k :] for part in scipy.linalg.eigh(G, lower=False, driver="evd"))
     # LAPACK's vectors of close eigenvalues are not quite orthogonal.
     return np.sqrt(np.maximum(values[::-1], 0)), householder_qr(V[:, ::-1]).Q
 

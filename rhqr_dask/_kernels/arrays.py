@@ -89,6 +89,16 @@ def place(out: Array, block: Array) -> None:
     np.copyto(out, block, casting="same_kind")
 
 
+def scale_columns(X: Array, scale: Array, out: Array) -> None:
+    """out[...] = X * scale. Short rows are taken many at a time, which spares NumPy a loop for each."""
+    n, m = X.shape
+    together = 256 // m if 0 < m <= 32 and X.flags.c_contiguous and out.flags.c_contiguous else 0
+    done = together and n // together * together
+    if done:
+        np.multiply(X[:done].reshape(-1, together * m), np.tile(scale, together), out[:done].reshape(-1, together * m))
+    np.multiply(X[done:], scale, out[done:])
+
+
 def column_scale(X: Array, dtype: DTypeLike) -> Array:
     """Powers of two, normal numbers of `dtype`, that bring each column's largest entry near 1."""
     info = np.finfo(np.dtype(dtype).name)

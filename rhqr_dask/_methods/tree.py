@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from .._core import Projection, Tiles, project_rows, sample_size
+from .._core import Projection, Tiles, guessing, project_rows
 from .._kernels import Array, double
 from .._reads import Chunk, Function, Groups, Lazy, Reader, Span, Subtotal, attribute, fan_in, tasks
 from .._sketch import Psi, SketchSpec
@@ -29,7 +29,7 @@ class Group:
 
     def sample(self, m: int) -> Array | None:
         """Unchecked rows to guess a triangle of m columns from, or None if the group is too short for that to pay."""
-        if not (size := sample_size(self.rows, m)):
+        if not (size := guessing.sample_size(self.rows, m)):
             return None
         parts = []
         for i in range(_SAMPLED_RUNS):

@@ -18,8 +18,8 @@ from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk
 from .tree import Forked, Group, Merged, Tree, merge_up
 
-# A shorter group is its own sketch, and may keep its whole Q. That of a longer one would take too much memory.
-_KEPT_ENTRIES = 2**20
+# A group with so few more rows than columns gets Householder QR, and keeps its Q. Any longer one is divided by its R.
+_SPARE_ROWS = 256
 
 
 class Share(NamedTuple):
@@ -108,8 +108,7 @@ def _add_group(group: Group, spec: SketchSpec, before: _Open | Triangle | None =
     if (leaf := _opened(group, before)) and (basis := _tried(group, leaf.basis)):
         return leaf._replace(basis=basis, groups=leaf.groups + 1)
     del leaf
-    keeps_q = group.rows * group.width <= _KEPT_ENTRIES or group.rows < group.width
-    own = _factor_group(group, spec, True, keeps_q)
+    own = _factor_group(group, spec, orthonormal=True, keeps_q=group.rows <= group.width + _SPARE_ROWS)
     return own if before is None else _joined([before, own])
 
 

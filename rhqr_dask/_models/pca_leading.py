@@ -14,7 +14,6 @@ from .._core.guessing import root
 from .._inputs import Problem
 from .._jobs import Passes
 from .._kernels import Array, blas, eps, one_blas_thread, working_dtype
-from .._kernels.few_columns import MOST_COLUMNS
 from .._kernels.probing import ProbedGram
 from .._methods.tree import Group
 from . import components
@@ -22,6 +21,9 @@ from .components import Components
 from .preparation import Preparation
 
 _EPS = eps(np.float32)
+
+# With fewer, measuring the error costs what the products in single precision save.
+_LEAST_COLUMNS = 160
 
 
 class Moments(NamedTuple):
@@ -38,10 +40,9 @@ class Moments(NamedTuple):
 
 
 def suits(problem: Problem, k: int | None, preparation: Preparation) -> bool:
-    """With fewer columns, sums in double precision cost as little."""
     m = problem.A.shape[1]
     plain = problem.weights is None and preparation == Preparation()
-    return plain and working_dtype(problem.A.dtype) == np.float32 and m > MOST_COLUMNS and 4 * (k or m) <= m
+    return plain and working_dtype(problem.A.dtype) == np.float32 and m >= _LEAST_COLUMNS and 4 * (k or m) <= m
 
 
 def moments_of(passes: Passes, k: int) -> Moments:

@@ -5,7 +5,9 @@ It uses little but the public API, so that it also runs on an earlier release:
     python -m tests.releases.routes record.json
 """
 
+import contextlib
 import hashlib
+import importlib
 import json
 import sys
 import tempfile
@@ -195,4 +197,6 @@ def record(case):
 if __name__ == "__main__":
     groups.GROUP_BYTES = GROUP_BYTES
     least_squares._ORTHOGONAL_TO = np.inf  # the release left inaccurate eigenvectors of singular groups as they were
+    with contextlib.suppress(ImportError):  # the release sketched every group, as today's does where it cannot guess
+        importlib.import_module("rhqr_dask._core.guessing").sample_size = lambda rows, m: 0
     Path(sys.argv[1]).write_text(json.dumps({case: record(case) for case in CASES}, indent=1))

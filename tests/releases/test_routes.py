@@ -1,4 +1,4 @@
-"""Every route keeps the reads, checkpoint labels and bits of the last release."""
+"""Every route keeps the reads and checkpoint labels of the last release, and its bits wherever it makes no guess."""
 
 import json
 import os
@@ -57,6 +57,10 @@ def test_bits_are_those_of_the_last_release(tmp_path):
         command = [sys.executable, "-m", "tests.releases.routes", tmp_path / name]
         subprocess.run(command, cwd=folder, env=environment, check=True)
     now, before = (json.loads((tmp_path / name).read_text()) for name in ("now.json", "released.json"))
+    for case in routes.CASES:
+        if case.startswith("lstsq") and "wide" not in case and "sketched" not in case:
+            assert now[case]["in memory"]["bits"] == now[case]["held"]["bits"]  # the release took one sketch there
+            del now[case]["in memory"], before[case]["in memory"]
     for case in CORRECTED:
         for use in (*now[case].values(), *before[case].values()):
             del use["bits"]

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -66,3 +67,20 @@ def test_where_their_chunks_do_not_fit_the_advice_works(folder, tmp_path, monkey
     with pytest.raises(MemoryError, match=r"begun in chunks that are too large here.*overwrite=True"):
         uncut.CALLS["qr"](folder).to_zarr(path, resume=True)
     assert uncut.CALLS["qr"](folder).to_zarr(path, resume=True, overwrite=True).diagnostics().ok
+
+
+@pytest.mark.parametrize("options", [{"scale": True}, {"center": False}, {"weights": np.linspace(1, 1 + 1e-9, 12_000)}])
+@pytest.mark.parametrize("state", ["stopped", "finished"])
+def test_a_pca_may_differ_from_theirs_by_rounding_and_no_more(folder, tmp_path, state, options):
+    path = shutil.copytree(folder / f"pca, {state}", tmp_path / "out")
+    with pytest.raises(ValueError, match="Cannot resume"):
+        rq.pca(da.from_zarr(folder / "tall"), 2, **options).to_zarr(path, resume=True)
+
+
+def test_a_damaged_pca_is_not_mended_with_other_bits(folder, tmp_path):
+    path = shutil.copytree(folder / "pca, finished", tmp_path / "out")
+    next(file for file in path.glob("scores/c/**/*") if file.is_file()).unlink()
+    p = uncut.CALLS["pca"](folder)
+    with pytest.raises(ValueError, match=r"Cannot resume.*overwrite=True"):
+        p.to_zarr(path, resume=True)
+    np.testing.assert_array_equal(p.to_zarr(path, resume=True, overwrite=True).scores, p.scores)
