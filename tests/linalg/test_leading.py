@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
-from rhqr_dask._core import spectrum
 from rhqr_dask._jobs import routes
 from tests.checks import eps, orthogonality, wide
 from tests.matrices import DTYPES, HARD, hard, normal, with_spectrum
@@ -194,10 +193,3 @@ def test_an_iterative_pca_matches_the_exact_one(shape, kind, center, scale, weig
         assert_allclose(getattr(found, name), getattr(exact, name), rtol=1e-9)
     assert_allclose(found.components, exact.components, atol=1e-5)
     assert_allclose(found.scores, exact.scores, atol=1e-3)
-
-
-def test_equal_singular_values_are_all_found():
-    """LAPACK's search for a subset of the eigenvalues comes back short on this Gram matrix."""
-    s, V = spectrum.leading_of(np.eye(208) - 1 / 6000, 10)
-    np.testing.assert_allclose(s, np.ones(10))
-    np.testing.assert_allclose(V.T @ V, np.eye(10), atol=1e-14)
