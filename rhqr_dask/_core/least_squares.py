@@ -118,7 +118,8 @@ def finish(guess: Guess, sums: Sums) -> Projection:
     left = signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
         R = _rounded_once(C, guess.R) if guess.delicate else C @ guess.R
-        return Projection(narrow(R, C.dtype), (C @ guess.y + step) / guess.scale, left / guess.scale)
+        y = (C @ guess.y + step) / guess.scale
+        return Projection(narrow(R, C.dtype), narrow(y, y.dtype, "The fit of b"), left / guess.scale)
 
 
 def _rounded_once(C: Array, R: Array) -> Array:

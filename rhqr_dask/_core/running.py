@@ -127,7 +127,7 @@ class Running(NamedTuple):
         R = C if U is None else times_triangle(C, U)
         with np.errstate(over="ignore", invalid="ignore"):
             norms = combine_norms([self.norms, left / scale[m:]])
-            return Projection(narrow(R / scale[:m], R.dtype), y / scale[m:], norms)
+            return Projection(narrow(R / scale[:m], R.dtype), narrow(y / scale[m:], y.dtype, "The fit of b"), norms)
 
 
 def closed(rows: Running | Projection) -> Projection:
@@ -196,7 +196,7 @@ def extended(
 def merge(parts: Sequence[Running | Projection]) -> Projection:
     """The Projection of the rows of all parts. Where m^3 flops matter, the others are tried as rows of the first."""
     first, *others = map(closed, parts)
-    if others and len(first.R) > PRECISE_COLUMNS and all(np.isfinite(part.y).all() for part in (first, *others)):
+    if others and len(first.R) > PRECISE_COLUMNS:
         tiles = (Tile(np.hstack([part.R, part.y])) for part in others)
         if total := resumed(first).grown(tiles, guessing.FINE):
             return total._replace(norms=combine_norms([part.norms for part in (first, *others)])).closed()

@@ -56,7 +56,7 @@ def leading_of_triangle(R: Array, k: int, data_eps: float, exact: bool) -> tuple
     With `exact`, each value must be right to that eps as a share of itself. Otherwise the promise of `svd` will do.
     """
     m = R.shape[1]
-    scale = column_scale(R, float).min()
+    scale = column_scale(R.reshape(-1, 1), float)[0]
     G = np.zeros((m, m), R.dtype)
     blas.add_gram(G, R := np.multiply(R, scale, order="C"))
     rough, V = leading_of(G, min(k + _SPARE, m))

@@ -15,11 +15,15 @@ BUCKETS = 64
 
 
 class ProbedGram:
-    """Accumulates the column sums and the Gram matrix of real rows less a shift, with products in `dtype`."""
+    """Accumulates the Gram matrix of real rows less a shift, with products in `dtype`.
+
+    The `sums` and `squares` of each column are taken in double precision.
+    """
 
     def __init__(self, shift: Array, dtype: np.dtype) -> None:
         m = len(shift)
         self.sums = np.zeros(m)
+        self.squares = np.zeros(m)
         self._shift = read_only(shift.astype(float))
         self._signs = 1.0 - 2.0 * (draws.draw_many(np.uint64(m), 0, m) >> np.uint64(63))
         self._gram = Gram(m, dtype)
@@ -33,7 +37,7 @@ class ProbedGram:
         for first in range(0, len(tile), len(self._rows)):
             values = read_only(tile[first : first + len(self._rows)])
             rows, buckets = self._rows[: len(values)], self._buckets[: len(values)]
-            _shift_and_probe(rows, buckets, self.sums, values, self._shift, self._signs)
+            _shift_and_probe(rows, buckets, self.sums, self.squares, values, self._shift, self._signs)
             self._gram.add(rows)
             self._probed.add(buckets)
 
@@ -46,15 +50,20 @@ class ProbedGram:
 
 
 @compiled
-def _shift_and_probe(rows: Array, buckets: Array, sums: Array, values: Array, shift: Array, signs: Array) -> None:
+def _shift_and_probe(
+    rows: Array, buckets: Array, sums: Array, squares: Array, values: Array, shift: Array, signs: Array
+) -> None:
     signed = np.zeros((len(shift) + BUCKETS - 1) // BUCKETS * BUCKETS)
     for i in range(len(values)):
         source, target, bucket = values[i], rows[i], buckets[i]
         for j in range(len(shift)):
             rest = source[j] - shift[j]
             target[j] = rest
-            sums[j] += rest
             signed[j] = rest * signs[j]
+        for j in range(len(shift)):
+            rest = signed[j]
+            sums[j] += rest * signs[j]
+            squares[j] += rest * rest
         _fold(bucket, signed)
 
 

@@ -22,6 +22,7 @@ class Components(NamedTuple):
     mean: Array
     scale: Array
     rows: int
+    products: str | None = None  # "float32" if they may have been taken in that precision
 
     @classmethod
     def of(cls, vectors: Array, s: Array, total: float, scaling: Scaling, present: Array, rows: int) -> Self:

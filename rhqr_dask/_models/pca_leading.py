@@ -57,7 +57,8 @@ def components_of(moments: Moments, k: int) -> Components | None:
     if not spectrum.keeps_promise(s, moments.error + spectrum.rounding_of(s), _EPS):
         return None
     scaling = Preparation().scaling(mean, np.ones(len(G)))
-    return Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, np.ones(len(G), bool), rows)
+    found = Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, np.ones(len(G), bool), rows)
+    return found._replace(products="float32")
 
 
 def triangle_of(moments: Moments) -> tuple[Centred, float]:
@@ -95,6 +96,8 @@ def _summed(group: Group, near_mean: Array, dtype: np.dtype) -> Moments:
     for _, tile in group.tiles(single=True):
         gram.add(tile)
     G, probed = gram.upper_and_error()
+    if not (G.diagonal() >= (1 - np.sqrt(_EPS)) * gram.squares).all():  # a column has underflowed, however small it is
+        probed += np.inf
     rest = gram.sums / max(group.rows, 1)
     blas.add_gram(G, rest[None], -group.rows)
     return Moments(group.rows, shift + rest, G, probed)

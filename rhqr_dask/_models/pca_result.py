@@ -1,7 +1,7 @@
 """The result of a principal component analysis, and its way to and from a Zarr store."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -134,7 +134,7 @@ class PCAResult(Storable, Tabulated):
         if scores is not None:
             along = str(self._samples.dims[0]) if self._samples and len(self._samples.dims) == 1 else "row"
             members["scores"] = Member(scores, (along, MODE))
-        options = {
+        options: dict[str, Any] = {
             "rows": found.rows,
             "total": found.total,
             "columns": self._features.names,
@@ -142,32 +142,38 @@ class PCAResult(Storable, Tabulated):
             "features": axes and storing_axes(axes, members),
             "samples": self._samples and storing_axes(self._samples, members),
         }
+        if found.products:
+            options["products"] = found.products
         long = None if scores is None else "scores"
         again = (lambda: PCAResult(uncut(), self._features, self._samples)._contents()) if uncut else None
         record = _member(ledger.table).array
         contents = Contents(self._kind, members, long, record, options, sources, convergence, uncut=again)
         return contents._replace(resembles=self._resembles if len(ledger.table) else None)
 
-    def _resembles(self, header: Header, stored: Stored | None) -> dict[str, Json]:
-        """If the store has these singular values, mean and scale to rounding, the options that record its own bits.
+    def _resembles(self, header: Header, arrays: Mapping[str, Array]) -> dict[str, Json]:
+        """If a store has these singular values, mean and scale to rounding, the options that record its own bits.
 
-        For the same data, which the ledger shows, that makes it the same analysis.
+        For the same data, which the ledger shows, that makes it the same analysis. Its products may be finer.
         """
-        if header.convergence or self.convergence:
+        if header.convergence or self.convergence or not self._analysis.sources:
             return {}
         own = self._found
-        tolerance = 200 * eps(working_dtype(self._analysis.sources[0].dtype) if self._analysis.sources else float)
-        pairs: list[tuple[Any, Any, Any]] = [(header.options["total"], own.total, own.total)]
-        if stored:
-            other = self._from_store(stored)._found
-            size = np.abs(own.mean) + own.scale * own.total / np.sqrt(own.rows)
-            pairs += [(other.singular_values, own.singular_values, own.total), (other.mean, own.mean, size)]
-            pairs.append((other.scale, own.scale, own.scale))
+        tolerance = 200 * eps(working_dtype(self._analysis.sources[0].dtype))
+        stored = {"total": np.array(header.options["total"]), **arrays}
+        values_and_units: dict[str, tuple[Any, Any]] = {
+            "total": (own.total, own.total),
+            "singular_values": (own.singular_values, own.total),
+            "mean": (own.mean, np.abs(own.mean) + own.scale * own.total / np.sqrt(own.rows)),
+            "scale": (own.scale, own.scale),
+        }
         close = (
-            np.shape(a) == np.shape(b) and np.allclose(a, b, 0, tolerance * np.nan_to_num(unit), equal_nan=True)
-            for a, b, unit in pairs
+            stored[name].size == np.size(values)
+            and np.allclose(stored[name].ravel(), values, 0, tolerance * np.nan_to_num(unit), equal_nan=True)
+            for name, (values, unit) in values_and_units.items()
+            if name in stored
         )
-        return {name: header.options[name] for name in ("total", "checksum")} if all(close) else {}
+        names = ["total", "checksum", *(["products"] if own.products else [])]
+        return {name: header.options.get(name) for name in names} if all(close) else {}
 
     @classmethod
     def _from_store(cls, stored: Stored) -> Self:
@@ -177,6 +183,7 @@ class PCAResult(Storable, Tabulated):
         axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
         vectors = vectors.reshape(len(s), -1)
         found = Components(vectors, s, options["total"], mean.ravel(), scale.ravel(), options["rows"])
+        found = found._replace(products=options.get("products"))
         analysis = Analysis(found, stored.header.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
         return cls(analysis, Features(mean.size, options["columns"], axes), samples)
 

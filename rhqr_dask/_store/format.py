@@ -201,8 +201,9 @@ class Contents(NamedTuple):
     """Measures what was written, with the help of any notes, and with or without progress. None without promises."""
     uncut: "Callable[[], Contents] | None" = None
     """If the slabs of the source have been cut: the same call with the source's own chunks."""
-    resembles: "Callable[[Header, Stored | None], Mapping[str, Json]] | None" = None
-    """For a result whose options record its bits: those options of a run, finished or not, that differ by rounding."""
+    resembles: "Callable[[Header, Mapping[str, Array]], Mapping[str, Json]] | None" = None
+    """For a result whose options record its bits. Given the header of a run, and such small arrays as it has written:
+    its options that differ only because it was rounded differently."""
 
 
 class Shapes(NamedTuple):

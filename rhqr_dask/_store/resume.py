@@ -11,7 +11,7 @@ from . import checkpoints, format
 from .checksums import DamagedError
 from .format import Contents, Header, read_header
 from .keys import StoreKeys
-from .read import is_finished_and_sound, open_result
+from .read import is_finished_and_sound
 from .run_folder import RunFolder
 
 _LEDGER = "record.0.0"
@@ -80,9 +80,16 @@ def _rounded_options(keys: StoreKeys, earlier: Header, wanted: Header, contents:
     """Another release or processor rounds differently. Such a result may stay as it is, but cannot be mended."""
     if contents.resembles is None or earlier.kind != wanted.kind or earlier.options == wanted.options:
         return {}
-    if not earlier.complete:
-        return contents.resembles(earlier, None)
-    return contents.resembles(earlier, open_result(keys, earlier)) if is_finished_and_sound(keys, earlier) else {}
+    written = earlier.complete or RunFolder(keys, earlier.run).has_arrays()
+    names = [name for name in contents.members if written and name != contents.long]
+    try:
+        small = {name: format.read_whole(format.open_checked(keys, name, None)) for name in names}
+    except ValueError:
+        return {}
+    rounded = contents.resembles(earlier, small)
+    if rounded and earlier.complete and not is_finished_and_sound(keys, earlier):
+        raise _OtherRun("it is damaged, and cannot be mended from a result with other rounding errors")
+    return rounded
 
 
 def _compare_calls(earlier: Header, wanted: Header) -> None:

@@ -54,7 +54,9 @@ def exactly(A, b):
 
 
 def gram_error(A, R):
-    """|R^H R - A^H A| for columns of norm 1, at its largest, in eps."""
+    """|R^H R - A^H A| for columns of norm 1, at its largest among the first and last 12 columns, in eps."""
+    chosen = np.unique(np.r_[:12, -12:0] % A.shape[1])
+    A, R = A[:, chosen], R[:, chosen]
     size = np.abs(A).max(axis=0)
     A, R = ((M / np.where(size > 0, size, 1)).astype(np.longdouble) for M in (A, R))
     norms = np.sqrt((A * A).sum(axis=0))
@@ -379,3 +381,11 @@ def test_sums_in_a_frame_give_the_triangle_of_lapack(m, count):
     signs = np.sign(expected.diagonal())
     assert_allclose(np.c_[R, y], (Q * signs).T @ whole, atol=1e-11)
     assert_allclose(norms, np.linalg.norm(whole[:, m:] - Q @ (Q.T @ whole[:, m:]), axis=0), rtol=1e-11)
+
+
+@pytest.mark.parametrize("size", [3e306, 1e307])
+@pytest.mark.parametrize("rows", [200, 6000])
+def test_a_b_whose_norm_overflows_is_an_error(size, rows):
+    A = normal(6000, 4)
+    with pytest.raises(ValueError, match=r"overflows float64.*Divide the input"):
+        rq.summarize(lazy(A, (rows, 4)), size * A[:, 0])

@@ -18,6 +18,7 @@ from rhqr_dask.estimators import PCA
 from tests.checks import wide
 from tests.matrices import HARD, hard, normal, with_spectrum
 from tests.probes import counted, lazy, stored
+from tests.store.test_resume import interrupted
 
 N, M, K = 6000, 208, 10
 EPS = float(np.finfo("f4").eps)
@@ -206,3 +207,38 @@ def test_the_summary_of_such_an_estimator_warns_of_what_it_does_not_hold(tmp_pat
             own.pca()
     assert_allclose(rq.summarize(X).pca().singular_values, truth(X)[0], rtol=EPS)
     assert_allclose(PCA().fit(X).summary_.pca().singular_values, truth(X)[0], rtol=EPS)
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+def test_the_scale_of_the_data_does_not_matter_beside_a_zero_column(size):
+    X = normal(1000, M) * np.r_[np.full(5, 50), 0, np.ones(M - 6)]
+    assert_allclose(rq.pca(X * size, 3).singular_values / size, truth(X)[0][:3], rtol=1e-13)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_column_that_underflows_is_summed_in_double_precision(in_double):
+    X = normal(3000, M, np.float32)
+    X[:, 1] = X[:, 0] * np.float32(1e-25)
+    assert PCA(3).fit(X).summary_._data.projection.R[1:, 2].any() and in_double[0]
+    for partner in range(0, M, 64):  # one of these cancels column 0 in the probe
+        for sign in (1, -1):
+            Y = np.zeros_like(X)
+            Y[:, 0], Y[:, partner] = X[:, 1], sign * X[:, 1]
+            assert_promise(Y, rq.pca(Y, 1).singular_values)
+
+
+def test_a_store_from_products_in_float32_does_not_pass_for_an_exact_one(tmp_path):
+    X = embeddings()
+    rough, exact = rq.pca(X, K), rq.pca(X, K, method="exact")
+    rough.to_zarr(tmp_path / "rough"), exact.to_zarr(tmp_path / "exact")
+    np.testing.assert_array_equal(rough.to_zarr(tmp_path / "exact", resume=True).components, exact.components)
+    with pytest.raises(ValueError, match="its products was 'float32'"):
+        exact.to_zarr(tmp_path / "rough", resume=True)
+
+
+def test_a_stopped_run_of_other_data_with_the_same_total_is_not_resumed(tmp_path):
+    X = normal(3000, 5)
+    assert interrupted(rq.pca(X, 3, scale=True), tmp_path / "out", until="scores/c/0/0")
+    for other in (X + 5, normal(3000, 5, seed=1)):
+        with pytest.raises(ValueError, match="Cannot resume"):
+            rq.pca(other, 3, scale=True).to_zarr(tmp_path / "out", resume=True)

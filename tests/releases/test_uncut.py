@@ -81,6 +81,6 @@ def test_a_damaged_pca_is_not_mended_with_other_bits(folder, tmp_path):
     path = shutil.copytree(folder / "pca, finished", tmp_path / "out")
     next(file for file in path.glob("scores/c/**/*") if file.is_file()).unlink()
     p = uncut.CALLS["pca"](folder)
-    with pytest.raises(ValueError, match=r"Cannot resume.*overwrite=True"):
+    with pytest.raises(ValueError, match=r"it is damaged.*overwrite=True"):
         p.to_zarr(path, resume=True)
     np.testing.assert_array_equal(p.to_zarr(path, resume=True, overwrite=True).scores, p.scores)
