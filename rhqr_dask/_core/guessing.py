@@ -15,7 +15,7 @@ from .._kernels import Array, blas, eps
 # The least eigenvalue that the check lets pass. That of a sketched basis is near a third.
 FINE = 2.0**-4
 
-# Sums in double precision that pass this move a solution by about the eps of single precision.
+# The same for single-precision data that is summed in double. Rounding then moves a solution by about the data's eps.
 COARSE = 2.0**-30
 
 # The reciprocal condition number down to which the Cholesky factor of a sample makes a good guess.

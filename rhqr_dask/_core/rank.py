@@ -65,7 +65,7 @@ def pivot(R: Array, rounding: Rounding) -> Pivoted:
 
 
 def _rank_and_cutoff(unit: Array, rounding: Rounding) -> tuple[int, float]:
-    """The norm of the inverse shows most triangles to have full rank, at a twentieth of the cost of their SVD."""
+    """The norm of the inverse shows most triangles to have full rank, for far less than their SVD."""
     cutoff = rounding.cutoff(np.full(len(unit), np.linalg.norm(unit)))
     with np.errstate(over="ignore", invalid="ignore"):
         if 2 * cutoff * np.linalg.norm(invert_triangle(unit)) < 1:

@@ -1,7 +1,7 @@
 """A least-squares problem that takes in rows at the cost of one triangular solve and one Gram matrix.
 
-The rows of [A b] are summed in a guessed Frame, and each addition is checked as `guessing.py` describes. No step
-costs more than m^3 / 3 flops until the Projection is wanted.
+The rows of [A b] are summed in a guessed Frame, and each addition is checked as `guessing.py` describes. That check
+takes m^3 / 3 flops, and nothing else of that order is done between the guess and the Projection.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -1,5 +1,7 @@
 """The leading singular values and right vectors from a Gram matrix, and whether its errors allow that."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -16,19 +18,20 @@ _ALLOWED = 50
 _SPARE = 8
 
 
-def leading_of(G: Array, k: int) -> tuple[Array, Array]:
-    """The k largest singular values, and their right vectors as columns, from the upper triangle of a Gram matrix."""
+class Spectrum(NamedTuple):
+    s: Array
+    V: Array  # the right vectors, as columns
+    rounding: float  # the error that double precision leaves in the Gram matrix and its eigenvalues
+
+
+def leading_of(G: Array, k: int) -> Spectrum:
+    """The k largest singular values, from the upper triangle of a Gram matrix."""
     m = len(G)
     values, V = scipy.linalg.eigh(G, lower=False, subset_by_index=(m - k, m - 1), check_finite=False)
     if len(values) < k:  # LAPACK can lose some of a subset that cuts through equal eigenvalues
         values, V = (part[..., m - k :] for part in scipy.linalg.eigh(G, lower=False, driver="evd"))
-    # LAPACK's vectors of close eigenvalues are not quite orthogonal.
-    return np.sqrt(np.maximum(values[::-1], 0)), householder_qr(V[:, ::-1]).Q
-
-
-def rounding_of(s: Array) -> float:
-    """The error of a Gram matrix in double precision that has these leading singular values."""
-    return float(_GRAM_ERROR * eps(float) * s[0] ** 2)
+    V = householder_qr(V[:, ::-1]).Q  # LAPACK's vectors of close eigenvalues are not quite orthogonal
+    return Spectrum(np.sqrt(np.maximum(values[::-1], 0)), V, _GRAM_ERROR * eps(float) * max(values[-1], 0))
 
 
 def keeps_promise(s: Array, error: float, data_eps: float) -> bool:
@@ -51,7 +54,7 @@ def least_leading(G: Array, k: int, error: float) -> Array:
 
 
 def leading_of_triangle(R: Array, k: int, data_eps: float, exact: bool) -> tuple[Array, Array] | None:
-    """As `leading_of`, in a fifth of the time of R's own SVD. None if R^H R is too coarse for the eps of the data.
+    """s and V as for `leading_of`, far sooner than by R's SVD. None if R^H R is too coarse for the eps of the data.
 
     With `exact`, each value must be right to that eps as a share of itself. Otherwise the promise of `svd` will do.
     """
@@ -59,8 +62,7 @@ def leading_of_triangle(R: Array, k: int, data_eps: float, exact: bool) -> tuple
     scale = column_scale(R.reshape(-1, 1), float)[0]
     G = np.zeros((m, m), R.dtype)
     blas.add_gram(G, R := np.multiply(R, scale, order="C"))
-    rough, V = leading_of(G, min(k + _SPARE, m))
-    error = rounding_of(rough)
+    rough, V, error = leading_of(G, min(k + _SPARE, m))
     # The singular values of R V are off by the square of that error over the gap to those that V leaves out.
     _, s, Wh = svd(R @ V)
     gap = rough[k - 1] ** 2 - rough[-1] ** 2

@@ -1,4 +1,4 @@
-"""The Gram matrix of X U^-1 for few columns, in one loop. BLAS takes two to four times as long at such widths.
+"""The Gram matrix of X U^-1 for few columns, in one loop. BLAS is slow at such widths, above all its solve.
 
 A block of rows is turned so that each column is contiguous. It stays in cache while it is solved and multiplied.
 """
@@ -17,7 +17,7 @@ _BLOCK_ROWS = 496  # columns a power of two apart would share cache lines
 class NarrowGram:
     """Accumulates Y^T Y for Y = X diag(scale) U^-1, where X is real and U is upper triangular with a unit diagonal.
 
-    The rows of U before `first` have no other entries in the columns before `first`.
+    The columns of U before `first` are those of the identity.
     """
 
     def __init__(self, scale: Array, U: Array, first: int) -> None:

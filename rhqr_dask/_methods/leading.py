@@ -71,8 +71,7 @@ def _join(parts: list[ScaledGram]) -> ScaledGram:
 def _of_gram(scaled: ScaledGram, k: int, data_eps: float) -> Leading:
     G, exponent = scaled
     m = len(G)
-    s, V = spectrum.leading_of(G, k)
-    error = spectrum.rounding_of(s)
+    s, V, error = spectrum.leading_of(G, k)
     with np.errstate(over="ignore"):
         found = Leading(narrow(s * 2.0**exponent, float, "s"), V, True)
     if spectrum.keeps_promise(s, error, data_eps):

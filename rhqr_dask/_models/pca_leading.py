@@ -53,8 +53,8 @@ def components_of(moments: Moments, k: int) -> Components | None:
     """None if the groups together break the promise, although each of them keeps it. That takes contrived data."""
     rows, mean, G, _ = moments
     with one_blas_thread():
-        s, V = spectrum.leading_of(G, components.count(k, rows, len(G)))
-    if not spectrum.keeps_promise(s, moments.error + spectrum.rounding_of(s), _EPS):
+        s, V, rounding = spectrum.leading_of(G, components.count(k, rows, len(G)))
+    if not spectrum.keeps_promise(s, moments.error + rounding, _EPS):
         return None
     scaling = Preparation().scaling(mean, np.ones(len(G)))
     found = Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, np.ones(len(G), bool), rows)
