@@ -29,7 +29,7 @@ def margin_for(dtype: DTypeLike) -> float:
 
 def sample_size(rows: int, m: int) -> int:
     """How many rows to guess from, or 0 if there are so few that a guess would save nothing."""
-    return min(max(3 * m, min(rows // 16, 4096), 256), rows) if m and rows > max(3 * m // 2, 256) else 0
+    return min(max(3 * m, min(rows // 16, 2048), 256), rows) if m and rows > max(3 * m // 2, 256) else 0
 
 
 def checked_root(G: Array, margin: float) -> Array | None:

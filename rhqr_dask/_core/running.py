@@ -15,15 +15,17 @@ from .._kernels.arrays import Array, adjoint, aligned_empty, column_scale, eps, 
 from .._kernels.centring import Tile
 from .._kernels.few_columns import MOST_COLUMNS, NarrowGram
 from . import guessing, least_squares
-from .floor import floor
 from .guessing import checked_root, guessed_root, root, solved_adjoint
 from .least_squares import PRECISE_COLUMNS, Projection, Sums, combine_norms, floored_triangle, signed_root
 
 # A sum of squares under this may have lost terms to underflow.
 _FAINT = 2.0**-600
 
-# Added to the squares of a column that holds only rounding errors, as a share of them, so that a root exists.
-_LIFT = 2.0**-20
+# What rounding may leave of a dependent column, as a share of it. Equal terms, as in dummies, cost hundreds of eps.
+_NOISE = 2.0**-43
+
+# Added to the squares of such a remainder, as a share of them, so that a root exists. It moves the data by eps / 8.
+_LIFT = 2.0**-24
 
 # A triangle with a pivot under this, in a column of size 1, is too nearly singular to be its own frame.
 _LEAST_PIVOT = 2.0**-24
@@ -47,7 +49,7 @@ class Frame(NamedTuple):
     def by_householder(cls, rows: Array, m: int, scale: Array, empty: Array) -> Self:
         """For scaled rows of any rank. What is left of a dependent column is noise, so no other is fitted to it."""
         T, t = floored_triangle(rows, m, rows.dtype)
-        dependent = T.diagonal().real <= 2 * floor(m, float) * np.linalg.norm(T, axis=0)
+        dependent = T.diagonal().real <= _NOISE * np.linalg.norm(T, axis=0)
         T[dependent] = np.eye(m)[dependent]
         t[dependent] = 0
         return cls.of(T, t, scale, empty)
@@ -87,7 +89,7 @@ class Running(NamedTuple):
         _, U, y, _ = self.frame
         m = len(y)
         squares = self._squares[:m]
-        limits = floor(m, float) ** 2 * data_squares
+        limits = _NOISE**2 * data_squares
         idle = squares <= limits[:m]
         shares = np.hstack([np.zeros((idle.sum(), m)) if U is None else U[idle], y[idle]])
         idle[idle] = (squares[idle, None] * np.abs(shares) ** 2 <= limits).all(axis=1)
