@@ -146,6 +146,7 @@ def starts(sample: Array | None, m: int, margin: float) -> Iterator[Running]:
     if unseen := margin == guessing.COARSE and not count:  # nearly all such data pass as they are
         yield Running(Frame(scale, None, np.zeros((m, 0), sample.dtype), empty), None, np.zeros(0))
     frame = _guessed(sample * scale, m, scale, empty, np.inf if unseen else 2 * margin)
+    del sample  # or it would stay in memory while the rows are summed
     yield Running(frame, None, np.zeros(count))
 
 
