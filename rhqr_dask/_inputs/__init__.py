@@ -14,6 +14,7 @@ from .layers import (
     read_slice,
     source_layers,
     stays_in_scratch,
+    streams_through_scratch,
     turned_at_once,
     turns_in,
 )

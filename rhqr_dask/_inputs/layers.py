@@ -124,6 +124,14 @@ def stays_in_scratch(array: da.Array) -> bool:
     return bool(turns) and all(turn.once for turn in turns)
 
 
+def streams_through_scratch(array: da.Array) -> bool:
+    """Whether the array is turned a few slabs at a time.
+
+    If so, its groups must not wait for each other: idle threads would fill scratch far ahead of them.
+    """
+    return not all(turn.once for turn in turns_in(array))
+
+
 def turned_at_once(array: da.Array) -> int:
     """The bytes of the largest block that is turned on the way to this array; 0 if none is."""
     own = source_layers(array).values()

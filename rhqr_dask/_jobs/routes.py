@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import is_sparse, run_sizes, stays_in_scratch, turns_in
+from .._inputs import is_sparse, run_sizes, stays_in_scratch, streams_through_scratch
 from .._kernels import double, working_dtype
 from .._reads import Groups, chains, grouped, singles
 from .._store import FIRST_RELEASE
@@ -87,7 +87,7 @@ def choose_route(request: Request) -> Route:
         return too_large
     tree = _tree(request, "it saves a read")
     rows = run_sizes(sizes, tree.groups)
-    least = _LEAST if _streams_through_scratch(request) else _LEAST_IN_RUNS
+    least = _LEAST if streams_through_scratch(request.matrix) else _LEAST_IN_RUNS
     if sum(rows[:-1]) < least * request.spec.m * (len(rows) - 1):
         return Route("sketch", "the rows that fit one task are too few for a factor of their own to pay")
     if _kept_bytes(request, tree) > KEPT_BYTES and stays_in_scratch(request.matrix):
@@ -121,11 +121,6 @@ def _kept_bytes(request: Request, tree: Route) -> int:
     return 0 if request.beside else len(tree.runs or tree.groups) * request.spec.m**2 * entry
 
 
-def _streams_through_scratch(request: Request) -> bool:
-    """If so, groups must not wait for each other: idle threads would fill scratch far ahead of them."""
-    return not all(turn.once for turn in turns_in(request.matrix))
-
-
 def _tree(request: Request, reason: str, in_runs: bool | None = None) -> Route:
     n, m = request.tall.shape
     dtype = working_dtype(request.matrix.dtype)
@@ -133,5 +128,5 @@ def _tree(request: Request, reason: str, in_runs: bool | None = None) -> Route:
     groups = grouped(request.tall.chunks[0], row_bytes, _WANTED * request.spec.m)
     # The sums of a run, and its factors, are about as heavy as a sketch.
     runs = chains(len(groups), n * row_bytes, 4 * m * m * double(dtype).itemsize)
-    in_runs = not _streams_through_scratch(request) if in_runs is None else in_runs
+    in_runs = not streams_through_scratch(request.matrix) if in_runs is None else in_runs
     return Route("tree", reason, groups, runs=runs if in_runs and len(runs) < len(groups) else ())

@@ -17,34 +17,18 @@ _MASKS = {
 
 
 @compiled
-def _mixed(word: np.uint64, key: np.uint64) -> np.uint64:
-    """The product ties a word to its place; the swapped halves count even where a factor is zero."""
-    mixed = word ^ key
-    return (mixed & _LOW) * (mixed >> _HALF) + ((mixed << _HALF) | (mixed >> _HALF))
-
-
-@compiled
 def _scan(
-    words: Array, state: np.uint64, exponent: np.uint64, one: np.uint64, sign: np.uint64
-) -> tuple[np.uint64, bool]:
-    total, carries, key = state * _STEP, np.uint64(0), state
-    for i in range(words.size):
-        key += _STEP
-        total += _mixed(words[i], key)
-        # Only an exponent of all ones carries into the sign bit.
-        carries |= (words[i] & exponent) + one
-    return total, (carries & sign) == 0
-
-
-@compiled
-def _scan_widened(
     floats: Array, state: np.uint64, exponent: np.uint64, one: np.uint64, sign: np.uint64
 ) -> tuple[np.uint64, bool]:
+    """Each entry gives the word that it is in double precision. A float64 is not converted, so any bits may pass."""
     total, carries, key = state * _STEP, np.uint64(0), state
     for i in range(floats.size):
         key += _STEP
         word = np.float64(floats[i]).view(np.uint64)
-        total += _mixed(word, key)
+        mixed = word ^ key
+        # The product ties a word to its place; the swapped halves count even where a factor is zero.
+        total += (mixed & _LOW) * (mixed >> _HALF) + ((mixed << _HALF) | (mixed >> _HALF))
+        # Only an exponent of all ones carries into the sign bit.
         carries |= (word & exponent) + one
     return total, (carries & sign) == 0
 
@@ -54,11 +38,11 @@ def fingerprint(tile: Array, state: int = 0) -> tuple[int, bool]:
     floats = as_real(tile).reshape(-1)
     if floats.nbytes % 8:
         floats = np.append(floats, np.float32(0))
-    total, finite = _scan(read_only(floats.view(np.uint64)), np.uint64(state), *_MASKS[floats.itemsize])
+    total, finite = _scan(read_only(floats.view(np.float64)), np.uint64(state), *_MASKS[floats.itemsize])
     return int(total), finite
 
 
 def fingerprint_widened(tile: Array, state: int = 0) -> tuple[int, bool]:
     """The `fingerprint` that a tile in single precision would have in double precision."""
-    total, finite = _scan_widened(read_only(as_real(tile).reshape(-1)), np.uint64(state), *_MASKS[8])
+    total, finite = _scan(read_only(as_real(tile).reshape(-1)), np.uint64(state), *_MASKS[8])
     return int(total), finite

@@ -39,10 +39,10 @@ class Moments(NamedTuple):
         return float(np.abs(np.linalg.eigvalsh(self.probed)).max()) if np.isfinite(self.probed).all() else np.inf
 
 
-def suits(problem: Problem, k: int | None, preparation: Preparation) -> bool:
+def suits(problem: Problem, k: int, preparation: Preparation) -> bool:
     m = problem.A.shape[1]
     plain = problem.weights is None and preparation == Preparation()
-    return plain and working_dtype(problem.A.dtype) == np.float32 and m >= _LEAST_COLUMNS and 4 * (k or m) <= m
+    return plain and working_dtype(problem.A.dtype) == np.float32 and m >= _LEAST_COLUMNS and 4 * k <= m
 
 
 def moments_of(passes: Passes, k: int) -> Moments:

@@ -15,7 +15,7 @@ from dask.task_spec import List, TaskRef
 from dask.tokenize import tokenize
 from dask.typing import Key
 
-from .._inputs import run_sizes, turns_in
+from .._inputs import run_sizes, streams_through_scratch
 from .._kernels import double, working_dtype
 from .._sketch import Psi, SketchSpec, join_parts
 from .._types import Size, is_known
@@ -131,7 +131,7 @@ class Reader:
         sizes = ledger.sizes if ledger else listed[0].chunks[0]
         earlier = graph.constant("earlier", ledger) if ledger else None
         source = StoredSource(block_keys(listed))
-        turned = not all(turn.once for turn in turns_in(listed[0]))
+        turned = streams_through_scratch(listed[0])
         return cls(graph, source, sizes, spans, double(dtype) if in_double else dtype, dtype, earlier, turned=turned)
 
     @functools.cached_property
