@@ -6,11 +6,14 @@ in another file.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import types
 
 from .arrays import Array
 from .jit import compiled
+from .vectors import Vectors, emitted
 
 NONZEROS = 8
 
@@ -35,16 +38,20 @@ def draw_many(key: np.uint64, first: int, count: int) -> Array:
 @compiled
 def sparse_codes(key: np.uint64, size: int, first: int, count: int) -> Array:
     """For `count` columns of Omega, 2 * row + sign bit of each nonzero: one in each eighth of the rows."""
-    codes = np.empty((count, NONZEROS), np.uint32)
-    for t in range(NONZEROS // 2):
-        low, middle = np.uint64(2 * t * size // NONZEROS), np.uint64((2 * t + 1) * size // NONZEROS)
-        high = np.uint64((2 * t + 2) * size // NONZEROS)
-        two, half = np.uint64(2), np.uint64(32)
-        for i in range(count):
-            bits = draw(key, (first + i) * (NONZEROS // 2) + t)
-            codes[i, 2 * t] = two * low + (((bits & np.uint64(0xFFFFFFFF)) * two * (middle - low)) >> half)
-            codes[i, 2 * t + 1] = two * middle + (((bits >> half) * two * (high - middle)) >> half)
-    return codes
+    # A draw gives two codes. Tables for a run of draws make this one flat loop, which the compiler vectorizes.
+    run, per_column, half = 64, NONZEROS // 2, np.uint64(32)
+    starts, spans = np.empty((2, run), np.uint32), np.empty((2, run), np.uint32)
+    for t in range(2 * run):
+        low, high = t % NONZEROS * size // NONZEROS, (t % NONZEROS + 1) * size // NONZEROS
+        starts[t % 2, t // 2], spans[t % 2, t // 2] = 2 * low, 2 * (high - low)
+    codes = np.empty(count * NONZEROS, np.uint32)
+    for done in range(0, count * per_column, run):
+        part = codes[2 * done : 2 * (done + run)]
+        for p in range(len(part) // 2):
+            bits = draw(key, first * per_column + done + p)
+            part[2 * p] = starts[0, p] + (((bits & np.uint64(0xFFFFFFFF)) * spans[0, p]) >> half)
+            part[2 * p + 1] = starts[1, p] + (((bits >> half) * spans[1, p]) >> half)
+    return codes.reshape(count, NONZEROS)
 
 
 @compiled
@@ -66,20 +73,43 @@ def gaussian_columns(key: np.uint64, size: int, first: int, count: int) -> Array
 @compiled
 def scatter_rows(out: Array, X: Array, codes: Array) -> None:
     """Apply a sparse sign matrix, by its codes: add each row of X, with its signs, to its eight rows of `out`."""
-    real = out.dtype.type
-    for i in range(X.shape[0]):
-        x = X[i]
-        for t in range(0, 8, 4):
-            c0, c1, c2, c3 = codes[i, t], codes[i, t + 1], codes[i, t + 2], codes[i, t + 3]
-            y0, y1, y2, y3 = out[c0 >> 1], out[c1 >> 1], out[c2 >> 1], out[c3 >> 1]
-            s0, s1 = real(1 - 2 * np.int32(c0 & 1)), real(1 - 2 * np.int32(c1 & 1))
-            s2, s3 = real(1 - 2 * np.int32(c2 & 1)), real(1 - 2 * np.int32(c3 & 1))
-            for j in range(X.shape[1]):
-                value = x[j]
-                y0[j] += s0 * value
-                y1[j] += s1 * value
-                y2[j] += s2 * value
-                y3[j] += s3 * value
+    signs = np.array([1, -1], out.dtype)
+    m = X.shape[1]
+    for i in range(len(X)):
+        for j in range(0, m - 15, 16):
+            _scatter(out, X, codes, signs, i, j, 16)
+        if m & 8:
+            _scatter(out, X, codes, signs, i, m & -16, 8)
+        if m & 4:
+            _scatter(out, X, codes, signs, i, m & -8, 4)
+        if m & 2:
+            _scatter(out, X, codes, signs, i, m & -4, 2)
+        if m & 1:
+            _scatter(out, X, codes, signs, i, m & -2, 1)
+
+
+def _scatter_plainly(out: Array, X: Array, codes: Array, signs: Array, i: int, j: int, count: int) -> None:
+    for code in codes[i]:
+        out[code >> 1, j : j + count] += signs[code & 1] * X[i, j : j + count]
+
+
+@emitted(_scatter_plainly)
+def _scatter(_: Any, out: Any, X: Any, codes: Any, signs: Any, i: Any, j: Any, count: Any) -> Any:
+    """The entries go as one vector, since a loop over so few would be all overhead."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = Vectors(context, builder, signature.args, arguments, count.literal_value)
+        out, X, codes, signs, i, j, _ = arguments
+        values = vectors.load(X, i, j)
+        for t in range(NONZEROS):
+            code = builder.zext(vectors.entry(codes, i, i.type(t)), i.type)
+            row, sign = builder.lshr(code, i.type(1)), vectors.entry(signs, builder.and_(code, i.type(1)))
+            vectors.store(vectors.add(vectors.load(out, row, j), sign, values), out, row, j)
+        return context.get_dummy_value()
+
+    if X.dtype != out.dtype or not X.layout == out.layout == "C":
+        return None  # Numba then refuses the call
+    return types.none(out, X, codes, signs, types.intp, types.intp, count), emit
 
 
 @compiled

@@ -88,7 +88,7 @@ class _SparseSignSum(Accumulator):
         self._room = self._period
 
     def add(self, X: Array, first: int) -> None:
-        X = read_only(X)
+        X = read_only(np.ascontiguousarray(X))
         codes = self._omega.drawn(first, len(X))
         while len(X):
             self._make_room()

@@ -71,10 +71,36 @@ def test_shifted_rows_are_never_written_out_of_bounds(out, shift):
         Tile(np.ones((4, 2)), np.ones(shift)).write(np.empty(out))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rows_of_every_width_are_scattered_in_their_order(dtype):
+    codes = draws.sparse_codes(np.uint64(7), 24, 5, 50)
+    for m in range(1, 50):
+        X, (found, expected) = normal(50, m, dtype), np.zeros((2, 24, m), dtype)
+        draws.scatter_rows(found, X, codes)
+        np.add.at(expected, codes >> 1, np.where(codes[:, :, None] & 1, -X[:, None], X[:, None]))
+        np.testing.assert_array_equal(found, expected)
+
+
 def test_compiled_loops_release_the_gil_and_are_cached():
     for loop in (draws.scatter_rows, draws.sparse_codes, draws.walsh_hadamard):
         assert loop.targetoptions["nogil"]
         assert loop.stats.cache_path
+
+
+WITHOUT_NUMBA = """
+import numpy as np, rhqr_dask as rq
+from tests.checks import assert_promises
+W = np.random.default_rng(0).normal(size=(700, 11)) + 100
+for basis in ("conditioned", "orthonormal"):
+    assert_promises(W, rq.qr(W, basis=basis))
+np.testing.assert_allclose(rq.summarize(W, W @ np.ones(11)).regress().coef, 1, rtol=1e-11)
+"""
+
+
+@pytest.mark.slow
+def test_the_loops_also_run_where_numba_is_switched_off():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", WITHOUT_NUMBA], cwd=Path(__file__).parents[2], env=environment, check=True)
 
 
 OVERLAPPING_TASKS = """
