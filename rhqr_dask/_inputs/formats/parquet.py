@@ -35,6 +35,9 @@ SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 _BATCH_BYTES = 2**23
 _KEPT_FOOTERS = 4
 
+# Arrow keeps the memory of a read for the next, up to this much. To get it anew each time costs a fifth more time.
+_KEPT_BYTES = 3 * 2**24
+
 
 class RowGroup(NamedTuple):
     path: str
@@ -219,6 +222,8 @@ class ParquetMatrix(Input):
         """Runs of the rows of `index`, each with its columns."""
         names = self.names[index[1]]
         step = max(_BATCH_BYTES // max(len(names) * self.dtype.itemsize, 1), 1)
+        pool = require("pyarrow", "parquet").default_memory_pool()
+        most = before = pool.bytes_allocated()
         for path, found in groupby(self._met(index), lambda pair: pair[1].path):
             met = list(found)
             with _opened(self.source.filesystem, path, self.opening, streaming=streaming) as file:
@@ -227,8 +232,11 @@ class ParquetMatrix(Input):
                     raise replaced(path)
                 for start, group in met:
                     batches = file.iter_batches(step, [group.number], list(dict.fromkeys(names)), use_threads=False)
-                    yield from _within(batches, start, index[0], names)
-        require("pyarrow", "parquet").default_memory_pool().release_unused()
+                    for run in _within(batches, start, index[0], names):
+                        most = max(most, pool.bytes_allocated())
+                        yield run
+        if streaming or most - before > _KEPT_BYTES:
+            pool.release_unused()
 
     def files(self) -> Location | None:
         plain = plain_filesystem(self.source.filesystem)
