@@ -13,9 +13,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from .._kernels import RightFactor, divided_by, fingerprint, invert_triangle, times
+from .._kernels import RightFactor, blas, divided_by, fingerprint, invert_triangle, times
 from .._kernels.arrays import Array, aligned_empty, column_scale, eps, narrow, scale_columns
+from . import guessing
 from .factorizations import householder_qr, householder_r, svd
+
+# With fewer columns, the QR factorization of a sketch takes no time worth saving.
+_GRAM_COLUMNS = 256
 
 
 def floor(m: int, dtype: DTypeLike) -> float:
@@ -81,7 +85,7 @@ def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array,
     """The top rows of Q, R, and the division by R. Z is overwritten."""
     m = Z.shape[1]
     delta = floor(m, dtype)
-    R = householder_r(Z)
+    R = _triangle(Z, dtype)
     first = divided_by(R, dtype)
     if first.substitute and _has_singular_value_under(R / norms, delta):
         U, _, Vh = svd(Z[:m] / norms)
@@ -91,6 +95,16 @@ def _floored_qr(Z: Array, norms: Array, dtype: DTypeLike) -> tuple[Array, Array,
     top = np.array(Z[:m], dtype, order="C")
     first.apply(top, top)
     return top, R, first
+
+
+def _triangle(Z: Array, dtype: DTypeLike) -> Array:
+    """The R of a sketch. For data in single precision its Gram matrix nearly always passes, in half the time."""
+    if Z.shape[1] >= _GRAM_COLUMNS and guessing.margin_for(dtype) == guessing.COARSE:
+        G = np.zeros((Z.shape[1],) * 2, Z.dtype)
+        blas.add_gram(G, np.ascontiguousarray(Z))
+        if guessing.checked_root(G, guessing.COARSE) is not None and blas.cholesky(G):
+            return G
+    return householder_r(Z)
 
 
 def _has_singular_value_under(R: Array, delta: float) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels import blas, divided_by, invert_triangle, times_triangle
+from .._kernels import blas, divided_by, invert_triangle, stairs, substitute, times_triangle
 from .._kernels.arrays import Array, column_scale, double, narrow
 from . import guessing
 from .factorizations import householder_qr
@@ -81,16 +81,17 @@ def stacked_qr(triangles: Sequence[Array]) -> tuple[list[Array], Array]:
 
     Where m^3 flops matter, the first triangle is tried as the guess for the others.
     """
-    first, *others = (narrow(R, R.dtype) for R in triangles)
-    m = first.shape[1]
+    top, *others = (narrow(R, R.dtype) for R in triangles)
+    m = top.shape[1]
     with np.errstate(all="ignore"):
-        if m > PRECISE_COLUMNS and len(first) == m:
-            T = np.multiply(first, scale := column_scale(first, float), order="C")
+        if m > PRECISE_COLUMNS and len(top) == m:
+            T = np.multiply(top, scale := column_scale(top, float), order="C")
             G = np.eye(m, dtype=T.dtype)
             blocks = [np.multiply(R, scale, order="C") for R in others]
             for block in blocks:
-                blas.trsm(block, T)
-                blas.add_gram(G, block)
+                for rows, first in stairs(block):
+                    substitute(rows, T[first:, first:])
+                    blas.add_gram(G[first:, first:], rows)
             if _is_sound(G):
                 M, R = _orthonormalized(G, T, scale)
                 return [M, *(times_triangle(block, M) for block in blocks)], narrow(R, R.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from .._kernels import Array, blas, eps
+from .._kernels import Array, adjoint, blas, eps, unit_diagonal
 
 # The least eigenvalue that the check lets pass. That of a sketched basis is near a third.
 FINE = 2.0**-4
@@ -33,19 +33,17 @@ def sample_size(rows: int, m: int) -> int:
 
 
 def checked_root(G: Array, margin: float) -> Array | None:
-    """The Cholesky factor of G less a share of its diagonal, if that exists: then rounding G has done no harm.
+    """The Cholesky factor of G with a unit diagonal, less a share of that. If it exists, rounding has not harmed G.
 
-    G is an upper triangle. With a unit diagonal, its errors grow with its largest row, so the share is the `margin`
-    times the norm of that row.
+    G is an upper triangle. Its errors grow with its largest row, so the share is the `margin` times the norm of that
+    row. A wide margin is checked in single precision, which takes half the time.
     """
     squares = G.diagonal().real
     if not (np.isfinite(squares).all() and (squares > 0).all()):
         return None
-    unit = np.abs(G / np.sqrt(squares)[:, None])
-    unit *= unit
-    unit /= squares
-    largest_row = np.sqrt((unit.sum(axis=0) + unit.sum(axis=1)).max() - 1)
-    return root(G, squares * (1 - margin * largest_row))
+    unit = np.zeros(G.shape, G.dtype if margin < FINE else np.complex64 if G.dtype.kind == "c" else np.float32)
+    np.fill_diagonal(unit, 1 - margin * unit_diagonal(unit, G))
+    return unit if blas.cholesky(unit) else None
 
 
 def root(G: Array, diagonal: Array) -> Array | None:
@@ -64,4 +62,4 @@ def guessed_root(G: Array) -> Array | None:
 
 def solved_adjoint(C: Array, B: Array) -> Array:
     """C^-H B, for an upper triangular C."""
-    return scipy.linalg.solve_triangular(C, B, trans="C", check_finite=False) if B.size else B
+    return scipy.linalg.solve_triangular(adjoint(C), B, lower=True, check_finite=False) if B.size else B

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from .._kernels import Gram, PairwiseSum, blas, times_triangle
+from .._kernels import Gram, PairwiseSum, blas, substitute, times_triangle
 from .._kernels.arrays import Array, adjoint, aligned_empty, column_scale, eps, narrow, tile_rows
 from .._kernels.centring import Tile
 from .._kernels.few_columns import MOST_COLUMNS, NarrowGram
@@ -82,7 +82,7 @@ class Running(NamedTuple):
         """Those of each scaled column of A and b, to within a small factor if the sums are sound."""
         _, U, y, _ = self.frame
         of_y, of_r = np.split(self._squares, [len(y)])
-        return np.concatenate([of_y if U is None else of_y @ np.abs(U) ** 2, of_r + of_y @ np.abs(y) ** 2])
+        return np.concatenate([of_y if U is None else _squares_of(of_y, U), of_r + _squares_of(of_y, y)])
 
     def _idle(self, data_squares: Array) -> Array:
         """The columns of Y that add no more than rounding errors to any column of the data, as dependent ones do."""
@@ -109,9 +109,10 @@ class Running(NamedTuple):
             np.fill_diagonal(G := G.copy(), self._diagonal(idle, 1))
         if (C := checked_root(G, margin)) is None:
             return False
-        explained = np.square(np.abs(solved_adjoint(C, inner))).sum(axis=0)
+        cosines = (inner / np.sqrt(G.diagonal().real)[:, None] / np.sqrt(squares)).astype(C.dtype)
+        explained = np.square(np.abs(solved_adjoint(C, cosines))).sum(axis=0)
         exact = squares <= guessing.FINE * eps(float) * data_squares[len(G) :]
-        return bool((exact | (explained <= (1 - margin) * squares)).all())
+        return bool((exact | (explained <= 1 - margin)).all())
 
     def closed(self) -> Projection:
         """The triangle of sums that have passed the check."""
@@ -130,6 +131,11 @@ class Running(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):
             norms = combine_norms([self.norms, left / scale[m:]])
             return Projection(narrow(R / scale[:m], R.dtype), narrow(y / scale[m:], y.dtype, "The fit of b"), norms)
+
+
+def _squares_of(squares: Array, M: Array) -> Array:
+    """Those of the columns of Y M, if the columns of Y are orthogonal and have these."""
+    return np.einsum("i,ij,ij->j", squares, M, M.conj()).real
 
 
 def closed(rows: Running | Projection) -> Projection:
@@ -241,7 +247,7 @@ def _sum_by_blas(tiles: Iterable[Tile], frame: Frame) -> Sums:
     for tile in (part for whole in tiles for part in whole.cut(len(buffer))):
         Y, r = np.split(tile.write(buffer, scale), [m], axis=1)
         if U is not None:
-            blas.trsm(Y, U)
+            substitute(Y, U)
         gram.add(Y)
         if count:
             r = r - Y @ y

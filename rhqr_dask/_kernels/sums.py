@@ -57,7 +57,7 @@ class Gram:
             self._rows += len(part)
             if self._rows >= _GRAM_ROWS:
                 self._sum.add(self._recent)
-                self._recent = np.zeros_like(self._recent)
+                self._recent = np.zeros(self._recent.shape, self._recent.dtype)  # costs nothing until it is used
                 self._rows = 0
 
     def upper(self) -> Array:

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import Basis, RowMap, gram, orthonormalizer, stacked_qr, whiten
-from .._kernels import Array, Gram, adjoint, narrow, times
+from .._kernels import Array, Gram, adjoint, narrow, product, times
 from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, lazily
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk
@@ -35,10 +35,10 @@ class Share(NamedTuple):
 
     @classmethod
     def of(cls, Q0: RowMap, M: Array, folds: bool) -> "Share":
-        return cls(Q0.first.matrix @ M, Q0.scale) if folds else cls(M, Q0=Q0)
+        return cls(product(Q0.first.matrix, M), Q0.scale) if folds else cls(M, Q0=Q0)
 
     def then(self, M: Array | None) -> "Share":
-        return self if M is None else self._replace(M=self.M @ M)
+        return self if M is None else self._replace(M=product(self.M, M))
 
 
 # One for each child or group. None stands for the share of the group before.

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
-from rhqr_dask._core import guessing, running
+from rhqr_dask._core import floor, growing, guessing, running
 from rhqr_dask._jobs import routes
 from rhqr_dask._kernels.centring import Tile
 from rhqr_dask._methods.tree import Group
@@ -367,6 +367,42 @@ def test_the_check_is_on_the_least_eigenvalue_over_the_largest_row(least):
     cosine = 1 - least * guessing.FINE * np.hypot(1, 0.91)
     G = np.array([[1e-30, cosine * 1e5], [0, 1e40]])
     assert (guessing.checked_root(G, guessing.FINE) is not None) == (least > 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("margin", [guessing.FINE, guessing.COARSE])
+def test_the_check_decides_as_the_eigenvalues_of_lapack_do(margin, dtype):
+    X = with_spectrum(300, np.r_[np.ones(299), 0], dtype)
+    G = X.conj().T @ X
+    G /= np.sqrt(np.outer(G.diagonal(), G.diagonal())).real
+    scale = np.geomspace(1e-100, 1e100, 300)
+    passes = []
+    for shift in margin * np.geomspace(0.9, 1.2, 12):
+        unit = (G + shift * np.eye(300)) / (1 + shift)
+        passes.append(np.linalg.eigvalsh(unit)[0] > margin * np.linalg.norm(unit, axis=1).max())
+        assert (guessing.checked_root(np.triu(unit * scale * scale[:, None]), margin) is not None) == passes[-1]
+    assert any(passes) and not all(passes)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize(("least", "by_gram"), [(1e-1, True), (1e-4, True), (1e-6, False), (0, False)])
+def test_a_wide_sketch_of_single_precision_is_factored_by_its_gram_matrix_if_safe(least, by_gram, dtype, monkeypatch):
+    calls = []
+    monkeypatch.setattr(floor, "householder_r", lambda Z, plain=floor.householder_r: calls.append(Z) or plain(Z))
+    W = with_spectrum(3000, np.r_[np.geomspace(1, 0.1, 255), least], dtype)
+    f = rq.qr(lazy(W, (1500, 256))).persist()
+    Q, _ = assert_promises(W, f)
+    assert (not calls) == by_gram
+    assert orthogonality(f.sketch(Q).compute()) * least <= 3
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_stacked_triangles_of_many_columns_have_the_qr_of_lapack(dtype):
+    triangles = [np.linalg.qr(correlated(1500 + 100 * i, 520, dtype), mode="r") for i in range(3)]
+    blocks, R = growing.stacked_qr(triangles)
+    assert all(np.array_equal(block, np.triu(block)) for block in blocks)
+    assert orthogonality(Q := np.concatenate(blocks)) <= 100
+    assert backward_error(np.concatenate(triangles), Q, R) <= 30
 
 
 @pytest.mark.parametrize("m", [3, 64, 70])

@@ -22,6 +22,7 @@ from zarr.storage import LocalStore
 
 import rhqr_dask as rq
 from rhqr_dask._core import least_squares
+from rhqr_dask._kernels import blas
 from rhqr_dask._reads import groups
 from tests.probes import Log
 
@@ -199,4 +200,5 @@ if __name__ == "__main__":
     least_squares._ORTHOGONAL_TO = np.inf  # the release left inaccurate eigenvectors of singular groups as they were
     with contextlib.suppress(ImportError):  # the release sketched every group, as today's does where it cannot guess
         importlib.import_module("rhqr_dask._core.guessing").sample_size = lambda rows, m: 0
+        importlib.import_module("rhqr_dask._kernels.factors").substitute = blas.trsm  # and it solved by BLAS
     Path(sys.argv[1]).write_text(json.dumps({case: record(case) for case in CASES}, indent=1))

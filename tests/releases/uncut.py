@@ -29,6 +29,10 @@ CALLS = {
     "qr of arithmetic": lambda folder: rq.qr(da.from_zarr(folder / "tall") + 1),
     "qr of snapshots": lambda folder: rq.qr(da.from_zarr(folder / "wide").T),
     "block": lambda folder: rq.qr(da.from_zarr(folder / "tall"), method="block"),
+    # A large mean takes a substitution, which every read must round alike.
+    "qr about a mean": lambda folder: rq.qr(da.from_zarr(folder / "tall") + 1e6, basis="orthonormal"),
+    "sketched qr about a mean": lambda folder: rq.qr(da.from_zarr(folder / "tall") + 1e6, basis="sketch-orthonormal"),
+    "block about a mean": lambda folder: rq.qr(da.from_zarr(folder / "tall") + 1e6, method="block", block_size=5),
     "svd": lambda folder: rq.svd(da.from_zarr(folder / "tall") + 1, k=2),
     "wide svd": lambda folder: rq.svd(folder / "wide"),
     "wide lstsq": lambda folder: rq.lstsq(da.from_zarr(folder / "wide"), np.ones(12)),
