@@ -62,13 +62,17 @@ def components_of(moments: Moments, k: int) -> Components | None:
 
 
 def triangle_of(moments: Moments) -> tuple[Centred, float]:
-    """The same rows as a triangle, and the error of its Gram matrix. Rounding may have left G without a root."""
+    """The same rows as a triangle, and the error of its Gram matrix.
+
+    Rounding may have left G without a root. Its diagonal is then lifted by its error, so that error about doubles.
+    """
     rows, mean, G, _ = moments
     squares = np.maximum(G.diagonal(), 0)
-    lift = _EPS * squares
+    error = moments.error + eps(float) * squares.sum()
+    lift = np.minimum(_EPS * squares, error)
     with one_blas_thread():
-        while (C := root(G, np.where(squares + lift > 0, squares + lift, 1))) is None:
-            lift = 8 * lift + (squares > 0) * eps(float) * squares.max()
+        while (C := root(G, np.where(squares > 0, squares + lift, 1))) is None:
+            lift = np.maximum(2 * lift, error)
     R = np.zeros((len(G) + 1, len(G) + 1))
     R[0, 0] = np.sqrt(rows)
     R[1:, 1:] = C * (squares > 0)

@@ -178,7 +178,8 @@ class Summary:
         data_eps = float(np.min(self._about.eps))
         found = components.of_triangle(self._data, np.ones(m, bool), k, preparation, data_eps, exact)
         error = self._about.error / found.scale.min() ** 2 if self._about.error else 0.0
-        if not spectrum.keeps_promise(found.singular_values, error, eps(np.float32)):
+        # A fit uses up half of the promise, and making a triangle of its sums the other half.
+        if not spectrum.keeps_promise(found.singular_values, error / 2, eps(np.float32)):
             warn(
                 "This summary comes from a PCA that was fitted for fewer components, or without scaling. These may "
                 "have lost half of their digits. Fit again for all that you need, or call summarize(X)."

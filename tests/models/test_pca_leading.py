@@ -209,6 +209,13 @@ def test_the_summary_of_such_an_estimator_warns_of_what_it_does_not_hold(tmp_pat
     assert_allclose(PCA().fit(X).summary_.pca().singular_values, truth(X)[0], rtol=EPS)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("decay", np.arange(1.5, 3.1, 0.125))
+def test_that_summary_holds_the_fitted_components_however_near_they_were_to_the_limit(decay):
+    X = embeddings(decay)
+    assert_promise(X, PCA(K).fit(X).summary_.pca(K).singular_values)
+
+
 @pytest.mark.parametrize("size", [1e-170, 1e170])
 def test_the_scale_of_the_data_does_not_matter_beside_a_zero_column(size):
     X = normal(1000, M) * np.r_[np.full(5, 50), 0, np.ones(M - 6)]
