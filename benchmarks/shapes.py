@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 import zarr
+from scipy.linalg import LinAlgWarning
 from threadpoolctl import threadpool_limits
 
 import rhqr_dask as rq
@@ -101,8 +103,9 @@ def _peers(X: Any, y: Any, A: da.Array) -> dict[str, dict[str, float]]:
 
     m = X.shape[1]
     k = _components(m)
-    rounds = 3 if m < 1000 else 1
-    fits = race({"sklearn": lambda: Ridge(1e-9, solver="cholesky").fit(X, y)}, rounds)
+    rounds = 3
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # in float32, its normal equations lose all
+        fits = race({"sklearn": lambda: Ridge(1e-9, solver="cholesky").fit(X, y)}, rounds)
     components = {"sklearn": lambda: PCA(k, svd_solver="covariance_eigh").fit(X)}
     if X.dtype == np.float32:  # all that faiss has
         matrix = faiss.PCAMatrix(m, k)
@@ -137,7 +140,7 @@ def cells(m: int, dtype: str) -> dict[str, chart.Cell]:
             "pca": (lambda: rq.pca(A, _components(m)), "sums" if "sums" in limits else "sums in double", "pca"),
         }
         with threadpool_limits(1):
-            times = race({**limits, **{name: job for name, (job, _, _) in jobs.items()}}, 3 if m < 1000 else 1)
+            times = race({**limits, **{name: job for name, (job, _, _) in jobs.items()}}, 5 if m < 1000 else 3)
         peers = _peers(X, y, A)
     found = {}
     for name, (_, limit, kind) in jobs.items():
@@ -187,7 +190,7 @@ def embeddings(table: Table, n: int, m: int, rounds: int) -> None:
             _compare(table, what, {"in double": lambda: _in_double(A)}, {"summarize": lambda: rq.summarize(A)}, rounds)
 
 
-def doubles(table: Table, n: int, m: int, rounds: int) -> None:
+def doubles(table: Table, n: int, m: int) -> None:
     X, y = correlated(n, m, "float64")
     A = _as_if_stored(X)
     jobs = {
@@ -196,7 +199,7 @@ def doubles(table: Table, n: int, m: int, rounds: int) -> None:
         "orthonormal R": lambda: rq.qr(A, basis="orthonormal").R.compute(),
     }
     with threadpool_limits(1):
-        _compare(table, f"{n:,} x {m:,}", {"X^T X": lambda: one_read(A)}, jobs, rounds)
+        _compare(table, f"{n:,} x {m:,}", {"X^T X": lambda: one_read(A)}, jobs, 3)
 
 
 def tables(table: Table, m: int) -> None:
@@ -244,5 +247,5 @@ def widths() -> None:
     default_q(table)
     for n, m, rounds in ((2**17, 768, 3), (2**16, 1536, 3), (2**15, 4096, 1)):
         embeddings(table, n, m, rounds)
-    for n, m, rounds in ((2**18, 500, 3), (2**17, 1200, 1), (2**17, 2000, 1)):
-        doubles(table, n, m, rounds)
+    for n, m in ((2**18, 500), (2**17, 1200), (2**17, 2000)):
+        doubles(table, n, m)

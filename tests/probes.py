@@ -10,6 +10,8 @@ import numpy as np
 import zarr
 from dask.callbacks import Callback
 
+from rhqr_dask._kernels import blas, factors
+
 
 class Log:
     """Appends to a file, so that it counts across threads and processes."""
@@ -77,3 +79,14 @@ class CountingScheduler:
     def __call__(self, graph, keys, **kwargs):
         self.sizes.append(len(graph) if hasattr(graph, "__len__") else len(graph.__dask_graph__()))
         return dask.get(graph, keys, **kwargs)
+
+
+def round_otherwise(monkeypatch, units):
+    """Each triangular product or solve first moves the entries of its tile by units(shape) eps."""
+
+    def moved(X):
+        X *= 1 + units(X.shape) * np.finfo(float).eps
+        return X
+
+    monkeypatch.setattr(blas, "_triangular", lambda name, X, R, plain=blas._triangular: plain(name, moved(X), R))
+    monkeypatch.setattr(factors, "substitute", lambda X, R, plain=factors.substitute: plain(moved(X), R))

@@ -149,9 +149,10 @@ def starts(sample: Array | None, m: int, margin: float) -> Iterator[Running]:
     count = sample.shape[1] - m
     scale = column_scale(sample, float)
     empty = np.flatnonzero(~sample.any(axis=0))
-    if unseen := margin == guessing.COARSE and not count:  # nearly all such data pass as they are
-        yield Running(Frame(scale, None, np.zeros((m, 0), sample.dtype), empty), None, np.zeros(0))
-    frame = _guessed(sample * scale, m, scale, empty, np.inf if unseen else 2 * margin)
+    # Nearly all single-precision data pass as they are. An exact fit does not, so b is guessed where that is cheap.
+    if unseen := margin == guessing.COARSE and (not count or m > PRECISE_COLUMNS):
+        yield Running(Frame(scale, None, np.zeros((m, count), sample.dtype), empty), None, np.zeros(count))
+    frame = _guessed(sample * scale, m, scale, empty, np.inf if unseen and not count else 2 * margin)
     del sample  # or it would stay in memory while the rows are summed
     yield Running(frame, None, np.zeros(count))
 

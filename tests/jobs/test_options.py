@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 
 import rhqr_dask as rq
-from rhqr_dask._kernels import blas
 from rhqr_dask._reads import Chunk
 from tests.matrices import normal
-from tests.probes import stored
+from tests.probes import round_otherwise, stored
 from tests.store.test_resume import interrupted
 
 W = normal(1200, 40) * np.linspace(1, 1.3, 40)
@@ -131,14 +130,8 @@ def test_a_run_resumed_with_other_rounding_is_refused_and_both_fixes_work(tmp_pa
     X = stored(V, tmp_path / "W", (200, 4))
     assert interrupted(rq.svd(X, k=2), tmp_path / "out", until="U/c/")
     copy = shutil.copytree(tmp_path / "out", tmp_path / "copy")
-    triangular = blas._triangular
-
-    def rounding_up(routine, tile, R):
-        tile *= 1 + np.finfo(float).eps
-        triangular(routine, tile, R)
-
     with monkeypatch.context() as other_machine:
-        other_machine.setattr(blas, "_triangular", rounding_up)
+        round_otherwise(other_machine, np.ones)
         for path in (tmp_path / "out", copy):
             with pytest.raises(RuntimeError, match=r"other rounding.*machine that began it.*overwrite=True"):
                 rq.svd(X, k=2).to_zarr(path, resume=True)

@@ -396,6 +396,18 @@ def test_a_wide_sketch_of_single_precision_is_factored_by_its_gram_matrix_if_saf
     assert orthogonality(f.sketch(Q).compute()) * least <= 3
 
 
+@pytest.mark.parametrize("noise", [1, 1e-3, 1e-4, 1e-5, 1e-7, 0])
+def test_fits_to_many_single_precision_columns_keep_their_residual_however_small(noise, sketched):
+    A = correlated(3600, 210, np.float32)
+    b = wide(A) @ np.ones(210)
+    b += noise * b.std() * normal(3600, 1, seed=5)[:, 0]
+    x, (squares,), *_ = rq.lstsq(lazy(A, (900, 210)), b).compute()
+    expected = exactly(A, b)
+    assert_allclose(x, expected, rtol=0, atol=1e-8 * np.abs(expected).max())
+    assert_allclose(squares**0.5, np.linalg.norm(b - A @ expected), rtol=1e-6, atol=100 * EPS * np.linalg.norm(b))
+    assert not sketched
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_stacked_triangles_of_many_columns_have_the_qr_of_lapack(dtype):
     triangles = [np.linalg.qr(correlated(1500 + 100 * i, 520, dtype), mode="r") for i in range(3)]

@@ -9,10 +9,9 @@ import pytest
 from dask.callbacks import Callback
 
 import rhqr_dask as rq
-from rhqr_dask._kernels import blas
 from tests.checks import assert_promises
 from tests.matrices import hard, normal
-from tests.probes import Log, counted, stored
+from tests.probes import Log, counted, round_otherwise, stored
 
 W = normal(12000, 8)
 # Options, and the reads for Q in flat memory and for R alone.
@@ -189,13 +188,8 @@ def test_a_source_that_changes_before_any_later_read_is_an_error(options, reads,
 @pytest.mark.parametrize("name", ["vandermonde", "scaled"])
 def test_other_rounding_on_another_cpu_never_passes_silently(method, name, monkeypatch):
     """Every triangular product rounds its last bit at random, as different BLAS kernels would."""
-    triangular, rng = blas._triangular, np.random.default_rng(0)
-
-    def rounding_differently(routine, X, R):
-        X *= 1 + rng.integers(-1, 2, X.shape) * np.finfo(float).eps
-        triangular(routine, X, R)
-
-    monkeypatch.setattr(blas, "_triangular", rounding_differently)
+    rng = np.random.default_rng(0)
+    round_otherwise(monkeypatch, lambda shape: rng.integers(-1, 2, shape))
     V = hard(name, 3000, 30)
     f = rq.qr(da.from_array(V, chunks=(1000, 30)), method=method, basis="orthonormal")
     if name == "scaled":

@@ -169,8 +169,8 @@ def test_workers_that_take_turns_change_no_bit(shared_client, call):
 def test_only_unaligned_arrays_are_copied_and_they_keep_their_order(dtype, order):
     X = np.array(normal(5, 3, dtype), order=order)
     odd = received(X)
-    same, (factor,), text = found = realigned((X, [RightFactor(odd, True, False)], "text"))
+    same, (factor,), text = found = realigned((X, [RightFactor(odd, True, False, False)], "text"))
     assert (type(found), type(found[1]), type(factor)) == (tuple, list, RightFactor)
-    assert same is X and text == "text" and factor[1:] == (True, False)
+    assert same is X and text == "text" and factor[1:] == (True, False, False)
     assert not odd.flags.aligned and factor.matrix.flags.aligned
     assert factor.matrix.strides == X.strides and np.array_equal(factor.matrix, X)
