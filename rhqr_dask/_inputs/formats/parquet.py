@@ -35,8 +35,9 @@ SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 _BATCH_BYTES = 2**23
 _KEPT_FOOTERS = 4
 
-# Arrow keeps the memory of a read for the next, up to this much. To get it anew each time costs a fifth more time.
-_KEPT_BYTES = 3 * 2**24
+# A local read takes a few pages of each column. For up to this many, Arrow may keep that memory for the next read,
+# since getting it anew costs a fifth more time.
+_FEW_COLUMNS = 16
 
 
 class RowGroup(NamedTuple):
@@ -222,8 +223,6 @@ class ParquetMatrix(Input):
         """Runs of the rows of `index`, each with its columns."""
         names = self.names[index[1]]
         step = max(_BATCH_BYTES // max(len(names) * self.dtype.itemsize, 1), 1)
-        pool = require("pyarrow", "parquet").default_memory_pool()
-        most = before = pool.bytes_allocated()
         for path, found in groupby(self._met(index), lambda pair: pair[1].path):
             met = list(found)
             with _opened(self.source.filesystem, path, self.opening, streaming=streaming) as file:
@@ -232,11 +231,9 @@ class ParquetMatrix(Input):
                     raise replaced(path)
                 for start, group in met:
                     batches = file.iter_batches(step, [group.number], list(dict.fromkeys(names)), use_threads=False)
-                    for run in _within(batches, start, index[0], names):
-                        most = max(most, pool.bytes_allocated())
-                        yield run
-        if streaming or most - before > _KEPT_BYTES:
-            pool.release_unused()
+                    yield from _within(batches, start, index[0], names)
+        if streaming or len(names) > _FEW_COLUMNS or type(self.source.filesystem) is not LocalFileSystem:
+            require("pyarrow", "parquet").default_memory_pool().release_unused()
 
     def files(self) -> Location | None:
         plain = plain_filesystem(self.source.filesystem)
