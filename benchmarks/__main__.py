@@ -6,6 +6,8 @@ import argparse
 import os
 from importlib.metadata import version
 
+from threadpoolctl import threadpool_info
+
 from . import (
     columns,
     hard,
@@ -71,9 +73,9 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"unknown benchmarks {sorted(unknown)}; see --help")
-    print(
-        f"{os.cpu_count()} cores;", ", ".join(f"{p} {version(p)}" for p in ("dask", "zarr", "numpy", "scipy", "numba"))
-    )
+    versions = ", ".join(f"{p} {version(p)}" for p in ("dask", "zarr", "numpy", "scipy", "numba"))
+    kernels = {library["architecture"] for library in threadpool_info() if "architecture" in library}
+    print(f"{os.cpu_count()} cores; {versions}; BLAS kernels: {', '.join(sorted(kernels)) or 'unknown'}")
     for name in names:
         BENCHMARKS[name]()
 

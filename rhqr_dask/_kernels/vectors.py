@@ -9,8 +9,13 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
+
+_ASKED_FOR = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+
+# Whether Numba compiles for the 32 registers of AVX-512, which hold a cache line each.
+HAS_WIDE_REGISTERS = "+avx512f" in (codegen.get_host_cpu_features() if _ASKED_FOR is None else _ASKED_FOR)
 
 
 def emitted(plain: Callable[..., None]) -> Callable[[Callable[..., Any]], Any]:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rhqr_dask._kernels import product, substitute
+from rhqr_dask._kernels import product, substitute, substitution
 from tests.checks import eps
 from tests.matrices import DTYPES, normal, with_spectrum
 
@@ -36,9 +36,23 @@ def test_substitution_is_backward_stable_and_stays_within_its_rows(n, m, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("m", [8, 16, 17, 600, 601])
-def test_substitution_at_the_ends_of_cache_lines_and_where_blas_joins_in(m, dtype):
+@pytest.mark.parametrize("m", [8, 16, 17, 47, 48, 49, 95, 96, 97, 127, 128, 600, 601])
+@pytest.mark.parametrize("wide", [False, True])
+def test_substitution_at_the_ends_of_strips_and_where_blas_joins_in(m, dtype, wide, monkeypatch):
+    monkeypatch.setattr(substitution, "HAS_WIDE_REGISTERS", wide)
     assert_solves(13, m, dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("m", [96, 105, 161])
+def test_neither_the_registers_nor_the_strides_change_a_bit_of_a_solve(m, dtype, monkeypatch):
+    X, R = normal(55, m, dtype), ill_conditioned_triangle(m, dtype)
+    substitute(expected := X.copy(), R)
+    for wide in (False, True):
+        monkeypatch.setattr(substitution, "HAS_WIDE_REGISTERS", wide)
+        for same in (X.copy(), np.pad(X, [(0, 0), (0, 3)])[:, :m], np.repeat(X, 2, axis=1)[:, ::2]):
+            substitute(same, R)
+            assert_array_equal(same, expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
