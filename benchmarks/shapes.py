@@ -235,7 +235,8 @@ def default_q(table: Table) -> None:
         jobs = {"default Q": lambda W=W: rq.qr(W).persist()}
         with threadpool_limits(1):
             limit = {"triangular product": functools.partial(_triangular_product, W)}
-            _compare(table, f"persisted, 512 {name} columns", limit, jobs, 7)
+            # Both jobs take 512 MB of new memory, for which a virtual machine now and then needs longer than they do.
+            _compare(table, f"persisted, 512 {name} columns", limit, jobs, 21)
 
 
 def widths() -> None:

@@ -51,7 +51,7 @@ class Solution(NamedTuple):
     x: Array
     norms: Array
     rank: int
-    s: Array
+    s: Array | None  # the singular values, if the rank was decided by them
 
 
 class Guess(NamedTuple):

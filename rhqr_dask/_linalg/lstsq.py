@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import scipy.linalg
 from dask.task_spec import List
 
 from .._core import Projection, Pseudoinverse, Rounding, Solution, combine_norms, norms_outside
@@ -150,13 +151,15 @@ class LstsqJob(Job):
         graph.include(self._aligned_b.__dask_graph__())
         return (self._solve_wide if self.request.transposed else self._solve_tall)(graph, route)
 
-    def _results(self, graph: Graph, x: da.Array, solution: Lazy, readers: list[Reader]) -> Built:
+    def _results(self, graph: Graph, x: da.Array, solution: Lazy, R: Lazy, readers: list[Reader]) -> Built:
         real = np.finfo(self._dtype).dtype
         # A sum of squares may overflow where x does not; like NumPy, report it as infinite.
         graph.add("residuals", _squared, attribute(solution, "norms"), real, at=(0,))
         residuals = graph.array("residuals", [self._aligned_b.shape[1:]], real)
         rank = graph.small_array("rank", attribute(solution, "rank"), (), np.intp)
-        s = graph.small_array("s", attribute(solution, "s"), (self.spec.m,), real)
+        # Unless rcond needs them, x does not wait for the singular values. They take longer than the rest of the solve.
+        values = lazily(_singular_values, R) if self.rcond is None else attribute(solution, "s")
+        s = graph.small_array("s", values, (self.spec.m,), real)
         ledger = lazily(Ledger.joined, List(*(reader.ledger for reader in readers)))
         record = graph.small_array("record", ledger, (sum(len(reader.sizes) for reader in readers), 3), np.uint64)
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
@@ -167,13 +170,15 @@ class LstsqJob(Job):
         rounding = Rounding(np.array(self.precisions) if self.precisions else eps(working_dtype(self.matrix.dtype)))
         strips = [[*range(of_a), *(of_a + j for j in run)] for run in self._b_runs]
         readers = [both.strip(graph.scoped(i), blocks) for i, blocks in enumerate(strips)]
-        solutions = []
-        for reader in readers:
-            projection = project(reader, self.spec, route.groups, route.runs, sketched=self.method == "sketched")
-            solutions.append(reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True))
+        sketched = self.method == "sketched"
+        projections = [project(reader, self.spec, route.groups, route.runs, sketched=sketched) for reader in readers]
+        solutions = [
+            reader.graph.add("solve", _solve_triangle, projection, rounding, self.rcond, small=True)
+            for reader, projection in zip(readers, projections, strict=True)
+        ]
         solution = graph.add("solution", _side_by_side, List(*solutions), small=True)
         x = graph.small_array("x", attribute(solution, "x"), (self.spec.m, self._aligned_b.shape[1]), self._dtype)
-        return self._results(graph, x, solution, readers)
+        return self._results(graph, x, solution, attribute(projections[0], "R"), readers)
 
     def _solve_wide(self, graph: Graph, route: Route) -> Built:
         """With A^H = Q R, x = Q y for the least y that solves R^H y = b."""
@@ -185,7 +190,7 @@ class LstsqJob(Job):
         rounding = Rounding(eps(working_dtype(self.matrix.dtype)))
         solution = graph.add("solve", _solve_adjoint, factors.R, b, rounding, self.rcond, small=True)
         x = factors.form_q(right.width, times=attribute(solution, "x"), step="x")
-        return self._results(graph, x, solution, [left, right])
+        return self._results(graph, x, solution, factors.R, [left, right])
 
 
 def _gather(chunks: Iterator[Chunk], columns: int) -> Array:
@@ -200,14 +205,18 @@ def _solve_triangle(projection: Projection, rounding: Rounding, rcond: float | N
     R, y, norms = projection
     inverse = Pseudoinverse(R, rounding, rcond)
     norms = np.maximum(combine_norms([norms, norms_outside(inverse.left, y)]), 0)
-    return Solution(inverse.solve(y), norms, inverse.rank, inverse.s)
+    return Solution(inverse.solve(y), norms, inverse.rank, None if rcond is None else inverse.s)
 
 
 def _solve_adjoint(R: Array, b: Array, rounding: Rounding, rcond: float | None) -> Solution:
     check_rows(len(b), len(R), "b", "A")
     inverse = Pseudoinverse(narrow(R, R.dtype), rounding, rcond)
     y = narrow(inverse.solve_adjoint(b), R.dtype, "x")
-    return Solution(y, norms_outside(inverse.right, b), inverse.rank, inverse.s)
+    return Solution(y, norms_outside(inverse.right, b), inverse.rank, None if rcond is None else inverse.s)
+
+
+def _singular_values(R: Array) -> Array:
+    return scipy.linalg.svdvals(narrow(R, R.dtype))
 
 
 def _squared(values: Array, dtype: np.dtype) -> Array:

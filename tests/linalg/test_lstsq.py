@@ -287,3 +287,17 @@ def test_a_bad_b(shape):
         rq.lstsq(A, b[..., None])
     with pytest.raises(ValueError, match="rcond"):
         rq.lstsq(A, b, rcond="small")
+
+
+@pytest.mark.parametrize("shape", [(900, 12), (12, 900)])
+@pytest.mark.parametrize(("rcond", "for_x"), [(None, 0), (1e-12, 1)])
+def test_singular_values_are_found_once_and_only_if_they_are_needed(shape, rcond, for_x, monkeypatch):
+    A, b = normal(*shape), normal(shape[0], 1, seed=1)
+    x, _, _, s = np.linalg.lstsq(A, b, rcond=rcond)
+    calls = []
+    monkeypatch.setattr(scipy.linalg, "svdvals", lambda R, plain=scipy.linalg.svdvals: calls.append(R) or plain(R))
+    result = rq.lstsq(da.from_array(A, chunks=300), b, rcond=rcond)
+    np.testing.assert_allclose(result.x.compute(), x, rtol=0, atol=1e-14)
+    assert len(calls) == for_x
+    np.testing.assert_allclose(result.compute().s, s, rtol=1e-14)
+    assert len(calls) == for_x + 1
