@@ -113,13 +113,35 @@ def test_it_may_grow_after_the_call_but_not_be_cut_otherwise(tmp_path):
         f.compute()
 
 
+def restate_rows(path, lengths):
+    """Give the chunks of the rows these lengths in the metadata alone."""
+    metadata = json.loads((path / "zarr.json").read_text())
+    axes = metadata["chunk_grid"]["configuration"]["chunk_shapes"]
+    assert axes[0] != lengths
+    axes[0] = lengths
+    (path / "zarr.json").write_text(json.dumps(metadata))
+
+
 def test_equal_lengths_may_be_listed_one_by_one(tmp_path):
     written(tmp_path)
-    metadata = json.loads((tmp_path / "zarr.json").read_text())
-    assert metadata["chunk_grid"]["configuration"]["chunk_shapes"][0] != ROWS
-    metadata["chunk_grid"]["configuration"]["chunk_shapes"][0] = ROWS
-    (tmp_path / "zarr.json").write_text(json.dumps(metadata))
+    restate_rows(tmp_path, ROWS)
     assert_promises(W, rq.qr(tmp_path))
+
+
+@pytest.mark.parametrize("lengths", [300, [300, 300, 300], [[300, 4]], [[300, 2], 300, 7], [[300, 10**15]]], ids=str)
+def test_the_same_chunks_may_be_stated_otherwise_after_the_call(lengths, tmp_path):
+    array = written(tmp_path, chunks=[[300] * 3, [2, 4]])
+    X = as_array(array)
+    restate_rows(tmp_path, lengths)
+    np.testing.assert_array_equal(X.compute(), W)
+
+
+@pytest.mark.parametrize("lengths", [450, [[300, 2], 301], [[300, 2]], [300, 200, 400], [[300, 2], 299, 1]], ids=str)
+def test_other_chunks_after_the_call_are_refused(lengths, tmp_path):
+    X = as_array(written(tmp_path, chunks=[[300] * 3, [2, 4]]))
+    restate_rows(tmp_path, lengths)
+    with pytest.raises(RuntimeError, match="has been replaced"):
+        X.compute()
 
 
 def test_only_opening_needs_zarrs_setting(tmp_path, monkeypatch):

@@ -28,7 +28,7 @@ from ..._kernels.arrays import Array, aligned_empty, place
 from ..boxes import Index, shape_of
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
-from .grid import Cell, batches, cells
+from .grid import Cell, batches, cells, stated_ends
 
 _ABSENT = 2**64 - 1
 _UNDER_WAY_BYTES = 2**27
@@ -94,9 +94,9 @@ def _keeps_grid(array: zarr.Array, now: dict[str, Any]) -> bool:
     then = json.loads(json.dumps(array.metadata.to_dict(), default=str))
     if any(metadata.get("chunk_grid", {}).get("name") != "rectilinear" for metadata in (then, now)):
         return all(now.get(part) == then.get(part) for part in ("chunks", "chunk_grid"))
-    grid: Any = array.metadata.chunk_grid
-    axes = zip(grid.chunk_shapes, grid.from_dict(now["chunk_grid"]).chunk_shapes, strict=True)
-    return all(new == old or (type(new) is type(old) is tuple and new[: len(old)] == old) for old, new in axes)
+    before, after = (metadata["chunk_grid"]["configuration"]["chunk_shapes"] for metadata in (then, now))
+    axes = zip(before, after, array.shape, strict=True)
+    return all(new == old or stated_ends(new, size) == stated_ends(old, size) for old, new, size in axes)
 
 
 def read_through_zarr(array: zarr.Array, index: Index) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, pairwise, product, takewhile
 from typing import NamedTuple
 
 import zarr
@@ -49,6 +49,17 @@ def object_lengths(array: zarr.Array) -> tuple[Lengths, ...]:
         return array.shards or array.chunks
     except NotImplementedError:
         return array.write_chunk_sizes
+
+
+def stated_ends(lengths: int | Sequence[int | Sequence[int]], size: int) -> list[int]:
+    """Where the cells end that hold the first `size` places along an axis of a rectilinear grid.
+
+    `lengths` is as in zarr.json, since Zarr's own classes for it differ between releases: one length for all cells,
+    or a list of lengths and of pairs [length, count].
+    """
+    runs = [(lengths, size)] if isinstance(lengths, int) else [(n, 1) if isinstance(n, int) else n for n in lengths]
+    edges = accumulate((length for length, count in runs for _ in range(count)), initial=0)
+    return [end for _, end in takewhile(lambda cell: cell[0] < size, pairwise(edges))]
 
 
 def cell_counts(shape: Sequence[int], grid: Sequence[Lengths]) -> list[int]:
