@@ -107,6 +107,28 @@ def have_same_rows(*frames: Any) -> bool:
     return are_co_aligned(*(frame.expr for frame in frames))
 
 
+class TextFiles(NamedTuple):
+    """A call of dask.dataframe.read_csv or its like. The files are fsspec's OpenFile."""
+
+    reader: Callable[..., Any]
+    options: dict[str, object]  # those of the reader that bear on the header
+    first: Any
+    cut: list[Any]  # the other files that are read in several blocks
+
+
+def text_files(frame: Any) -> Iterator[TextFiles]:
+    for step in frame.expr.walk():
+        read = step.operand("func") if type(step).__name__.startswith("FromMap") else None
+        if read is not None and getattr(getattr(read, "func", None), "__name__", None) == "_read_csv":
+            blocks, places = step.operand("iterables")
+            placed = zip(blocks, places, strict=True)
+            files = [(block.args[0], is_last) for block, (_, is_first, is_last) in placed if is_first]
+            unused = ("nrows", "skipfooter", "usecols", "engine", "dtype", "converters", "parse_dates")
+            options = {name: value for name, value in read.keywords["kwargs"].items() if name not in unused}
+            cut = [file for file, is_whole in files[1:] if not is_whole]
+            yield TextFiles(read.keywords["reader"], options, files[0][0], cut)
+
+
 def sliced_whole(array: da.Array) -> Any:
     """The object that dask.array.from_array or from_zarr cut into this array, or None if more was done to it."""
     return _sliced_whole(array.dask.layers, array.name, array.chunks)

@@ -1,6 +1,7 @@
 """Everything that touches a private part of Zarr."""
 
 import asyncio
+import copy
 import dataclasses
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
@@ -9,7 +10,7 @@ import zarr
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, StorePath, WrapperStore, ZipStore
 
 from ._kernels import Array
 
@@ -49,6 +50,10 @@ def unwrapped(store: Store) -> Store:
     return store
 
 
+def is_writable_zip(store: Store) -> bool:
+    return isinstance(inner := unwrapped(store), ZipStore) and inner._zmode != "r"
+
+
 def listed(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
     """What a store's list_dir or list_prefix gives."""
 
@@ -69,12 +74,23 @@ def remove_literally(store: Store, key: str) -> None:
         sync(store.delete(key))
 
 
+def open_array(store: Store, path: str, zarr_format: Any) -> zarr.Array:
+    """Unlike zarr.open_array, this never creates one, and takes a store that has no read-only form."""
+    return zarr.Array(sync(zarr.AsyncArray.open(StorePath(store, path), zarr_format)))
+
+
+def consolidated_group(store: Store, path: str, zarr_format: Any) -> zarr.Group:
+    return zarr.Group(sync(zarr.AsyncGroup.open(StorePath(store, path), zarr_format, use_consolidated=True)))
+
+
 def in_store(array: zarr.Array, store: Store, **config: object) -> zarr.Array:
-    """The same array through another store, without a request for its metadata.
+    """The same array, of the same class, through another store, without a request for its metadata.
 
     Older releases lack some of the `config`, and the behaviour that it sets.
     """
     inner: Any = array._async_array
     own = inner.config if hasattr(inner, "config") else inner._config
     own = dataclasses.replace(own, **{name: value for name, value in config.items() if hasattr(own, name)})
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path), own))
+    clone = copy.copy(array)
+    object.__setattr__(clone, "_async_array", zarr.AsyncArray(array.metadata, StorePath(store, array.path), own))
+    return clone

@@ -15,7 +15,7 @@ import numpy as np
 import zarr
 
 from ._extras import is_instance, require
-from ._inputs import Problem, Table, recognize, take_problem
+from ._inputs import Problem, Table, is_list_of_paths, recognize, take_problem
 from ._jobs import iterates
 from ._models.pca import pca
 from ._models.pca_result import PCAResult
@@ -39,6 +39,8 @@ _IN_MEMORY: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.f
 def _is_lazy(value: object) -> bool:
     stored = is_instance(value, "h5py", "Dataset", "Group") or is_instance(value, "netCDF4", "Variable")
     stored |= is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset")
+    stored |= is_instance(value, "h5netcdf.core", "BaseVariable") or is_instance(value, "deltalake", "DeltaTable")
+    stored |= is_instance(value, "polars", "LazyFrame") or is_list_of_paths(value)
     return stored or dask.is_dask_collection(value) or isinstance(value, str | os.PathLike | zarr.Array | zarr.Group)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels import Array, narrow
 from . import running
-from .least_squares import Projection
+from .least_squares import Projection, combine_norms, project_small
 
 
 class Centred(NamedTuple):
@@ -57,6 +57,15 @@ class Centred(NamedTuple):
         R[0, 1:] += step[: self.m]
         y[0] += step[self.m :]
         return Projection(R, y, norms)
+
+    def reordered(self, columns: Sequence[int], responses: Sequence[int]) -> "Centred":
+        """The same rows, with the columns of A and of b in these orders."""
+        R, y, norms = self.projection
+        own = Projection(R[:, [0, *(1 + j for j in columns)]], y[:, list(responses)], norms[list(responses)])
+        if self.root_weight and list(columns) != sorted(columns):
+            R, y, rest = project_small(np.hstack([own.R, own.y]), len(R))
+            own = Projection(R, y, combine_norms([rest, own.norms]))
+        return Centred(self.rows, self.shift[[*columns, *(self.m + j for j in responses)]], own)
 
     def astype(self, dtype: np.dtype) -> "Centred":
         R, y, norms = self.projection

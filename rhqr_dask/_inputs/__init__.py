@@ -1,10 +1,11 @@
-"""What users pass as a matrix: one file for each kind of input, behind the interfaces in `base`."""
+"""What users pass as a matrix: one file for each kind of input, behind the interfaces in `base` and `table`."""
 
-from .base import Index, Input, Table, find_columns, listed
+from .base import DamagedError, Index, Input
 from .behind import stored_behind
 from .boxes import run_sizes, runs_within
 from .chunking import split
 from .formats.arrays import Filled, converted, is_pydata_sparse
+from .formats.netcdf import with_dates
 from .labelled import MODE, Axes, labels_along, with_labels
 from .layers import (
     chunked,
@@ -19,6 +20,7 @@ from .layers import (
     turns_in,
 )
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
+from .opening import is_list_of_paths
 from .paths import Location, locate, location
 from .problem import Problem, take_problem
 from .recognize import as_array, recognize
@@ -27,9 +29,10 @@ from .scan import Scan
 from .slabs import uncut, with_short_slabs
 from .spool import ScratchError, scratch_folder
 from .sweeping import free_bundle
+from .table import Table, find_columns, listed
 from .turning import BundleTask, chunk_from
 from .zarr.array import ZarrArray
 from .zarr.chunks import require_present
-from .zarr.codecs import Codec, DamagedError, codecs_of, crc32c
+from .zarr.codecs import Codec, codecs_of, crc32c
 from .zarr.grid import cell_counts, cells, object_counts
 from .zarr.raw import RawRows, raw_rows

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 import dask.array as da
 import numpy as np
 import zarr
+from zarr.storage import FsspecStore, LocalStore
 
 from .._extras import is_instance, require
 from .._kernels import Array
@@ -20,20 +20,23 @@ from . import chunking
 from .boxes import Chunks, Lengths
 from .formats.arrays import Transposed
 from .formats.frames import is_pandas
-from .formats.sliceable import OnFile
-from .layers import MOST_FETCHES, is_in_memory, is_sparse, turned
-from .opening import open_path
-from .recognize import is_on_file
+from .formats.groups import from_zarr
+from .formats.netcdf import on_file, with_dates, with_gaps
+from .layers import MOST_FETCHES, is_in_memory, is_sparse, sliced, turned
+from .recognize import is_on_file, opened_if_named
 from .slabs import replacing
 from .turning import Turn
-from .zarr.array import refuse_tiny_objects
-from .zarr.chunks import name_of
+from .zarr.array import refuse_unreadable
+from .zarr.chunks import is_overridden, name_of
 
 if TYPE_CHECKING:
     import pandas
     from xarray import DataArray
 
 MODE = "mode"
+
+# The coordinate that numbers the modes of scores. As an index it would change what sel(mode=slice(0, 2)) gives.
+NUMBER = "mode_number"
 
 
 class Axes(NamedTuple):
@@ -50,15 +53,32 @@ class Axes(NamedTuple):
 
 
 def label(data: Array | da.Array, *axes: Axes | None) -> Any:
-    """A vector or matrix as a DataArray. None stands for an axis of modes."""
+    """A vector or matrix as a DataArray. None stands for an axis of modes, which scores have numbered."""
     xarray = require("xarray", "netcdf")
     full = [axis or Axes((MODE,), (size,), {}) for axis, size in zip(axes, data.shape, strict=True)]
     shape = tuple(size for axis in full for size in axis.shape)
     result = xarray.DataArray(data.reshape(shape), dims=[dim for axis in full for dim in axis.dims])
     result.name = None  # rather than that of the Dask array
+    if axes[1:] == (None,):
+        result = result.assign_coords({NUMBER: (MODE, np.arange(result.sizes[MODE]))})
     for axis in full:
         result = result.assign_coords(axis.coords)
     return result
+
+
+def modes_in(Y: DataArray, k: int) -> list[int] | None:
+    """Which of k modes these scores are for, or None if only their order can tell."""
+    labels, numbers = (Y[name].to_numpy().tolist() if name in Y.coords else None for name in (MODE, NUMBER))
+    numbers = numbers if numbers is not None and Y[NUMBER].dims == (MODE,) else None
+    modes = labels if labels is not None and (numbers is None or set(labels) == set(range(k))) else numbers
+    if modes is None or set(modes) <= set(range(k)):
+        return modes and list(map(int, modes))
+    if numbers is None and len(modes) == k and Y.indexes[MODE].is_monotonic_increasing:
+        return None  # they are counted from 1, say
+    raise ValueError(
+        f"Y has the modes {modes[:20]}, but those of this result are numbered from 0 to {k - 1}. Select those, or say "
+        f"which they are with Y.assign_coords({NUMBER}=({MODE!r}, numbers))."
+    )
 
 
 def is_data_array(value: object) -> TypeGuard[DataArray]:
@@ -74,10 +94,12 @@ def labels_along(value: object, axis: int) -> pandas.Index | None:
 
 def with_labels(X: MatrixLike, name: str, dim: object, storage_options: StorageOptions) -> Any:
     """X, opened if it is a path. A Zarr array becomes a DataArray if `dim` is to name its dimensions."""
-    found: Any = open_path(X, name, storage_options) if isinstance(X, str | os.PathLike) else X
+    found: Any = opened_if_named(X, name, storage_options)
     wants_names = isinstance(found, zarr.Array) and (dim is not None or found.ndim > 2)
-    if wants_names and (found.attrs.get("_ARRAY_DIMENSIONS") or getattr(found.metadata, "dimension_names", None)):
-        return _in_its_dataset(found)
+    if wants_names and (names := found.attrs.get("_ARRAY_DIMENSIONS") or getattr(found.metadata, "dimension_names", 0)):
+        refuse_unreadable(found)
+        labelled = None if is_overridden(found) else _in_its_dataset(found)
+        return _alone(found, names, name) if labelled is None else labelled
     if dim is not None and not is_instance(found, "xarray", "DataArray", "Dataset"):
         raise ValueError(
             f"dim={dim!r} names dimensions, and {name} has no names for its own. Drop it: rows are samples."
@@ -85,23 +107,37 @@ def with_labels(X: MatrixLike, name: str, dim: object, storage_options: StorageO
     return found
 
 
-def _in_its_dataset(array: zarr.Array) -> DataArray:
-    """The array with its coordinates, which are in the group above it."""
+def _alone(array: zarr.Array, names: Sequence[str | None], label: str) -> DataArray:
+    """The array with the names of its dimensions, and no coordinates."""
     xarray = require("xarray", "netcdf")
-    refuse_tiny_objects(array)
+    from .formats.backend import lazy_variable
+
+    dims = [name or f"dim_{axis}" for axis, name in enumerate(names)]
+    return xarray.DataArray(lazy_variable(from_zarr(array, label), dims, {}))
+
+
+def _in_its_dataset(array: zarr.Array) -> DataArray | None:
+    """The array with its coordinates, which are in the group above it. None if that is no dataset of xarray."""
+    xarray = require("xarray", "netcdf")
     store: Any = array.store
     group, _, name = array.path.rpartition("/")
-    if not name and hasattr(store, "root"):
-        name = store.root.name
-        store = store.root.parent
-    elif not name:
+    if not name and isinstance(store, LocalStore):
+        name = store.root.absolute().name
+        store = LocalStore(store.root.absolute().parent, read_only=True)
+    elif not name and isinstance(store, FsspecStore):
         parent, _, name = store.path.rstrip("/").rpartition("/")
         store = type(store)(store.fs, read_only=True, path=parent)
+    if not name:
+        return None
     opening = functools.partial(xarray.open_zarr, store, group=group or None, chunks=None, decode_timedelta=False)
-    if name in (dataset := opening(consolidated=False)):
+    try:
+        dataset = with_dates(functools.partial(opening, consolidated=False))
+    except (FileNotFoundError, PermissionError, KeyError):  # KeyError: another member has no names of dimensions
+        return None
+    if name in dataset:
         return dataset[name]
     with suppress(ValueError, KeyError, FileNotFoundError):  # a web server lists no members
-        return opening(consolidated=True)[name]
+        return with_dates(functools.partial(opening, consolidated=True))[name]
     raise ValueError(
         f"The coordinates of {name_of(array)} cannot be found, since its group can neither be listed nor has "
         "consolidated metadata. Where the group is stored, call zarr.consolidate_metadata on it."
@@ -130,18 +166,20 @@ def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable
     """
     n, m = (math.prod(X.sizes[dim] for dim in dims) for dims in (rows, columns))
     if len(rows) == len(columns) == 1 and X.dims == (*rows, *columns):
-        return OnFile(X) if is_on_file(X) else X.variable
+        return on_file(X) if is_on_file(X) else X.variable
     sides = _Sides(rows, columns, wide=False) if n >= m else _Sides(columns, rows, wide=True)
     new = None
     if is_on_file(X):
-        source = OnFile(X)
+        source = on_file(X)
         if len(rows) == len(columns) == 1:
             return Transposed(source)  # xarray's own would index the file entry by entry
-        X = X.chunk(_slabs(X, sides.long, sides.short, X.encoding.get("preferred_chunks", {})))
+        steps = _slabs(X, sides.long, sides.short, X.encoding.get("preferred_chunks", {}))
+        X = X.copy(deep=False, data=sliced(source, _chunks_of(X, steps)))
         if n * m and source.fetches(X.data.chunks) > MOST_FETCHES:
             new = turned(source, sides.turn(X, source.units, X.data.chunks))
-    elif n * m and (by_long_side or not sides.wide):
-        new = _turned_if_too_long(X, sides)
+    else:
+        X = X.copy(deep=False, data=with_gaps(X))
+        new = _turned_if_too_long(X, sides) if n * m and (by_long_side or not sides.wide) else None
     matrix = X.transpose(*rows, *columns).data.reshape((n, m))
     return matrix if new is None else replacing(matrix, new)
 
@@ -166,9 +204,11 @@ def _turned_if_too_long(X: DataArray, sides: _Sides) -> da.Array | None:
     slab = _run_length([source.chunks[axis] for axis in X.get_axis_num(sides.long)]) * row_bytes
     if not (chunking.is_too_long(slab) and _can_turn(source, slab)):
         return None
-    steps = _slabs(X, sides.long, sides.short, {})
-    chunks = [chunking.split(size, size if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
-    return turned(source, sides.turn(X, source.chunks, chunks))
+    return turned(source, sides.turn(X, source.chunks, _chunks_of(X, _slabs(X, sides.long, sides.short, {}))))
+
+
+def _chunks_of(X: DataArray, steps: Mapping[Hashable, int]) -> Chunks:
+    return [chunking.split(size, max(size, 1) if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
 
 
 def _run_length(chunks: Chunks) -> int:

@@ -96,6 +96,11 @@ def chunked(value: Input, chunks: Chunks, token: str | None = None) -> da.Array:
     return _array(value, f"rhqr-input-{token or uuid.uuid4().hex}", chunks, turn)
 
 
+def sliced(value: Input, chunks: Chunks) -> da.Array:
+    """An input of any dimension in these chunks, each of which is read alone."""
+    return _array(value, f"rhqr-input-{uuid.uuid4().hex}", chunks, None)
+
+
 def turned(source: Input | da.Array, turn: Turn) -> da.Array:
     """The matrix that `turn` makes of an input, or of the blocks of a Dask array."""
     chunks = turn.matrix_chunks

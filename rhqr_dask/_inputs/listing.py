@@ -15,8 +15,11 @@ from fsspec import AbstractFileSystem
 from zarr.codecs import ShardingCodec
 from zarr.storage import LocalStore
 
+from .._dask_internals import sliced_in
 from .._warnings import warn
 from .._zarr_internals import unwrapped, wait_for
+from .base import absence
+from .behind import stored_behind
 from .layers import input_of
 from .paths import Location, is_bare, location
 from .retry import retried
@@ -132,19 +135,22 @@ def _is_chunk(path: str, root: str) -> bool:
     return bool(CHUNK_KEY.fullmatch(path.removeprefix(root).replace(os.sep, "/").lstrip("/")))
 
 
+def _absence(array: zarr.Array) -> str | None:
+    try:
+        present = _count_present(array)
+    except (OSError, NotImplementedError):  # reading may be allowed where listing is not
+        return None
+    if present is None or not array.ndim:
+        return None
+    total = math.prod(object_counts(array))
+    sharded = [type(codec) for codec in getattr(array.metadata, "codecs", ())] == [ShardingCodec]
+    return absence(total - present, total, "shards" if sharded else "chunks", name_of(array), array.fill_value)
+
+
 def warn_of_absent_chunks(arrays: Sequence[da.Array]) -> None:
-    """Absent chunks are legal Zarr, but more often the mark of a write that did not finish."""
-    stored = {name_of(array): array for array in Scan.of_graphs(arrays).arrays.values()}
-    for name, array in stored.items():
-        try:
-            present = _count_present(array)
-        except (OSError, NotImplementedError):  # reading may be allowed where listing is not
-            continue
-        total = math.prod(object_counts(array))
-        if present is not None and array.ndim and present < total:
-            sharded = [type(codec) for codec in getattr(array.metadata, "codecs", ())] == [ShardingCodec]
-            warn(
-                f"{total - present:,} of the {total:,} {'shards' if sharded else 'chunks'} of {name} are "
-                f"absent, and count as its fill value {array.fill_value}. That is right if they hold only that "
-                "value; otherwise the array was not written to the end."
-            )
+    scan = Scan.of_graphs(arrays)
+    sliced = (stored_behind(own.source) for array in arrays for own in sliced_in(array))
+    texts = [value.unwritten() for value in (*scan.inputs, *filter(None, sliced))]
+    texts += map(_absence, {name_of(array): array for array in scan.arrays.values()}.values())
+    for text in dict.fromkeys(filter(None, texts)):
+        warn(text)

@@ -3,22 +3,26 @@
 import os
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import TypeGuard
 
 import fsspec
 import zarr
 from zarr.storage import ZipStore
 
-from .._extras import require
 from .._types import FilePath, Shaped, StorageOptions
-from .base import Table
-from .formats.groups import from_group, from_hdf5
-from .formats.hdf5 import open_hdf5
+from .formats import links
+from .formats.groups import from_hdf5, group_error
+from .formats.handles import File
+from .formats.netcdf import open_variable
 from .formats.npy import open_npy, open_remote_npy
-from .formats.parquet import SUFFIX, Parquet, ParquetFiles, find_files
+from .formats.parquet import Parquet
+from .formats.parts import SUFFIX, ParquetFiles, files_of_list, find_files
 from .paths import Remote, locate
-from .ranged import RangedFile
+from .ranged import naming_damage
 from .retry import retried
+from .table import Table
 from .zarr.array import open_node
 
 _FORMATS = "a Zarr array, a .npy or Parquet file, or an array in an HDF5, NetCDF or zip file, as in data.h5/X"
@@ -28,12 +32,30 @@ _IN_A_FILE = re.compile(
 )
 _TEXT = re.compile(r"\.(csv|tsv|txt)(\.\w+)?$")
 
+_OTHER_FORMAT = re.compile(r"\.(zarr|npy|zip|h5|hdf5|h5ad|nc|csv|tsv)(/|$)")
+_HEAD_BYTES = 2**12
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
 Opened = Table | zarr.Group | Shaped
 
 
 def open_path(path: FilePath, label: str, storage_options: StorageOptions) -> Opened:
     path = locate(path)
     return _open_url(path, label, dict(storage_options or {})) if "://" in path else _open_local(path, label)
+
+
+def is_list_of_paths(value: object) -> TypeGuard[Sequence[FilePath]]:
+    return isinstance(value, list | tuple) and bool(value) and all(isinstance(own, str | os.PathLike) for own in value)
+
+
+def open_list(paths: Sequence[FilePath], label: str, storage_options: StorageOptions) -> Table:
+    if other := next((path for path in map(str, paths) if _OTHER_FORMAT.search(path)), None):
+        raise ValueError(
+            f"{label} is a list of paths, which must name parts of one Parquet table, but has {other}. Open other "
+            "files with Dask, and join them with dask.array.concatenate or dask.dataframe.concat."
+        )
+    urls = list(map(locate, paths))
+    return Parquet(files_of_list(urls, (storage_options or {}) if "://" in urls[0] else {}))
 
 
 def _open_local(path: str, label: str) -> Opened:
@@ -82,21 +104,19 @@ def _open_url(url: str, label: str, options: Mapping[str, object]) -> Opened:
 def _open_file(remote: Remote, path: str, url: str, member: str, label: str) -> Opened | None:
     """Open the file that the user calls `url`, by its first bytes. None if a `member` is named but it has none."""
     filesystem = remote or fsspec.filesystem("file")
-    head = retried(filesystem.cat_file, path, start=0, end=2**12)
-    hdf5 = any(head.startswith(b"\x89HDF", offset) for offset in (0, 512, 1024, 2048))
+    head = retried(filesystem.cat_file, path, start=0, end=_HEAD_BYTES)
     if head.startswith(b"PK"):
         return _open_zip(remote, path, url, member)
-    if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")) or (hdf5 and re.search(r"\.(nc4?|cdf)(\?|$)", path)):
-        return _open_netcdf(remote, path, url, member, label)
-    if hdf5:
-        with open_hdf5(path, remote) as root:
-            if member and member not in root:
-                return from_group(root, f"{url} has no member {member}, and", None)
-            return from_hdf5(root[member or "/"], label, path if remote else None, remote)
+    if head.startswith(b"PAR1"):
+        return None if member else Parquet(ParquetFiles(filesystem, path, [path]))
+    classic = head.startswith((b"CDF\1", b"CDF\2", b"CDF\5"))
+    if classic or _is_hdf5(filesystem, path, head):
+        file = File.at(remote, path)
+        if classic or re.search(r"\.(nc4?|cdf)(\?|$)", path):
+            return open_variable(file, url, member, label, classic)
+        return _open_hdf5(file, url, member, label)
     if member:
         return None
-    if head.startswith(b"PAR1"):
-        return Parquet(ParquetFiles(filesystem, path, [path]))
     if b"\0" not in head or _TEXT.search(path):
         raise _text_error(url)
     raise ValueError(f"{url} is in no format that is read here. Give the path of {_FORMATS}.")
@@ -126,13 +146,19 @@ def _open_zip(remote: Remote, path: str, url: str, member: str) -> Opened:
     return open_node(f"zip://{node}::{url}", {url.split("://")[0]: remote.storage_options})
 
 
-def _open_netcdf(remote: Remote, path: str, url: str, member: str, label: str) -> Opened:
-    group, _, name = member.rpartition("/")
-    options = {"cache": False, "decode_timedelta": False} | ({"group": group} if group else {})
-    dataset = require("xarray", "netcdf").open_dataset(RangedFile(remote, path) if remote else path, **options)
-    if name in dataset.variables:
-        dataset[name].encoding.setdefault("source", url)
-        return dataset[name]
-    names = sorted(dataset.data_vars, key=lambda variable: -dataset[variable].size) or ["group/variable"]
-    problem = f"{url} has no variable {member}" if member else f"{label} is a NetCDF file"
-    raise ValueError(f"{problem}. Name one of its variables ({', '.join(names)}) by adding /{names[0]} to its path.")
+def _is_hdf5(filesystem: fsspec.AbstractFileSystem, path: str, head: bytes) -> bool:
+    """Its signature follows a block that is the user's own: of no bytes, or of 512 times a power of two."""
+    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        return True
+    size = retried(filesystem.size, path) or 0
+    offsets = (_HEAD_BYTES << power for power in range(size.bit_length()) if _HEAD_BYTES << power < size)
+    return any(retried(filesystem.cat_file, path, start=first, end=first + len(_HDF5)) == _HDF5 for first in offsets)
+
+
+def _open_hdf5(file: File, url: str, member: str, label: str) -> Opened:
+    with ExitStack() as stack:
+        root = links.Node(stack.enter_context(links.open_hdf5(file)), file if file.filesystem else None)
+        with naming_damage(url, KeyError, RuntimeError):
+            if (node := links.member(root, member, stack)) is None:
+                raise group_error(root.value, f"{url} has no member {member}, and")
+            return from_hdf5(node, label)

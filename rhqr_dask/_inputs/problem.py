@@ -12,7 +12,7 @@ from .._dask_internals import sliced_in, unordered_shuffles
 from .._extras import is_instance
 from .._types import MatrixLike, Size, StorageOptions, is_known
 from .._warnings import warn
-from .base import Input, RowChunks, Table, find_columns
+from .base import Input, RowChunks
 from .chunking import sparse_chunks
 from .formats.frames import Frame, is_dask_frame, side_by_side, unmatched
 from .labelled import Axes, is_data_array, labels_along
@@ -20,6 +20,7 @@ from .layers import chunked, source_layers
 from .paths import locate
 from .recognize import as_array, recognize
 from .slabs import with_short_slabs
+from .table import Table, find_columns
 
 
 class Problem(NamedTuple):
@@ -32,6 +33,7 @@ class Problem(NamedTuple):
     precisions: list[float] | None = None  # the eps of each column of A, if they differ
     samples: Axes | None = None  # the labels of the rows, if A is an xarray that has been flattened
     features: Axes | None = None  # and those of its columns
+    was_unnamed: bool = False  # as for a Table
 
     @property
     def shape(self) -> tuple[Size, ...]:
@@ -42,6 +44,7 @@ class Problem(NamedTuple):
 class _Named(NamedTuple):
     array: da.Array
     names: list[Hashable] | None
+    precisions: list[float] | None = None
 
 
 def take_problem(
@@ -82,11 +85,14 @@ def take_problem(
         array = as_array(other, name, ndims=(1, 2), rows=matrix.chunks[0], beside=matrix)
         parts[name] = _Named(array, other.names if isinstance(other, Table) else None)
         _compare_shuffles(matrix, array, f"{label} and {name}", by_position)
+        _compare_orders(found, other, f"{label} and {name}")
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
-    precisions = found.precisions(names[label]) if isinstance(found, Table) and label in names else None
+    was_unnamed = isinstance(found, Table) and found.was_unnamed
     matrix = _for_reading(matrix, by_long_side and _may_cut(matrix, stays_sparse))
-    return Problem(matrix, arrays.get("b"), arrays.get("weights"), names, precisions)
+    return Problem(
+        matrix, arrays.get("b"), arrays.get("weights"), names, parts[label].precisions, was_unnamed=was_unnamed
+    )
 
 
 def _may_cut(A: Input | da.Array, stays_sparse: Callable[[int], bool]) -> bool:
@@ -109,6 +115,16 @@ def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bo
     if (one and two) or not by_position:
         raise unmatched(labels)
     warn(str(unmatched(labels)))
+
+
+def _compare_orders(A: object, other: object, labels: str) -> None:
+    """Two tables whose files have the same rows are sorted alike by any library."""
+    one, two = (value.order if isinstance(value, Table) else None for value in (A, other))
+    if (order := one or two) and not (one and two and one.rows == two.rows and one.by_name and two.by_name):
+        warn(
+            f"The rows of {labels} are matched by position, and may not belong together: {order.doubt}. Keep all "
+            "columns in one table and pass their names, or pass the list of its files in the order that you mean."
+        )
 
 
 def _shuffles(array: da.Array) -> set[Key]:
@@ -135,13 +151,16 @@ def _column_names(table: Table, value: Any) -> list[Hashable] | None:
     if isinstance(value, str | int | np.integer | tuple) and table.has(value):
         return [value]
     if isinstance(value, str):
-        path = locate(value)
-        return None if "://" in path or os.sep in value or os.path.exists(path) else [value]
+        return None if _is_path(value) else [value]
     if is_instance(value, "pandas", "Index"):
         return list(value) if all(map(table.has, value)) else None
     if isinstance(value, list | tuple) and value and all(isinstance(name, str) for name in value):
-        return list(value)
+        return None if all(_is_path(name) and not table.has(name) for name in value) else list(value)
     return None
+
+
+def _is_path(text: str) -> bool:
+    return "://" in (path := locate(text)) or os.sep in text or os.path.exists(path)
 
 
 def _from_table(
@@ -153,7 +172,7 @@ def _from_table(
     for name, value in others.items():
         if (names := _column_names(table, value)) is not None:
             wanted[name] = find_columns(table.names, names, label)
-            if names == [value]:
+            if names == [value] and table.names[wanted[name][0]] == value:
                 vectors.add(name)
     taken = {j for positions in wanted.values() for j in positions}
     own = [j for j in range(len(table.names)) if j not in taken]
@@ -166,7 +185,8 @@ def _from_table(
             first += len(frame.names)
         vectors |= {name for name, frame in frames.items() if frame.vector}
         table = side_by_side({label: table, **frames})
-    return {
-        name: _Named(matrix[:, 0] if name in vectors else matrix, [table.names[j] for j in wanted[name]])
-        for name, matrix in zip(wanted, table.matrices(wanted, rows), strict=True)
-    }
+    parts = {}
+    for (name, positions), matrix in zip(wanted.items(), table.matrices(wanted, rows), strict=True):
+        array = matrix[:, 0] if name in vectors else matrix
+        parts[name] = _Named(array, [table.names[j] for j in positions], table.precisions(positions))
+    return parts

@@ -1,13 +1,17 @@
-"""A remote file for libraries that seek and read, such as HDF5. It fetches little that they do not ask for."""
+"""A remote file for libraries that seek and read, such as HDF5 and Arrow, and telling their errors from its own."""
 
 import gc
 import io
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import fsspec
 
+from .base import DamagedError, replaced
 from .retry import retried
+from .versions import Version
 
 _LEAST_BYTES = 2**12
 _MOST_AHEAD_BYTES = 2**22
@@ -45,25 +49,45 @@ class _NoCollection:
 _NO_COLLECTION = _NoCollection()
 
 
-class RangedFile(io.RawIOBase):
-    """fsspec's own files read ahead by megabytes, even where the library then jumps elsewhere."""
+@contextmanager
+def naming_damage(name: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Arrow and HDF5 raise OSError for bytes that they cannot decode, and other `kinds`. Trying again is of no use.
 
-    def __init__(self, filesystem: fsspec.AbstractFileSystem, path: str, size: int | None = None) -> None:
+    An error of the storage has the system's number, or has come through a RangedFile.
+    """
+    try:
+        yield
+    except Exception as error:
+        of_storage = (getattr(error, "errno", None) or 0) > 0 or hasattr(error, "_rhqr_fetching")
+        if of_storage or type(error) not in (OSError, *kinds):
+            raise
+        raise DamagedError(f"{name} is damaged ({error}). Write it again.") from None
+
+
+class RangedFile(io.RawIOBase):
+    """It fetches little that is not asked for, where fsspec's own files read ahead by megabytes. It retries."""
+
+    def __init__(
+        self, filesystem: fsspec.AbstractFileSystem, path: str, size: int | None = None, reads_ahead: bool = True
+    ) -> None:
         self._filesystem = filesystem
         self._path = path
-        if size is None:
-            filesystem.invalidate_cache(path)
-            size = retried(filesystem.size, path)
-        if size is None:
-            raise ValueError(f"The server of {path} does not give its size. Download the file, and give its path.")
-        self._size: int = size
+        self._size = Version.of(filesystem, path).size if size is None else size
+        self._reads_ahead = reads_ahead
+        self._failure: Exception | None = None
         self._position = 0
         self._held = b""
         self._held_at = 0
         self._in_a_row = 0
 
     def __reduce__(self) -> tuple:
-        return RangedFile, (self._filesystem, self._path, self._size)
+        return RangedFile, (self._filesystem, self._path, self._size, self._reads_ahead)
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """A library may put an error of its own in the place of that of a fetch."""
+        self.close()
+        if error and self._failure and error is not self._failure:
+            raise self._failure from None
 
     def readable(self) -> bool:
         return True
@@ -74,6 +98,13 @@ class RangedFile(io.RawIOBase):
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
         return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        if self._reads_ahead or size <= 0 or self._position >= self._size:
+            return super().read(size) or b""
+        data = self._fetched(self._position, min(self._position + size, self._size))  # which spares two copies
+        self._position += len(data)
+        return data
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         view = memoryview(buffer).cast("B")
@@ -97,14 +128,25 @@ class RangedFile(io.RawIOBase):
         self._in_a_row = self._in_a_row * follows
         ahead = min(int(self._in_a_row * _AHEAD_SHARE), _MOST_AHEAD_BYTES)
         stop = min(max(end + ahead, start + _LEAST_BYTES), self._size)
-        with _NO_COLLECTION:
-            data = retried(self._filesystem.cat_file, self._path, start=start, end=stop)
-        if len(data) > stop - start:
-            raise ValueError(
-                f"The server of {self._path} does not serve byte ranges. Download the file, and give its path."
-            )
-        if not data:
-            raise OSError(f"{self._path} has become shorter since it was opened. Open it again.")
-        self._held = data
+        self._held = self._fetched(start, stop)
         self._held_at = start
-        self._in_a_row += len(data)
+        self._in_a_row += len(self._held)
+
+    def _fetched(self, start: int, stop: int) -> bytes:
+        try:
+            with _NO_COLLECTION:
+                return fetch_range(self._filesystem, self._path, start, stop)
+        except Exception as error:
+            vars(error)["_rhqr_fetching"] = True
+            self._failure = error
+            raise
+
+
+def fetch_range(filesystem: fsspec.AbstractFileSystem, path: str, start: int, stop: int) -> bytes:
+    """These bytes, which the file had when it was opened."""
+    data = retried(filesystem.cat_file, path, start=start, end=stop)
+    if len(data) > stop - start:
+        raise ValueError(f"The server of {path} does not serve byte ranges. Download the file, and give its path.")
+    if len(data) < stop - start:
+        raise replaced(path)
+    return data

@@ -17,21 +17,27 @@ from .._dask_internals import sliced_whole, transposed_whole
 from .._extras import is_instance
 from .._kernels import working_dtype
 from .._types import MatrixLike, StorageOptions
-from .._warnings import warn
-from .base import Input, RowChunks, Table
+from .base import Input, RowChunks
 from .chunking import check_chunk_count, choose_chunks
 from .formats.arrays import MemoryArray, Transposed, converted, is_pydata_sparse
+from .formats.columnar import columnar_table
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
-from .formats.hdf5 import InFile, NetCDFVariable
+from .formats.handles import InFile
+from .formats.hdf5 import H5NetCDFVariable
+from .formats.links import Node
+from .formats.netcdf import NetCDFVariable, on_file, with_gaps
 from .formats.npy import mapped_input
-from .formats.packed import zarr_packing
-from .formats.sliceable import OnFile, Sliceable
+from .formats.packed import Packed, unpacked
+from .formats.parquet import Parquet
+from .formats.parts import files_of_delta
+from .formats.sliceable import Sliceable
 from .layers import chunked
-from .opening import open_path
+from .opening import is_list_of_paths, open_list, open_path
 from .slabs import replacing, with_short_slabs
-from .zarr.array import ZarrArray, refuse_tiny_objects
-from .zarr.chunks import name_of
+from .sources import check_sources, is_h5netcdf
+from .table import Table
+from .zarr.array import ZarrArray, refuse_unreadable
 
 if TYPE_CHECKING:
     import xarray
@@ -65,6 +71,7 @@ def as_array(
         return chunked(found, choose_chunks(found, panel, rows))
     if any(map(math.isnan, found.shape[1:])):
         raise ValueError(f"The number of columns of {label} is unknown. Call {label}.compute_chunk_sizes() first.")
+    check_sources(found)
     other = beside.data if is_labelled(beside) and beside.chunks else beside
     shared = isinstance(other, da.Array) and other.name != found.name and found.name in other.dask.layers
     if not shared and type(stored := sliced_whole(found)) is zarr.Array:
@@ -83,12 +90,7 @@ def as_array(
 
 def _read_directly(array: da.Array, stored: zarr.Array, panel: int | None) -> da.Array:
     """`array`, which dask.array.from_zarr made of `stored`, with the same row chunks but read by our own tasks."""
-    refuse_tiny_objects(stored)
-    if how := zarr_packing(stored):
-        warn(
-            f"{name_of(stored)} has {' and '.join(how)}, which dask.array.from_zarr ignores, so its raw numbers are "
-            "used. To have them decoded, pass its path."
-        )
+    refuse_unreadable(stored)
     whole_rows = not panel and not array.shape[0] < array.shape[-1]
     chunks = [array.chunks[0], *zip(array.shape[1:])] if whole_rows else array.chunks
     check_chunk_count(math.prod(map(len, chunks)), "Pass its path instead, which is read in larger chunks.")
@@ -114,7 +116,7 @@ def recognize(
             "imported: dask.config.set({'array.query-planning': False}), or DASK_ARRAY__QUERY_PLANNING=False."
         )
     path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
-    opened = value if path is None else open_path(path, label, storage_options)
+    opened = opened_if_named(value, label, storage_options)
     found = _kind_of(opened, label)
     if isinstance(found, Table):
         ndim = 1 if found.vector else 2
@@ -129,17 +131,30 @@ def recognize(
     return found
 
 
+def opened_if_named(value: Any, label: str, storage_options: StorageOptions) -> Any:
+    """What a path, a list of paths or a DeltaTable names. Any other value stays as it is."""
+    if isinstance(value, str | os.PathLike):
+        return open_path(value, label, storage_options)
+    if is_instance(value, "deltalake", "DeltaTable"):
+        return Parquet(files_of_delta(value, storage_options or {}))
+    return open_list(value, label, storage_options) if is_list_of_paths(value) else value
+
+
 def _kind_of(value: Any, label: str) -> Recognized:
     if isinstance(value, da.Array | Input | Table):
         return value
     if isinstance(value, zarr.Array | zarr.Group):
         return from_zarr(value, label)
     if is_labelled(value):
-        return OnFile(value) if is_on_file(value) else _kind_of(value.data, label)
+        return on_file(value) if is_on_file(value) else _kind_of(with_gaps(value), label)
     if is_pandas(value) or is_dask_frame(value):
         return Frame(value)
+    if table := columnar_table(value, label):
+        return table
     if is_instance(value, "h5py", "Dataset", "Group"):
-        return from_hdf5(value, label)
+        return from_hdf5(Node(value), label)
+    if is_h5netcdf(value):
+        return unpacked(stored := H5NetCDFVariable(value), stored.packing())
     if is_instance(value, "netCDF4", "Variable"):
         return NetCDFVariable(value)
     if is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset"):
@@ -162,7 +177,9 @@ def _kind_of(value: Any, label: str) -> Recognized:
 def _refuse_containers(value: Any, label: str) -> None:
     if is_instance(value, "xarray", "Dataset"):
         raise ValueError(f"{label} is an xarray Dataset. Pass one of its variables: {list(value.data_vars)}.")
-    if is_instance(value, "netCDF4", "Dataset"):
+    if is_instance(value, "pyarrow.dataset", "Dataset"):
+        raise TypeError(f"{label} is an Arrow dataset. Pass its path, or {label}.to_table() if that fits in memory.")
+    if is_instance(value, "netCDF4", "Dataset") or is_instance(value, "h5netcdf", "Group"):
         raise ValueError(f"{label} is a NetCDF file. Pass one of its variables: {list(value.variables)}.")
     if not dask.is_dask_collection(value) and not isinstance(value, Future):
         return
@@ -189,8 +206,6 @@ def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> s
         return f"Pass {start}.stack(column={list(value.dims[1:])}), or call pca with dim={value.dims[0]!r}."
     start = label
     parts = (found, *getattr(found, "parts", ()))
-    if path and len(parts) > 1:
-        return "Open it with xarray, which unpacks it, and stack its dimensions into two."
     if any(isinstance(part, InFile) for part in parts):
         start = f"dask.array.from_array({'h5py.File(file)[name]' if path else label}, lock=True)"
     elif any(isinstance(part, ZarrArray) for part in parts):
@@ -199,6 +214,5 @@ def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> s
         start = f"numpy.load({label}, mmap_mode='r')"
     elif not hasattr(value, "reshape"):
         start = f"dask.array.asarray({label})"
-    if len(found.shape) == 1:
-        return f"Reshape it, as in {start}[:, None]."
-    return f"Reshape it, as in {start}.reshape((-1, {math.prod(found.shape[1:])}))."
+    start += "[:, None]" if len(found.shape) == 1 else f".reshape((-1, {math.prod(found.shape[1:])}))"
+    return f"Reshape it, as in {found.packing.applied_to(start) if isinstance(found, Packed) else start}."

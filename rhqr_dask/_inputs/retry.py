@@ -13,6 +13,7 @@ from zarr.abc.store import ByteRequest
 
 from .._zarr_internals import Buffer, BufferPrototype, ReadsThroughGet
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 ATTEMPTS = 7
@@ -61,7 +62,7 @@ def retried(request: Callable[..., T], *args: object, **kwargs: object) -> T:
         time.sleep(pause)
 
 
-def in_threads(request: Callable[[str], T], names: Iterable[str]) -> list[T]:
+def in_threads(request: Callable[[S], T], names: Iterable[S]) -> list[T]:
     """The request for each name, with several under way at once."""
     with ThreadPoolExecutor(16) as pool:
         return list(pool.map(request, names))

@@ -33,7 +33,7 @@ def _parts(array: da.Array) -> Iterator[object]:
 
 
 class Scan(cloudpickle.Pickler):
-    """The arrays, inputs and strings that some values refer to.
+    """The arrays, inputs, strings and floats that some values refer to.
 
     Pickling is the one way to visit all that tasks refer to, inside closures and xarray's wrappers too.
     """
@@ -43,6 +43,7 @@ class Scan(cloudpickle.Pickler):
         self.arrays: dict[int, zarr.Array] = {}
         self.inputs: list[Input] = []
         self.strings: set[str] = set()
+        self.numbers: set[float] = set()
         self.opaque = False  # whether there is code among the values that could open anything
         for value in values:
             try:
@@ -57,6 +58,8 @@ class Scan(cloudpickle.Pickler):
     def persistent_id(self, value: object) -> str | None:
         if isinstance(value, str | os.PathLike):
             self.strings.add(os.fsdecode(value).removeprefix("file://"))
+        elif isinstance(value, float | np.floating):
+            self.numbers.add(float(value))
         elif isinstance(value, zarr.Array | ZarrArray):
             array = value.array if isinstance(value, ZarrArray) else value
             self.arrays[id(array)] = array

@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 
 from .._core import Convergence
-from .._inputs import MODE, Axes, as_array, chunking, labelled
+from .._inputs import MODE, Axes, as_array, chunking, labelled, labels_along
 from .._jobs import Grid, Passes, Storable, Tabulated
 from .._kernels import Array, eps, working_dtype
 from .._reads import Ledger
-from .._store import Contents, Header, Member, Stored, load, stored_axes, storing_axes
+from .._store import Contents, Header, Member, Stored, load, stacked_levels, stored_axes, storing_axes
 from .._types import Json, MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine, Features
@@ -101,22 +101,32 @@ class PCAResult(Storable, Tabulated):
         return self._features.transform(X, self._found.projection(), storage_options)
 
     def inverse_transform(self, Y: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
-        """The samples that have the scores Y, lazily. `storage_options` are for a URL."""
+        """The samples that have the scores Y, lazily. `storage_options` are for a URL.
+
+        An xarray may have any of the modes, in any order. The others then count as 0.
+        """
         found = self._found
-        samples = None
-        if self._features.axes and labelled.is_data_array(Y):
-            if MODE not in Y.dims:
-                raise ValueError(f"Y has the dimensions {Y.dims}. Rename that of the components to {MODE!r}.")
+        k, m = found.vectors.shape
+        samples = modes = None
+        if labelled.is_data_array(Y) and (self._features.axes or MODE in Y.dims):
+            Y = _along_modes(Y)
+            modes = labelled.modes_in(Y, k)
             samples = Axes.of(Y, [dim for dim in Y.dims if dim != MODE])
             Y = labelled.as_matrix(Y, samples.dims, [MODE])
+        elif (names := labels_along(Y, 1) if getattr(Y, "ndim", 0) == 2 else None) is not None:
+            modes = list(map(int, names)) if len(names) == k and set(names) == set(range(k)) else None
         scores = as_array(Y, "Y", storage_options=storage_options)
-        k, m = found.vectors.shape
-        if scores.shape[1] != k:
-            raise ValueError(f"Y has {scores.shape[1]} columns, but there are {k} components. They must be equal.")
+        if modes is None and scores.shape[1] != k:
+            raise ValueError(
+                f"Y has {scores.shape[1]} columns, but there are {k} components. They must be equal, unless Y is an "
+                f"xarray that says which it has, as after Y.assign_coords({MODE}=[0, 2])."
+            )
+        vectors = found.vectors if modes is None else found.vectors[modes]
         rows = max(chunking.CHUNK_BYTES // (m * found.vectors.itemsize), 1)
         scores = scores.rechunk({0: rows if max(scores.chunks[0]) > rows else None, 1: -1})
-        X = affine.apply({"Y": scores}, Affine(np.arange(k), np.zeros(k), found.vectors * found.scale, found.mean))
-        return labelled.label(X, samples, self._features.axes) if samples else X
+        back = Affine(np.arange(len(vectors)), np.zeros(len(vectors)), vectors * found.scale, found.mean)
+        X = affine.apply({"Y": scores}, back)
+        return labelled.label(X, samples, self._features.axes) if samples and self._features.axes else X
 
     def _contents(self) -> Contents:
         found, convergence, scores, sources, ledger, uncut = self._analysis
@@ -142,6 +152,8 @@ class PCAResult(Storable, Tabulated):
             "features": axes and storing_axes(axes, members),
             "samples": self._samples and storing_axes(self._samples, members),
         }
+        if stacked := stacked_levels(axes) | stacked_levels(self._samples):
+            options["stacked"] = stacked
         if found.products:
             options["products"] = found.products
         long = None if scores is None else "scores"
@@ -194,6 +206,15 @@ class PCAResult(Storable, Tabulated):
         rows = [[str(i), *map(format, figures, (".9g", ".6g", ".2%", ".2%"))] for i, figures in enumerate(modes)]
         title = f"Principal components of {self.rows:,} samples and {(~np.isnan(self._found.scale)).sum():,} features"
         return [Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])]
+
+
+def _along_modes(Y: Any) -> Any:
+    """Y with a dimension of modes, which selecting a single one takes away."""
+    if MODE in Y.dims:
+        return Y
+    if not (scalars := [name for name in (MODE, labelled.NUMBER) if name in Y.coords and not Y[name].dims]):
+        raise ValueError(f"Y has the dimensions {Y.dims}. Rename that of the components to {MODE!r}.")
+    return Y.drop_vars(scalars).expand_dims(MODE).assign_coords({name: (MODE, [Y[name].item()]) for name in scalars})
 
 
 def _member(values: Array, *dimensions: str) -> Member:

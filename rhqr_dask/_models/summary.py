@@ -32,12 +32,14 @@ class _About(NamedTuple):
     eps: float | list[float]  # the eps of A's data, or of each of its columns
     merges: int = 0
     error: float = 0.0  # that of the Gram matrix, if some rows were summed for a few components only
+    was_unnamed: bool = False  # whether its names come from Polars or Arrow, so that it also mixes with none
 
     @classmethod
     def of(cls, problem: Problem) -> "_About":
         columns, responses = (plain_names(problem.names.get(label)) for label in ("A", "b"))
         b_ndim = 0 if problem.b is None else problem.b.ndim
-        return cls(columns, responses, b_ndim, problem.precisions or eps(working_dtype(problem.A.dtype)))
+        precisions = problem.precisions or eps(working_dtype(problem.A.dtype))
+        return cls(columns, responses, b_ndim, precisions, was_unnamed=problem.was_unnamed)
 
 
 class Summary:
@@ -69,12 +71,17 @@ class Summary:
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
-        self._require_same(other._about, other._data.m, other._data.responses)
+        other = other._reordered(*self._match(other._about, other._data.m, other._data.responses))
+        named = self._about if self._about.columns else other._about
+        if bool(self._about.columns) != bool(other._about.columns):
+            warn("Only one of the two summaries has names for its columns, so they are matched by position.")
         about = self._about._replace(
+            columns=named.columns,
             responses=self._about.responses or other._about.responses,
             eps=np.maximum(self._about.eps, other._about.eps).tolist(),
             merges=max(self._about.merges, other._about.merges) + 1,
             error=self._about.error + other._about.error,
+            was_unnamed=named.was_unnamed,
         )
         with one_blas_thread():
             return Summary(centred.merge([self._data, other._data]), about)
@@ -83,18 +90,32 @@ class Summary:
         """So that sum(summaries) works."""
         return self if isinstance(other, int) and not other else NotImplemented
 
-    def _require_same(self, other: _About, m: int, count: int) -> None:
+    def _match(self, other: _About, m: int, count: int) -> tuple[list[int], list[int]]:
+        """Where the other has the columns of this one's A, and of its b."""
         own = self._about
-        if (own.columns, self._data.m) != (other.columns, m):
+        columns = _places(own.columns, other.columns, m)
+        mixed = bool(own.columns) != bool(other.columns) and not (own if own.columns else other).was_unnamed
+        if self._data.m != m or columns is None or mixed:
             raise ValueError(
                 f"One summary has {_describe(own.columns, self._data.m)}, and the other {_describe(other.columns, m)}. "
-                "Summarize the same columns in the same order, both times as a data frame or both times as an array."
+                "Summarize the same columns, both times as a data frame or both times as an array."
             )
-        if self._data.responses != count or (own.responses and other.responses and own.responses != other.responses):
+        if self._data.responses != count or (responses := _places(own.responses, other.responses, count)) is None:
             raise ValueError(
                 f"The b of one summary has {_describe(own.responses, self._data.responses)}, and that of the other "
                 f"{_describe(other.responses, count)}. Pass the same b to both."
             )
+        return columns, responses
+
+    def _reordered(self, columns: list[int], responses: list[int]) -> "Summary":
+        """Only its numbers are of use, for a sum that takes the names of the other."""
+        if columns == sorted(columns) and responses == sorted(responses):
+            return self
+        own = self._about.eps
+        own = [own[j] for j in columns] if isinstance(own, list) else own
+        with one_blas_thread():
+            data = self._data.reordered(columns, responses)
+        return Summary(data, self._about._replace(eps=own, merges=self._about.merges + 1))
 
     def update(
         self,
@@ -112,7 +133,7 @@ class Summary:
         """
         problem = take_problem(A, b, weights, storage_options=storage_options)
         count = 0 if problem.b is None else math.prod(problem.b.shape[1:])
-        self._require_same(_About.of(problem), problem.A.shape[1], count)
+        self._match(_About.of(problem), problem.A.shape[1], count)
         return self + summarize(problem, missing=missing, progress=progress)
 
     def regress(self, *, intercept: bool = True, ridge: float = 0.0, columns: Sequence[Hashable] | None = None) -> Fit:
@@ -199,8 +220,7 @@ class Summary:
             "residuals": Member(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
-        if not self._about.error:
-            del options["error"]
+        options = {name: value for name, value in options.items() if value or name not in ("error", "was_unnamed")}
         swap_in(StoreKeys.open(store, storage_options), self._kind, arrays, options, overwrite)
         return self
 
@@ -221,6 +241,15 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return html_table("Summary", self._rows())
+
+
+def _places(wanted: Names | None, names: Names | None, count: int) -> list[int] | None:
+    """The position of each of the `wanted` among the `names`, or None unless they are the same but for their order."""
+    if not wanted or not names or wanted == names:
+        return list(range(count))
+    places = {name: j for j, name in enumerate(names)}
+    same = places.keys() == set(wanted) and len(places) == len(names) == len(wanted)
+    return [places[name] for name in wanted] if same else None
 
 
 def _describe(names: Names | None, count: int) -> str:

@@ -2,7 +2,7 @@
 
 from .format import FIRST_RELEASE, Contents, Header, Measured, Member, Stored, Verdict
 from .keys import StoreKeys
-from .labels import stored_axes, storing_axes
+from .labels import stacked_levels, stored_axes, storing_axes
 from .layout import COMPRESSORS, Layout
 from .notes import Notes, open_notes
 from .read import find_damage, load, read

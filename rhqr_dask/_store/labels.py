@@ -1,5 +1,6 @@
 """The coordinates of an xarray in a store: numbers and times as arrays that xarray reads, the others in the header."""
 
+import functools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._extras import require
-from .._inputs import Axes
+from .._inputs import Axes, with_dates
 from .._types import Json
 from .format import LEDGER, WORK, Member
 from .read import Stored, load
@@ -40,6 +41,12 @@ def storing_axes(axes: Axes, members: dict[str, Member]) -> dict[str, Json]:
     return {"dims": list(map(str, axes.dims)), "shape": axes.shape, "arrays": arrays, "listed": listed}
 
 
+def stacked_levels(axes: Axes | None) -> dict[str, Json]:
+    """For each dimension with a stacked index, the names of its levels."""
+    indexes = {dim: axes.coords[dim].to_index() for dim in axes.dims if dim in axes.coords} if axes else {}
+    return {str(dim): list(map(str, index.names)) for dim, index in indexes.items() if index.nlevels > 1}
+
+
 def stored_axes(description: Mapping[str, Any], stored: Stored) -> Axes:
     xarray = require("xarray", "netcdf")
     sizes = dict(zip(description["dims"], description["shape"], strict=True))
@@ -50,4 +57,7 @@ def stored_axes(description: Mapping[str, Any], stored: Stored) -> Axes:
     for name in description["arrays"]:
         metadata = stored.metadata[name]
         coords[name] = (metadata.dimension_names, load(stored.arrays[name]), metadata.attributes)
-    return Axes(tuple(sizes), tuple(sizes.values()), xarray.decode_cf(xarray.Dataset(coords=coords)).coords)
+    dataset = with_dates(functools.partial(xarray.decode_cf, xarray.Dataset(coords=coords)))
+    stacked: Any = stored.header.options.get("stacked", {})
+    dataset = dataset.set_index({dim: levels for dim, levels in stacked.items() if dim in sizes})
+    return Axes(tuple(sizes), tuple(sizes.values()), dataset.coords)

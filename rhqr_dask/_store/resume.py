@@ -95,8 +95,8 @@ def _rounded_options(keys: StoreKeys, earlier: Header, wanted: Header, contents:
 def _compare_calls(earlier: Header, wanted: Header) -> None:
     if earlier.kind != wanted.kind:
         raise _OtherRun(f"it is a result of {earlier.kind}")
-    # Older stores lack the method and tol of an svd, which the route may show, and the precisions of an lstsq, which
-    # go with the values of its source.
+    # Older stores lack the method and tol of an svd, which the route may show, the precisions of an lstsq, which
+    # go with the values of its source, and the stacked indexes of a pca.
     options = dict(earlier.options)
     if wanted.kind == "svd" and "method" in wanted.options and "method" not in options:
         if earlier.route not in ("sketch", "tree", "gram"):
@@ -104,6 +104,8 @@ def _compare_calls(earlier: Header, wanted: Header) -> None:
         options |= {"method": "exact", "tol": None}
     if wanted.kind == "lstsq":
         options.setdefault("precisions", wanted.options.get("precisions"))
+    if "stacked" in wanted.options:
+        options.setdefault("stacked", wanted.options["stacked"])
     _require_same([*wanted.options, *options], options, wanted.options)
     _require_same(wanted.matrix, earlier.matrix, wanted.matrix)
     _require_same(wanted.layout, earlier.layout, wanted.layout)

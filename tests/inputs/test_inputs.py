@@ -6,11 +6,15 @@ import anndata
 import dask
 import dask.array as da
 import dask.dataframe as dd
+import deltalake
 import fsspec
+import h5netcdf
 import h5py
 import netCDF4
 import numpy as np
 import pandas
+import polars
+import pyarrow
 import pytest
 import scipy.sparse
 import sparse
@@ -64,6 +68,17 @@ def _netcdf(path, **options):
     return path
 
 
+def _h5netcdf(path):
+    file = h5netcdf.File(_netcdf(path))
+    file["W"].keeps_open = file
+    return file["W"]
+
+
+def _delta(path):
+    deltalake.write_deltalake(path, pandas.DataFrame(W, columns=list("abcdefghi")))
+    return path
+
+
 def _anndata(path, kind, suffix):
     data, path = anndata.AnnData(kind(W)), path.with_suffix(suffix)
     (data.write_h5ad if suffix == ".h5ad" else data.write_zarr)(path)
@@ -82,6 +97,11 @@ def _uploaded(path, member=""):
 KINDS = {
     "pandas": lambda path: pandas.DataFrame(W),
     "Dask frame": lambda path: dd.from_pandas(pandas.DataFrame(W), npartitions=3),
+    "Arrow table": lambda path: pyarrow.table(dict(zip("abcdefghi", W.T, strict=True))),
+    "Polars frame": lambda path: polars.DataFrame({"embedding": W}),
+    "Parquet scan": lambda path: polars.scan_parquet(_parquet(path, 2)),
+    "Parquet list": lambda path: sorted(_parquet(path, 2).iterdir()),
+    "Parquet in Delta": _delta,
     "Parquet file": lambda path: _parquet(path) / "part.0.parquet",
     "Parquet folder": lambda path: _parquet(path, 12),
     "Parquet pattern": lambda path: _parquet(path, 2) / "*.parquet",
@@ -92,6 +112,8 @@ KINDS = {
     "NetCDF path": lambda path: _netcdf(path) / "W",
     "NetCDF 3 path": lambda path: _netcdf(path, format="NETCDF3_CLASSIC") / "W",
     "NetCDF URL": lambda path: _uploaded(_netcdf(path), "/W"),
+    "NetCDF 3 URL": lambda path: _uploaded(_netcdf(path, format="NETCDF3_CLASSIC"), "/W"),
+    "NetCDF h5netcdf": _h5netcdf,
     "NetCDF variable": lambda path: netCDF4.Dataset(_netcdf(path))["W"],
     "AnnData CSR path": lambda path: _anndata(path, scipy.sparse.csr_matrix, ".h5ad") / "X",
     "AnnData CSC group": lambda path: zarr.open_group(_anndata(path, scipy.sparse.csc_matrix, ".zarr"))["X"],

@@ -74,8 +74,7 @@ def test_hdf5_and_netcdf(server, monkeypatch, entrance, chunks, wide):
     else:
         X = f"{file.url if 'URL' in entrance else file.path}/W"
     counting = file.counting if "URL" in entrance else Fetches.counting_files
-    planned = _assert_one_read(X, W, counting, file.nbytes)
-    assert planned is None if entrance == "NetCDF URL" else planned == pytest.approx(1, abs=0.1)
+    assert _assert_one_read(X, W, counting, file.nbytes) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.grid

@@ -90,8 +90,7 @@ def test_the_labels_of_an_xarray_count_as_names():
     s = rq.summarize(A, y := A.sel(f="b", drop=True))
     assert s.columns == list("abc")
     assert_allclose(s.regress().predict(A[:, ::-1]), y, atol=1e-13)
-    with pytest.raises(ValueError, match="same columns in the same order"):
-        s.update(A[:, ::-1], y)
+    assert_allclose(s.update(A[:, ::-1], y).regress().coef, [0, 1, 0], atol=1e-13)
     with pytest.raises(ValueError, match=r"different indexes.*b.loc\[A.get_index\('t'\)\]"):
         rq.summarize(A, y[::-1])
     assert rq.summarize(A, y[::-1].loc[A.get_index("t")]).regress().r2 == pytest.approx(1)

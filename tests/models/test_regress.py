@@ -184,7 +184,7 @@ def test_summaries_with_other_columns_are_refused():
     frame = pandas.DataFrame(np.c_[A, B], columns=list("abcdexyz"))
     s = rq.summarize(frame[list("abx")], "x")
     for other, b, message in [
-        (frame[list("bax")], "x", r"\('a', 'b'\), and the other 2 columns \('b', 'a'\)"),
+        (frame[list("cax")], "x", r"\('a', 'b'\), and the other 2 columns \('c', 'a'\)"),
         (frame[list("abcx")], "x", "the other 3 columns"),
         (A[:, :2], B[:, 0], "without names"),
         (frame[list("aby")], "y", r"\('x'\), and that of the other 1 column \('y'\)"),

@@ -20,9 +20,9 @@ from zarr.storage import LocalStore, WrapperStore
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import chunking, retry
+from rhqr_dask._inputs.base import DamagedError
 from rhqr_dask._inputs.formats import npy
 from rhqr_dask._inputs.zarr.chunks import read_through_zarr
-from rhqr_dask._inputs.zarr.codecs import DamagedError
 from rhqr_dask._zarr_internals import default_buffer_prototype, wait_for
 from tests.checks import assert_promises
 from tests.inputs.solvers import SOLVERS, solved

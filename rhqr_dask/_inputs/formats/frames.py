@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 import sys
 import uuid
@@ -14,13 +16,15 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from ..._dask_internals import have_same_rows, unordered_shuffles
+from ..._dask_internals import have_same_rows, text_files, unordered_shuffles
 from ..._extras import is_instance
 from ..._kernels import Array
-from ..._kernels.mosaic import fill_rows
 from ..._types import Size
-from ..base import RowChunks, Selection, Table, bytes_per_row
+from ..base import RowChunks
 from ..chunking import row_chunks
+from ..retry import in_threads, retried
+from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
+from . import arrow
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -40,29 +44,100 @@ def is_dask_frame(value: object) -> bool:
     return is_instance(value, "dask.dataframe", "DataFrame", "Series")
 
 
-def _kind(dtype: pandas.api.extensions.ExtensionDtype) -> np.dtype | str:
+def _kind(dtype: pandas.api.extensions.ExtensionDtype) -> Kind:
     plain = dtype.categories.dtype if getattr(dtype, "categories", None) is not None else dtype
     plain = getattr(plain, "numpy_dtype", plain.subtype if type(plain).__name__ == "SparseDtype" else plain)
     return plain if isinstance(plain, np.dtype) and plain.kind in "biufc" else str(dtype)
 
 
-def _block(part: pandas.DataFrame, selection: Selection) -> Array:
-    out = np.empty((len(part), len(selection.positions)), selection.dtype)
-    fill_rows(out, [_values(part.iloc[:, j], selection.dtype) for j in selection.positions])
+def _column(frame: Any, position: int, name: Hashable, dtype: Any) -> Column:
+    """What a column of objects or of lists holds is known only if it is in memory."""
+    column = Column(position, name, _kind(dtype))
+    if not isinstance(column.kind, str):
+        return column
+    values = frame.iloc[:, position] if is_pandas(frame) else None
+    if hasattr(dtype, "pyarrow_dtype"):
+        stored = None if values is None else values.array.__arrow_array__()
+        return arrow.column_of(position, name, dtype.pyarrow_dtype, lambda _: stored)
+    return _of_objects(column, values.dropna()) if values is not None and dtype == np.dtype(object) else column
+
+
+def _of_objects(column: Column, values: pandas.Series) -> Column:
+    """pandas reads Parquet's decimals and lists as objects."""
+    if sys.modules["pandas"].api.types.infer_dtype(values) == "decimal":
+        return column._replace(kind=np.dtype(float))
+    if not len(values) or not all(isinstance(value, list | np.ndarray) for value in values):
+        return column
+    dtypes = set()
+    for value in values:
+        own = np.asarray(value) if isinstance(value, np.ndarray) or all(map(np.isscalar, value)) else None
+        if own is None or own.ndim != 1 or own.dtype.kind not in "biufc":
+            return column
+        dtypes.add(own.dtype)
+    return column._replace(kind=np.result_type(*dtypes)).of_lists(map(len, values))
+
+
+def _in_order(part: pandas.DataFrame, labels: pandas.Index, used: Sequence[int]) -> dict[int, int]:
+    """For the `used` of the frame's columns, where this partition has them. Dask does not hold it to the `labels`."""
+    if part.columns.equals(labels):
+        return {j: j for j in used}
+    places = {j: np.flatnonzero(part.columns.isin([labels[j]])) for j in used}
+    if odd := [labels[j] for j in used if len(places[j]) != 1 or labels.isin([labels[j]]).sum() > 1]:
+        raise ValueError(
+            f"A partition of the Dask frame has the columns {listed(list(part.columns))}, and so not exactly one "
+            f"{odd[0]!r}, which the frame declares. Give all its files the same columns, or select those that all have."
+        )
+    return {j: int(found[0]) for j, found in places.items()}
+
+
+def _block(part: pandas.DataFrame, labels: pandas.Index, selection: Selection) -> Array:
+    out = np.empty((len(part), len(selection.picks)), selection.dtype)
+    if len(part):
+        places = _in_order(part, labels, [pick.column.position for pick in selection.picks])
+        fill(out, selection.picks, lambda column: _values(part.iloc[:, places[column.position]], column, out.dtype))
     return out
 
 
-def _values(column: pandas.Series, dtype: np.dtype) -> Array:
-    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-    return column.to_numpy() if plain else column.to_numpy(dtype, na_value=np.nan)
+def _values(values: pandas.Series, column: Column, dtype: np.dtype) -> Array:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return values.to_numpy()
+    if column.length is None:
+        return values.to_numpy(dtype, na_value=np.nan)
+    if hasattr(values.dtype, "pyarrow_dtype"):
+        return arrow.values_of(values.array.__arrow_array__(), column)
+    lists = values.dropna().tolist()
+    return column.as_rows(np.array(lists, dtype), np.array(list(map(len, lists))), values.notna().to_numpy())
+
+
+def _refuse_other_headers(frame: dd.DataFrame) -> None:
+    """dask.dataframe.read_csv gives the header of its first file to all later blocks of every file."""
+    for text in text_files(frame):
+
+        def header(file: Any, text: Any = text) -> list[Hashable]:
+            with copy.copy(file) as opened:
+                return list(text.reader(opened, nrows=0, **text.options).columns)
+
+        files = [text.first, *text.cut]
+        headers = in_threads(lambda file: retried(header, file), files) if text.cut else []
+        if odd := [file for file, own in zip(files, headers, strict=False) if own != headers[0]]:
+            raise ValueError(
+                f"{odd[0].path} has other columns than {text.first.path}, or in another order, and Dask would name "
+                "those of its later blocks wrongly. Read each file with its own header: "
+                "dask.dataframe.concat([dask.dataframe.read_csv(path) for path in paths])."
+            )
 
 
 class Frame(Table):
-    def __init__(self, frame: Any, names: list[Hashable] | None = None) -> None:
+    def __init__(self, frame: Any, columns: list[Column] | None = None) -> None:
         self.vector = frame.ndim == 1
         self.frame = frame.to_frame() if self.vector else frame
-        self.names = names or ([frame.name] if self.vector else list(frame.columns))
-        self.kinds = [_kind(dtype) for dtype in self.frame.dtypes]
+        if columns is None:
+            if is_dask_frame(frame):
+                _refuse_other_headers(frame)
+            named = enumerate(zip([frame.name] if self.vector else frame.columns, self.frame.dtypes, strict=True))
+            columns = [_column(self.frame, j, *own) for j, own in named if self.vector or not is_index(own[0])]
+        super().__init__(columns)
+        self.vector &= len(self.picks) == 1
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"{label}.drop(columns={names!r})"
@@ -81,10 +156,11 @@ class Frame(Table):
         matrices = []
         for selection in selections:
             name = f"rhqr-columns-{uuid.uuid4().hex}"
-            tasks = {(name, i, 0): Task((name, i, 0), _block, TaskRef(key), selection) for i, key in enumerate(keys)}
+            what = self.frame.columns, selection
+            tasks = {(name, i, 0): Task((name, i, 0), _block, TaskRef(key), *what) for i, key in enumerate(keys)}
             layers: Any = {keys[0][0]: graph, name: tasks}
             whole = HighLevelGraph(layers, {keys[0][0]: set(), name: {keys[0][0]}})
-            chunks = (sizes, (len(selection.positions),))
+            chunks = (sizes, (len(selection.picks),))
             matrices.append(da.Array(whole, name, chunks, meta=np.empty((0, 0), selection.dtype)))
         return matrices
 
@@ -103,10 +179,13 @@ def side_by_side(frames: Mapping[str, Frame]) -> Frame:
         raise unmatched(labels)
     meta = dict(enumerate(dtype for frame in (first, *others) for dtype in frame.dtypes))
     options = {"meta": meta, "align_dataframes": False, "enforce_metadata": False}
-    joined = sys.modules["dask.dataframe"].map_partitions(_join, labels, related, first, *others, **options)
+    join = functools.partial(_join, labels, related, [frame.columns for frame in (first, *others)])
+    joined = sys.modules["dask.dataframe"].map_partitions(join, first, *others, **options)
     if (shuffles := _count_shuffles(joined)) and shuffles > max(map(_count_shuffles, (first, *others))):
         raise unmatched(labels)
-    return Frame(joined, [name for table in frames.values() for name in table.names])
+    offsets = accumulate((len(table.frame.columns) for table in frames.values()), initial=0)
+    placed = zip(frames.values(), offsets, strict=False)
+    return Frame(joined, [own._replace(position=own.position + by) for table, by in placed for own in table.columns])
 
 
 def unmatched(labels: str) -> ValueError:
@@ -124,10 +203,13 @@ def _count_shuffles(frame: dd.DataFrame) -> int:
     return len(unordered_shuffles(frame.optimize().__dask_graph__()))
 
 
-def _join(labels: str, related: bool, first: pandas.DataFrame, *others: pandas.DataFrame) -> pandas.DataFrame:
-    if not all(first.index.equals(other.index) for other in others):
+def _join(labels: str, related: bool, declared: list[pandas.Index], *parts: pandas.DataFrame) -> pandas.DataFrame:
+    if not all(parts[0].index.equals(other.index) for other in parts[1:]):
         raise _other_rows(labels)
-    if not related and not first.index.is_unique:
+    if not related and not parts[0].index.is_unique:
         raise unmatched(labels)
-    parts = [part.reset_index(drop=True) for part in (first, *others)]
-    return sys.modules["pandas"].concat(parts, axis=1, ignore_index=True)
+    ordered = []
+    for part, own in zip(parts, declared, strict=True):
+        same = part.columns.equals(own)
+        ordered.append(part if same else part.iloc[:, list(_in_order(part, own, range(len(own))).values())])
+    return sys.modules["pandas"].concat([part.reset_index(drop=True) for part in ordered], axis=1, ignore_index=True)

@@ -1,8 +1,9 @@
 """Groups of Zarr and HDF5: a sparse matrix, or a mistake that lists the matrices inside."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -10,15 +11,13 @@ import zarr
 
 from ..._kernels import Array
 from ..._types import SparseMatrix
+from ..._warnings import warn
 from ..base import Input, Placed
 from ..boxes import Chunks, Index, Lengths, edge_after, largest
-from ..paths import Remote
-from ..zarr.array import ZarrArray, refuse_tiny_objects
+from ..zarr.array import ZarrArray, is_overridden, refuse_unreadable
 from .hdf5 import HDF5Dataset
-from .packed import packing, unpacked, zarr_packing
-
-if TYPE_CHECKING:
-    import h5py
+from .links import Node, lies_elsewhere, member
+from .packed import text_of, unpacked, zarr_packing
 
 T = TypeVar("T")
 
@@ -28,65 +27,100 @@ _NONZEROS_AT_ONCE = 2**22
 _MOST_SEAMS = 0.03
 
 _SPARSE_FORMATS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+class _Sparse(NamedTuple):
+    shape: tuple[int, ...]
+    is_csc: bool
 
 
 def from_zarr(node: zarr.Array | zarr.Group, label: str) -> Input:
-    if isinstance(node, zarr.Array):
-        refuse_tiny_objects(node)
-        return unpacked(ZarrArray(node), zarr_packing(node))
-    return from_group(node, label, ZarrArray)
+    if isinstance(node, zarr.Group):
+        if not (layout := _sparse_layout(node)):
+            raise group_error(node, label)
+        return SparseGroup([_checked(node[name]) for name in _SPARSE_PARTS], layout)
+    stored = _checked(node)
+    packing = zarr_packing(node)
+    if packing and packing.changes and is_overridden(node):
+        warn(f"{packing.name} has {' and '.join(packing.changes)}, but is used as its own __getitem__ gives it.")
+    return stored if is_overridden(node) else unpacked(stored, packing)
 
 
-def from_hdf5(node: "h5py.HLObject", label: str, path: str | None = None, filesystem: Remote = None) -> Input:
-    if hasattr(node, "shape"):
-        return unpacked(HDF5Dataset(node, path, filesystem), packing(node.attrs))
-    return from_group(node, label, lambda dataset: HDF5Dataset(dataset, path, filesystem))
+def _checked(array: Any) -> ZarrArray:
+    refuse_unreadable(array)
+    return ZarrArray(array)
 
 
-def from_group(group: "zarr.Group | h5py.Group", label: str, as_input: Callable[..., Input] | None) -> Input:
-    if as_input and _sparse_format(group):
-        return SparseGroup(group, as_input)
+def from_hdf5(node: Node, label: str) -> Input:
+    if not hasattr(node.value, "keys"):
+        stored = HDF5Dataset(*node)
+        return unpacked(stored.reachable(), stored.packing())
+    with ExitStack() as stack:
+        layout = _sparse_layout(node.value)
+        parts = [member(node, name, stack) for name in _SPARSE_PARTS] if layout else []
+        if not layout or None in parts:
+            raise group_error(node.value, label)
+        return SparseGroup([HDF5Dataset(*part).reachable() for part in parts if part], layout)
+
+
+def group_error(group: Any, label: str) -> ValueError:
     kind = "a Zarr" if isinstance(group, zarr.Group) else "an HDF5"
     if not (shapes := _shapes_in(group, "", 8)):
-        raise ValueError(f"{label} is {kind} group without arrays. Pass an array.")
+        return ValueError(f"{label} is {kind} group without arrays. Pass an array.")
     names = sorted(shapes)
     best = max(names, key=lambda name: (name == "X", len(shapes[name]) > 1, math.prod(shapes[name])))
-    raise ValueError(
+    return ValueError(
         f"{label} is {kind} group, not an array. Pass one of its arrays ({', '.join(names[:30])}), "
         f"for example by adding /{best} to the path or [{best!r}] to the group."
     )
 
 
-def _shapes_in(group: "zarr.Group | h5py.Group", prefix: str, depth: int) -> dict[str, tuple[int, ...]]:
+def _shapes_in(group: Any, prefix: str, depth: int) -> dict[str, tuple[int, ...]]:
     """The shape of each array below the group, by its path. Links can lead in a circle, hence the `depth`."""
     shapes = {}
-    node: Any
-    for name, node in group.members() if isinstance(group, zarr.Group) else group.items():
-        if hasattr(node, "shape"):
-            shapes[prefix + name] = node.shape or ()
-        elif hasattr(node, "keys") and _sparse_format(node):
-            shapes[prefix + name] = tuple(node.attrs.get("shape", ()))
-        elif hasattr(node, "keys") and depth:
+    for name, node in group.members() if isinstance(group, zarr.Group) else _hdf5_members(group):
+        if not hasattr(node, "keys"):
+            shapes[prefix + name] = getattr(node, "shape", None) or ()
+        elif layout := _sparse_layout(node):
+            shapes[prefix + name] = layout.shape
+        elif depth:
             shapes |= _shapes_in(node, f"{prefix}{name}/", depth - 1)
     return shapes
 
 
-def _sparse_format(group: "zarr.Group | h5py.Group") -> str | None:
-    return _SPARSE_FORMATS.get(str(group.attrs.get("encoding-type") or group.attrs.get("h5sparse_format")))
+def _hdf5_members(group: Any) -> Iterator[tuple[str, Any]]:
+    """Behind a URL, what lies in other files is named but not opened, and None stands for it."""
+    remote = group.file.driver == "fileobj"
+    for name in group:
+        node = None if remote and hasattr(group.get(name, getlink=True), "filename") else group.get(name)
+        yield name, None if remote and hasattr(node, "is_virtual") and lies_elsewhere(node) else node
+
+
+def _sparse_layout(group: Any) -> _Sparse | None:
+    """10x Genomics stores genes by cells in CSC. That is read as Scanpy reads it, with a row for each cell."""
+    attributes = group.attrs
+    stated = attributes.get("encoding-type", attributes.get("h5sparse_format", ""))
+    with suppress(KeyError):
+        if form := _SPARSE_FORMATS.get(text_of(stated)):
+            shape = attributes["shape" if "shape" in attributes else "h5sparse_shape"]
+            return _Sparse(tuple(map(int, shape)), form == "csc")
+        if not isinstance(group, zarr.Group) and {*_SPARSE_PARTS, "shape", "barcodes"} <= set(group):
+            return _Sparse(tuple(map(int, group["shape"][()]))[::-1], False)
+    return None
 
 
 class SparseGroup(Input):
-    """A sparse matrix as AnnData stores it: a group of `data`, `indices` and `indptr`.
+    """A sparse matrix as AnnData and 10x Genomics store it: a group of `data`, `indices` and `indptr`.
 
     A CSC matrix is read as the CSR matrix of its transpose. A line is a row of that, or of a CSR matrix.
     """
 
-    def __init__(self, group: Any, as_input: Callable[..., Input]) -> None:
-        self.parts = tuple(as_input(group[name]) for name in ("data", "indices", "indptr"))
-        self.shape = tuple(map(int, group.attrs["shape" if "shape" in group.attrs else "h5sparse_shape"]))
+    def __init__(self, parts: Sequence[Input], layout: _Sparse) -> None:
+        self.parts = tuple(parts)
+        self.shape, self._is_csc = layout
         self.dtype = self.parts[0].dtype
         self.nonzeros = self.parts[0].shape[0]
-        self._is_csc = _sparse_format(group) == "csc"
 
     def _by_lines(self, pair: Sequence[T]) -> tuple[T, T]:
         """Values for rows and columns as those for the lines and along them, or the other way round."""

@@ -1,96 +1,111 @@
-"""HDF5 datasets and netCDF4 variables. Their handles cannot travel, so a worker opens the file again."""
+"""HDF5 datasets, as h5py and h5netcdf give them."""
 
+import math
 import os
-import socket
-import threading
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-import fsspec
 import numpy as np
 
-from ..._extras import require
 from ..._kernels import Array
 from .. import base
-from ..base import Input, Placed, replaced
-from ..boxes import Chunks, Index, Lengths, boxes_within
-from ..paths import Location, Remote, plain_filesystem
-from ..ranged import RangedFile
+from ..base import DamagedError, Input, Placed, replaced
+from ..boxes import Chunks, Index, Lengths, boxes_within, shape_of
+from ..ranged import naming_damage
+from ..zarr.grid import cell_counts
+from .arrays import MemoryArray
+from .handles import File, InFile
+from .links import decoded, lies_elsewhere, open_hdf5, require_sources, sources_of
+from .packed import Packing, packing_of
 
 if TYPE_CHECKING:
     import h5py
-    import netCDF4
 
 # HDF5 reads a dataset without chunks in pieces of at least this size.
 _SIEVE_BYTES = 2**16
 
-# The netCDF library must not be entered by two threads at once.
-_NETCDF_LOCK = threading.Lock()
+_SAMPLE_BYTES = 256
 
-
-@contextmanager
-def open_hdf5(path: str, filesystem: Remote = None) -> Iterator["h5py.File"]:
-    h5py = require("h5py", "hdf5")
-    with RangedFile(filesystem, path) if filesystem else nullcontext(path) as source:
-        try:
-            file = h5py.File(source, "r")
-        except BlockingIOError:  # the user's process has it open for writing
-            file = h5py.File(source, "r", locking=False)
-        with file:
-            yield file
-
-
-class InFile(Input):
-    """An array with a name in a file. The user's own `handle` serves for as long as it is there and open."""
-
-    def __init__(self, handle: Any, path: str, name: str, filesystem: Remote = None) -> None:
-        self._handle = handle
-        self._name = name
-        self._filesystem = filesystem
-        self._path = path if filesystem else os.path.abspath(path)
-        self._host = socket.gethostname()
-        self._inode = None if filesystem or not os.path.isfile(path) else os.stat(path).st_ino
-
-    def __getstate__(self) -> dict[str, object]:
-        if not self._filesystem and self._inode is None:
-            raise TypeError(f"{self._name} is not in a file that workers can open. Load it first, with [...].")
-        return vars(self) | {"_handle": None}
-
-    def _require_same(self, shape: tuple[int, ...]) -> None:
-        """Raise unless the array that was opened again, with this shape, is the same one or has only grown."""
-        comparable = self._inode is not None and self._host == socket.gethostname()
-        moved = comparable and self._inode != os.stat(self._path).st_ino
-        if moved or len(shape) != len(self.shape) or np.less(shape, self.shape).any():
-            raise replaced(self._path)
-
-    def files(self) -> Location:
-        # A dataset may lie in other files, which links and virtual layouts name.
-        return Location(plain_filesystem(self._filesystem or fsspec.filesystem("file")), self._path)
+# Counting the chunks of a remote dataset takes a request for about every 60, one after the other.
+_MOST_COUNTED_REMOTELY = 10_000
 
 
 class HDF5Dataset(InFile):
-    def __init__(self, dataset: "h5py.Dataset", path: str | None = None, filesystem: Remote = None) -> None:
-        if dataset.file.mode != "r":
-            dataset.file.flush()
-        super().__init__(dataset, path or dataset.file.filename, dataset.name, filesystem)
-        self.shape = dataset.shape or ()
+    """The stored entries of a dataset. `remote` is its file, if that was opened behind a URL."""
+
+    def __init__(self, dataset: "h5py.Dataset", remote: File | None = None) -> None:
+        root = dataset.file
+        if root.mode != "r":
+            root.flush()
+        title = f"{remote.path if remote else root.filename}{dataset.name}"
+        super().__init__(dataset, remote or _local_file(dataset), dataset.name, title)
+        if root.driver == "fileobj" and lies_elsewhere(dataset):  # asking for its shape could crash the process
+            raise ValueError(
+                f"The values of {title} lie in other files, which HDF5 cannot reach from behind a URL or file object. "
+                "Download it together with those, and give its path."
+            )
+        self._sources = sources_of(dataset)
+        self._place = self._file.path if self._file else os.path.abspath(root.filename)
+        require_sources(root, self._place, self._sources, title)
+        self.shape = self._least = dataset.shape or ()
         self.dtype = dataset.dtype
         self.stored_chunks = dataset.chunks or (1, 1)
         self._contiguous = dataset.chunks is None
+        self._sample = self._sample_of(dataset) if root.mode == "r" else None
+        self._fill = dataset.fillvalue if self.dtype.kind in "biufc" else None
+
+    def packing(self) -> Packing | None:
+        """Call it while the handle is open."""
+        attributes = self._handle.attrs
+        netcdf = "_NCProperties" in self._handle.file.attrs or any(key.startswith("_Netcdf4") for key in attributes)
+        packing = packing_of(attributes, self.dtype, self.title, netcdf)
+        if packing and self._fill in packing.marks:
+            self._fill = None  # what is unwritten is then a gap
+        return packing
+
+    def reachable(self) -> Input:
+        """Itself, or its entries if they are in this process's memory, where they may differ from any file."""
+        root = self._handle.file
+        in_memory = root.driver == "core" and (root.mode != "r" or self._file is None)
+        return MemoryArray(np.asarray(self._handle[()])) if in_memory else self
+
+    def _sample_of(self, dataset: "h5py.Dataset") -> int | None:
+        """A checksum of the first stored bytes of a local dataset. A file that is written anew can keep its inode."""
+        if self._file is None or self._file.filesystem or self._sources or not dataset.size:
+            return None
+        with naming_damage(self.title, RuntimeError):
+            first = None if self._contiguous else dataset.id.get_chunk_info_by_coord((0,) * dataset.ndim)
+        offset, size = (first.byte_offset, first.size) if first else (dataset.id.get_offset(), dataset.nbytes)
+        if offset is None:
+            return None
+        with open(self._file.path, "rb", buffering=0) as file:
+            return zlib.crc32(os.pread(file.fileno(), min(size, _SAMPLE_BYTES), offset))
 
     def __getitem__(self, index: Index) -> Array:
         with self._dataset() as dataset:
-            return dataset[index]
+            return self._read(dataset, index)
+
+    def _read(self, dataset: "h5py.Dataset", index: Index) -> Array:
+        require_sources(dataset.file, self._place, [own for own in self._sources if own.meets(index)], self.title)
+        return decoded(lambda: dataset[index], self.title)
 
     @contextmanager
     def _dataset(self) -> Iterator["h5py.Dataset"]:
         if self._handle:
             yield self._handle
             return
-        with open_hdf5(self._path, self._filesystem) as file:
-            self._require_same(file[self._name].shape)
-            yield file[self._name]
+        with open_hdf5(self._same_file()) as root:
+            with naming_damage(self.title, KeyError):
+                if self._name not in root:
+                    raise replaced(self.title)
+                dataset = root[self._name]
+            require_sources(root, self._place, [own for own in self._sources if own.corners is None], self.title)
+            self._require_size(dataset.shape, self._least)
+            if dataset.shape == self._least and self._sample not in (None, self._sample_of(dataset)):
+                raise replaced(self.title)
+            yield dataset
 
     @property
     def units(self) -> tuple[Lengths, ...]:
@@ -107,47 +122,51 @@ class HDF5Dataset(InFile):
     def scan(self, index: Index) -> Iterator[Placed]:
         with self._dataset() as dataset:  # opened once, so that the table of its chunks is fetched once
             for box in boxes_within(index, self.units, base.SCAN_BYTES / self.entry_bytes):
-                yield Placed(box, dataset[box])
+                yield Placed(box, self._read(dataset, box))
 
     def stored_bytes(self) -> int | None:
-        with self._dataset() as dataset:
+        with self._dataset() as dataset, naming_damage(self.title, RuntimeError):
             return None if dataset.is_virtual else dataset.id.get_storage_size()
 
+    def unwritten(self) -> str | None:
+        if self._fill is None or not (size := math.prod(self.shape)):
+            return None
+        if self._sources:
+            mapped = sum(source.entries or size for source in self._sources)
+            return base.absence(size - mapped, size, "entries", self.title, self._fill)
+        total = 1 if self._contiguous else math.prod(cell_counts(self.shape, self.stored_chunks))
+        if self._file and self._file.filesystem and total > _MOST_COUNTED_REMOTELY:
+            return None
+        with self._dataset() as dataset, naming_damage(self.title, RuntimeError):
+            present = int(dataset.id.get_storage_size() > 0) if self._contiguous else dataset.id.get_num_chunks()
+        return base.absence(total - present, total, "chunks", self.title, self._fill)
 
-class NetCDFVariable(InFile):
-    """A variable of the netCDF4 library, masked and unpacked as the variable itself gives its values."""
 
-    def __init__(self, variable: "netCDF4.Variable") -> None:
-        group = variable.group()
-        super().__init__(variable, group.filepath(), f"{group.path}/{variable.name}".lstrip("/"))
+def _local_file(dataset: "h5py.Dataset") -> File | None:
+    """The file in which workers find the dataset that this handle has open."""
+    root = dataset.file
+    if dataset.name is None or root.driver == "fileobj":
+        return None
+    return File.held(root.filename, root.id.get_vfd_handle() if root.driver == "sec2" else None)
+
+
+class H5NetCDFVariable(HDF5Dataset):
+    """A variable is as long as its dimensions, and its dataset only as long as it was written."""
+
+    def __init__(self, variable: Any) -> None:
+        super().__init__(variable._h5ds)  # h5netcdf has no public way to its file
         self.shape = variable.shape
-        self.stored_chunks = tuple(chunks) if isinstance(chunks := variable.chunking(), list) else (1, 1)
-        self._scale = variable.scale
-        self._mask = variable.mask
-        with _NETCDF_LOCK:
-            self.dtype = np.asarray(variable[tuple(slice(0, 1) for _ in self.shape)]).dtype
 
-    def __getitem__(self, index: Index) -> Array:
-        with _NETCDF_LOCK:
-            if self._handle is not None and _root(self._handle.group()).isopen():
-                return self._handle[index]
-            with require("netCDF4", "netcdf").Dataset(self._path) as file:
-                variable = file[self._name]
-                self._require_same(variable.shape)
-                variable.set_auto_mask(self._mask)
-                variable.set_auto_scale(self._scale)
-                return variable[index]
-
-    def stored_bytes(self) -> int | None:
-        return size_in_file(self._path, self._name)
+    def _read(self, dataset: "h5py.Dataset", index: Index) -> Array:
+        block = super()._read(dataset, index)
+        lacking = [(0, wanted - size) for wanted, size in zip(shape_of(index), block.shape, strict=True)]
+        return block if block.shape == shape_of(index) else np.pad(block, lacking, constant_values=dataset.fillvalue)
 
 
-def size_in_file(path: str, name: str) -> int | None:
-    """The stored bytes of a variable of a local NetCDF 4 file. None without h5py, and for any other file."""
-    with suppress(ImportError, OSError, KeyError), open_hdf5(path) as file:
-        return file[name].id.get_storage_size()
+def dataset_in(file: File, name: str) -> HDF5Dataset | None:
+    """The dataset of a variable of a NetCDF 4 file. None without h5py, and for any other file."""
+    with suppress(ImportError, DamagedError, KeyError, OSError), open_hdf5(file) as root:
+        found = HDF5Dataset(root[name], file if file.filesystem else None)
+        found.packing()
+        return found
     return None
-
-
-def _root(group: "netCDF4.Dataset") -> "netCDF4.Dataset":
-    return group if group.parent is None else _root(group.parent)

@@ -87,22 +87,23 @@ class RemoteFile(Input):
 
     filesystem: fsspec.AbstractFileSystem
     path: str
-    header: bytes
+    head: bytes  # the header and the first entries, which tell the file from another that has taken its name
+    offset: int
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype
 
     def _ranges(self, starts: list[int], count: int) -> Array:
         size = self.dtype.itemsize
-        begin = [0, *(len(self.header) + start * size for start in starts)]
-        ends = [len(self.header), *(first + count * size for first in begin[1:])]
+        begin = [0, *(self.offset + start * size for start in starts)]
+        ends = [len(self.head), *(first + count * size for first in begin[1:])]
         parts = self.filesystem.cat_ranges([self.path] * len(begin), begin, ends, on_error="return")
         for i, part in enumerate(parts):
             if isinstance(part, Exception):
                 if not is_passing(part):
                     raise part
                 parts[i] = retried(self.filesystem.cat_file, self.path, start=begin[i], end=ends[i])
-        if parts[0] != self.header or any(len(part) != count * size for part in parts[1:]):
+        if parts[0] != self.head or any(len(part) != count * size for part in parts[1:]):
             raise replaced(self.path)
         return np.frombuffer(b"".join(parts[1:]), self.dtype)
 
@@ -167,7 +168,7 @@ def open_remote_npy(url: str, options: Mapping[str, object]) -> RemoteFile:
         raise _not_npy(url, error) from None
     if count > 1:
         raise ValueError(f"The server of {url} does not serve byte ranges. Download the file, and give its path.")
-    return RemoteFile(filesystem, path, head[: file.tell()], shape, fortran, dtype)
+    return RemoteFile(filesystem, path, head[: file.tell() + 64], file.tell(), shape, fortran, dtype)
 
 
 def _bytes_at(filesystem: fsspec.AbstractFileSystem, path: str, offset: int) -> int:

@@ -1,10 +1,10 @@
 """Parquet files, one or many. Their footers give the rows of every chunk before anything is read."""
 
 import bisect
-import re
 import threading
 import uuid
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate, groupby
@@ -13,24 +13,25 @@ from typing import TYPE_CHECKING, NamedTuple
 import dask.array as da
 import fsspec
 import numpy as np
-from dask.utils import natural_sort_key
 from fsspec.implementations.local import LocalFileSystem
 
 from ..._extras import require
 from ..._kernels.arrays import Array, aligned_empty
-from ..._kernels.mosaic import fill_rows
 from .. import base, chunking
-from ..base import Input, Placed, RowChunks, Selection, Table, bytes_per_row, replaced
+from ..base import DamagedError, Input, Placed, RowChunks, replaced
 from ..boxes import Index, Lengths, joined, shape_of
 from ..layers import chunked
 from ..paths import Location, plain_filesystem
+from ..ranged import RangedFile, naming_damage
 from ..retry import in_threads, retried
+from ..table import Column, Kind, Order, Pick, Selection, Table, bytes_per_row, fill, several_called
+from ..versions import Version
+from . import arrow
+from .parts import ParquetFiles
 
 if TYPE_CHECKING:
     import pyarrow
     from pyarrow.parquet import ParquetFile
-
-SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
 _BATCH_BYTES = 2**23
 _KEPT_FOOTERS = 4
@@ -38,6 +39,9 @@ _KEPT_FOOTERS = 4
 # A local read takes a few pages of each column. For up to this many, Arrow may keep that memory for the next read,
 # since getting it anew costs a fifth more time.
 _FEW_COLUMNS = 16
+
+# The length of a column's lists is taken from so many rows, the first that are not all null.
+_SAMPLED_ROWS = 64
 
 
 class RowGroup(NamedTuple):
@@ -47,57 +51,47 @@ class RowGroup(NamedTuple):
     nbytes: int
 
 
-class ParquetFiles(NamedTuple):
-    """The files of one table. `root` is the file or folder that was named, or None for a pattern."""
-
-    filesystem: fsspec.AbstractFileSystem
-    root: str | None
-    paths: list[str]
-
-
-class _Footer(NamedTuple):
-    kinds: dict[Hashable, np.dtype | str]
-    groups: list[RowGroup]
-
-
-class _Version(NamedTuple):
-    opening: str
-    path: str
-    marks: tuple[str, ...]  # whatever changes when the file does
-
-
 # The footers that this process read last. That of a file with many row groups can be as large as a task's rows.
-_footers: dict[_Version, "pyarrow.parquet.FileMetaData"] = {}
+_footers: dict[tuple[str, str], "pyarrow.parquet.FileMetaData"] = {}
 _footers_lock = threading.Lock()
 
 
-def _marks(filesystem: fsspec.AbstractFileSystem, path: str) -> tuple[str, ...]:
-    filesystem.invalidate_cache(path)
-    info = filesystem.info(path)
-    return tuple(str(info.get(name)) for name in ("size", "ino", "mtime", "created", "ETag", "etag", "LastModified"))
+class _Files(NamedTuple):
+    """The files of a table, as they were when it was opened."""
 
+    filesystem: fsspec.AbstractFileSystem
+    versions: dict[str, Version]
+    opening: str  # tells this table from the same files opened at another time
 
-@contextmanager
-def _opened(
-    filesystem: fsspec.AbstractFileSystem, path: str, opening: str, *, streaming: bool = False
-) -> Iterator["ParquetFile"]:
-    """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
-    arrow = require("pyarrow", "parquet")
-    parquet = require("pyarrow.parquet", "parquet")
-    local = type(filesystem) is LocalFileSystem
-    buffer_size = 2**16 if local else 2**19 if streaming else 0
-    version = _Version(opening, path, _marks(filesystem, path))
-    with arrow.OSFile(path) if local else filesystem.open(path, cache_type="none") as source:
+    @contextmanager
+    def opened(self, path: str, *, streaming: bool = False) -> Iterator["ParquetFile"]:
+        """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
+        if path in self.versions:
+            self.versions[path].require(self.filesystem, path)
+        else:
+            self.versions[path] = Version.of(self.filesystem, path)
+        pyarrow = require("pyarrow", "parquet")
+        local = type(self.filesystem) is LocalFileSystem
+        remote = RangedFile(self.filesystem, path, self.versions[path].size, reads_ahead=False)
         try:
-            known = _footers.get(version)
-            file = parquet.ParquetFile(source, metadata=known, pre_buffer=not buffer_size, buffer_size=buffer_size)
-        except arrow.ArrowInvalid as error:
-            raise ValueError(f"{path} is not a complete Parquet file ({error}). Write it again.") from None
+            with naming_damage(path, pyarrow.ArrowInvalid), pyarrow.OSFile(path) if local else remote as source:
+                yield self._with_footer(path, source, 2**16 if local else 2**19 if streaming else 0)
+        except DamagedError:
+            self.versions[path].require(self.filesystem, path)
+            raise
+
+    def _with_footer(self, path: str, source: object, buffer_size: int) -> "ParquetFile":
+        options = {"pre_buffer": not buffer_size, "buffer_size": buffer_size, "page_checksum_verification": True}
+        known = _footers.get((self.opening, path))
+        try:
+            file = require("pyarrow.parquet", "parquet").ParquetFile(source, metadata=known, **options)
+        except require("pyarrow", "parquet").ArrowInvalid as error:
+            raise DamagedError(f"{path} is not a complete Parquet file ({error}). Write it again.") from None
         with _footers_lock:
-            _footers[version] = file.metadata
+            _footers[self.opening, path] = file.metadata
             if len(_footers) > _KEPT_FOOTERS:
                 del _footers[next(iter(_footers))]
-        yield file
+        return file
 
 
 def _row_groups(path: str, file: "ParquetFile") -> list[RowGroup]:
@@ -105,63 +99,96 @@ def _row_groups(path: str, file: "ParquetFile") -> list[RowGroup]:
     return [RowGroup(path, i, group.num_rows, group.total_byte_size) for i, group in enumerate(groups)]
 
 
-def _kind(stored: "pyarrow.DataType") -> np.dtype | str:
-    types = require("pyarrow", "parquet").types
-    if types.is_null(stored):
-        return np.dtype(float)
-    number = types.is_integer(stored) or types.is_floating(stored) or types.is_boolean(stored)
-    return np.dtype(str(stored).replace("halffloat", "f2").replace("float", "f4")) if number else str(stored)
-
-
-def _footer(filesystem: fsspec.AbstractFileSystem, path: str, opening: str) -> _Footer:
-    """The columns and row groups of a file. The index that pandas may have stored is no column."""
-    with _opened(filesystem, path, opening) as file:
-        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        kinds = {field.name: _kind(field.type) for field in file.schema_arrow if field.name not in index}
-        return _Footer(kinds, _row_groups(path, file))
-
-
-def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
-    filesystem, root = fsspec.url_to_fs(url, **options)
-    filesystem.invalidate_cache()
-    if "http" in filesystem.protocol or retried(filesystem.isfile, root):
-        return ParquetFiles(filesystem, root, [root])
-    folder = retried(filesystem.isdir, root)
-    names = retried(filesystem.find if folder else filesystem.glob, root)
-    # Spark keeps unfinished files in folders that start with an underscore.
-    found = [name for name in names if SUFFIX.search(name) and not (folder and re.search("/[_.]", name[len(root) :]))]
-    return ParquetFiles(filesystem, root if folder else None, sorted(found, key=natural_sort_key))
-
-
 class Parquet(Table):
-    def __init__(self, files: ParquetFiles) -> None:
-        self._opening = uuid.uuid4().hex
-        footers = in_threads(lambda path: retried(_footer, files.filesystem, path, self._opening), files.paths)
-        for path, footer in zip(files.paths, footers, strict=True):
-            if odd := sorted(map(str, footer.kinds.keys() ^ footers[0].kinds.keys())):
-                raise ValueError(
-                    f"Only one of {files.paths[0]} and {path} has the columns {odd}. Give files with equal columns."
+    def __init__(self, found: ParquetFiles) -> None:
+        self._found = found
+        self._files = _Files(found.filesystem, {}, uuid.uuid4().hex)
+        footers = in_threads(lambda path: retried(self._footer, path), found.paths)
+        self._schemas = {path: schema for path, (schema, _) in zip(found.paths, footers, strict=True)}
+        self._groups = [group for _, groups in footers for group in groups if group.rows]
+        self._samples: dict[str, pyarrow.Array | None] = {}
+        self._faults: dict[Hashable, ValueError] = {}  # why a column cannot be used; it does no harm unless it is
+        super().__init__(self._merged_columns() if found.schema is None else self._columns_of(found.schema))
+        if found.doubt:
+            rows = [sum(group.rows for group in groups) for _, groups in footers]
+            self.order = Order(rows, found.schema is None, found.doubt)
+
+    def _footer(self, path: str) -> tuple["pyarrow.Schema", list[RowGroup]]:
+        with self._files.opened(path) as file:
+            return file.schema_arrow, _row_groups(path, file)
+
+    def _columns_of(self, schema: "pyarrow.Schema") -> list[Column]:
+        return arrow.columns_of(schema, lambda position: self._sample(schema.field(position).name))
+
+    def _sample(self, name: str) -> "pyarrow.Array | None":
+        """Some rows of a column, of which one at least is not null."""
+        if name not in self._samples:
+            paths = (path for path, schema in self._schemas.items() if name in schema.names)
+            found = (retried(self._sample_in, path, name) for path in paths)
+            self._samples[name] = next((rows for rows in found if rows is not None), None)
+        return self._samples[name]
+
+    def _sample_in(self, path: str, name: str) -> "pyarrow.Array | None":
+        with self._files.opened(path, streaming=True) as file:
+            batches = file.iter_batches(_SAMPLED_ROWS, columns=[name], use_threads=False)
+            columns = (batch.column(batch.schema.names.index(name)) for batch in batches)
+            return next((rows for rows in columns if rows.null_count < len(rows) and rows.type.num_fields), None)
+
+    def _merged_columns(self) -> list[Column]:
+        """The columns of any file, by name, each with a kind that holds its values in all files."""
+        by_path = {path: self._columns_of(schema) for path, schema in self._schemas.items()}
+        variants: dict[Hashable, dict[str, Column]] = {}
+        for path, columns in by_path.items():
+            for column in columns:
+                variants.setdefault(column.name, {})[path] = column
+            for name, count in Counter(column.name for column in columns).items():
+                if count > 1:
+                    self._faults[name] = several_called(name, path)
+        for name, own in variants.items():
+            if lacking := next((path for path in by_path if path not in own), None):
+                self._faults[name] = ValueError(
+                    f"Only one of {next(iter(own))} and {lacking} has the columns {[name]}. Give files with equal "
+                    f"columns, or leave it out: with --columns, or {self._leaving_out('path', [name])}."
                 )
-        self._files = files
-        self._groups = [group for footer in footers for group in footer.groups if group.rows]
-        self.names = list(footers[0].kinds)
-        self.kinds = []
-        for kinds in ({footer.kinds[name] for footer in footers} for name in self.names):
-            self.kinds.append(next((kind for kind in kinds if isinstance(kind, str)), None) or np.result_type(*kinds))
+        return [self._merged(j, name, own) for j, (name, own) in enumerate(variants.items())]
+
+    def _merged(self, position: int, name: Hashable, variants: dict[str, Column]) -> Column:
+        """A file whose column is all null may have no type for it, and then says nothing of any lists."""
+        kinds: set[Kind] = {column.kind for column in variants.values()}
+        typed = (own for path, own in variants.items() if own.length or not _is_null(self._schemas[path], own))
+        if len(lengths := {column.length for column in typed} or {None}) > 1:
+            kinds.add("lists of unequal lengths")
+        if text := min((kind for kind in kinds if isinstance(kind, str)), default=None):
+            return Column(position, name, text)
+        return Column(position, name, np.result_type(*kinds), lengths.pop())
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
-        return f"dask.dataframe.read_parquet({label}).drop(columns={names!r})"
+        """Dask's frames turn lists and decimals into text."""
+        found = self._found
+        if not found.plain:
+            urls = [found.filesystem.unstrip_protocol(path).removeprefix("file://") for path in found.paths]
+            label = repr(urls) if len(urls) <= 10 else "the_list_of_its_files"
+        if any(_needs_arrow(field.type) for schema in self._schemas.values() for field in schema):
+            options = "hive_partitioning=False, extra_columns='ignore'"
+            return f"polars.scan_parquet({label}, {options}).drop({names!r}, strict=False)"
+        options = "" if found.plain else ", parquet_file_extension=None, dataset={'partitioning': None}"
+        return f"dask.dataframe.read_parquet({label}{options}).drop(columns={names!r}, errors='ignore')"
+
+    def _selection(self, label: str, positions: Sequence[int]) -> Selection:
+        for name in (self.picks[j].column.name for j in positions):
+            if name in self._faults:
+                raise self._faults[name]
+        return super()._selection(label, positions)
 
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         starts = list(accumulate((group.rows for group in self._groups), initial=0))
         row_bytes = max(bytes_per_row(selections), 1)
         sizes = chunking.row_chunks(starts[-1], row_bytes, rows) if rows else self._whole_groups(row_bytes)
         matrices = []
-        for selection in selections:
-            names = [str(self.names[j]) for j in selection.positions]
-            shape = starts[-1], len(names)
-            columns = ParquetMatrix(self._files, self._groups, starts, names, shape, selection.dtype, self._opening)
-            matrices.append(chunked(columns, [sizes, (len(names),)]))
+        for picks, dtype in selections:
+            shape = starts[-1], len(picks)
+            matrix = ParquetMatrix(self._files, self._found.root, self._groups, starts, picks, shape, dtype)
+            matrices.append(chunked(matrix, [sizes, (len(picks),)]))
         return matrices
 
     def _whole_groups(self, row_bytes: int) -> tuple[int, ...]:
@@ -173,30 +200,40 @@ class Parquet(Table):
         return joined(pieces, most)
 
 
+def _is_null(schema: "pyarrow.Schema", column: Column) -> bool:
+    return str(schema.field(column.position).type) == "null"
+
+
+def _needs_arrow(stored: "pyarrow.DataType") -> bool:
+    return "list" in str(stored) or "decimal" in str(stored)
+
+
 @dataclass(frozen=True)
 class ParquetMatrix(Input):
-    source: ParquetFiles
+    source: _Files
+    root: str | None
     groups: list[RowGroup]
     starts: list[int]
-    names: list[str]
+    picks: Sequence[Pick]
     shape: tuple[int, ...]
     dtype: np.dtype
-    opening: str  # tells this table from the same files opened at another time
 
     def __getitem__(self, index: Index) -> Array:
         out = aligned_empty(shape_of(index), self.dtype)
         streaming = any(group.rows > len(out) for _, group in self._met(index))
-        for rows, columns in self._batches(index, streaming):
-            fill_rows(out[rows.start - index[0].start : rows.stop - index[0].start], columns)
+        for rows, values in self._batches(index, streaming):
+            fill(out[rows.start - index[0].start : rows.stop - index[0].start], self.picks[index[1]], values)
         return out
 
     @property
     def units(self) -> tuple[Lengths, ...]:
-        return tuple(group.rows for group in self.groups), 1
+        """The entries of a column's lists are stored together."""
+        widths = tuple(len(list(run)) for _, run in groupby(pick.column.position for pick in self.picks))
+        return tuple(group.rows for group in self.groups), widths if len(widths) < len(self.picks) else 1
 
     def scan(self, index: Index) -> Iterator[Placed]:
-        for rows, columns in self._batches(index, streaming=True):
-            fill_rows(block := np.empty(shape_of((rows, index[1])), self.dtype), columns)
+        for rows, values in self._batches(index, streaming=True):
+            fill(block := np.empty(shape_of((rows, index[1])), self.dtype), self.picks[index[1]], values)
             yield Placed((rows, index[1]), block)
 
     def scanned_at_once(self) -> int:
@@ -207,11 +244,11 @@ class ParquetMatrix(Input):
         return sum(sizes)
 
     def _stored_in(self, path: str) -> int:
-        with _opened(self.source.filesystem, path, self.opening) as file:
+        names = {pick.column.name for pick in self.picks}
+        with self.source.opened(path) as file:
+            leaves = [j for j, parts in enumerate(file.reader.column_paths) if parts[0] in names]
             groups = map(file.metadata.row_group, range(file.num_row_groups))
-            columns = (group.column(j) for group in groups for j in range(group.num_columns))
-            names = set(self.names)
-            return sum(column.total_compressed_size for column in columns if column.path_in_schema in names)
+            return sum(group.column(j).total_compressed_size for group in groups for j in leaves)
 
     def _met(self, index: Index) -> Iterator[tuple[int, RowGroup]]:
         """The row groups that `index` meets, each with the row at which it starts."""
@@ -219,41 +256,45 @@ class ParquetMatrix(Input):
         met = slice(bisect.bisect_right(self.starts, rows.start) - 1, bisect.bisect_left(self.starts, rows.stop))
         return zip(self.starts[met], self.groups[met], strict=True) if all(shape_of(index)) else iter(())
 
-    def _batches(self, index: Index, streaming: bool) -> Iterator[tuple[slice, list[Array]]]:
-        """Runs of the rows of `index`, each with its columns."""
-        names = self.names[index[1]]
-        step = max(_BATCH_BYTES // max(len(names) * self.dtype.itemsize, 1), 1)
+    def _batches(self, index: Index, streaming: bool) -> Iterator[tuple[slice, Callable[[Column], Array]]]:
+        """Runs of the rows of `index`, each with a function that gives its columns."""
+        widths = {str(pick.column.name): pick.column.length or 1 for pick in self.picks[index[1]]}
+        step = max(_BATCH_BYTES // max(sum(widths.values()) * self.dtype.itemsize, 1), 1)
         for path, found in groupby(self._met(index), lambda pair: pair[1].path):
             met = list(found)
-            with _opened(self.source.filesystem, path, self.opening, streaming=streaming) as file:
-                now = _row_groups(path, file)
-                if not all(group in now for _, group in met) or not set(names) <= set(file.schema_arrow.names):
+            with self.source.opened(path, streaming=streaming) as file:
+                if not {group for _, group in met} <= set(_row_groups(path, file)):
                     raise replaced(path)
                 for start, group in met:
-                    batches = file.iter_batches(step, [group.number], list(dict.fromkeys(names)), use_threads=False)
-                    yield from _within(batches, start, index[0], names)
-        if streaming or len(names) > _FEW_COLUMNS or type(self.source.filesystem) is not LocalFileSystem:
+                    batches = file.iter_batches(step, [group.number], list(widths), use_threads=False)
+                    yield from _within(batches, start, index[0], group)
+        if streaming or len(widths) > _FEW_COLUMNS or type(self.source.filesystem) is not LocalFileSystem:
             require("pyarrow", "parquet").default_memory_pool().release_unused()
 
     def files(self) -> Location | None:
         plain = plain_filesystem(self.source.filesystem)
-        view = repr((self.names, self.groups)) if plain is self.source.filesystem else None
-        return None if self.source.root is None else Location(plain, self.source.root, view)
+        view = repr(([str(pick.name) for pick in self.picks], self.groups)) if plain is self.source.filesystem else None
+        return None if self.root is None else Location(plain, self.root, view)
 
 
 def _within(
-    batches: Iterator["pyarrow.RecordBatch"], row: int, rows: slice, names: list[str]
-) -> Iterator[tuple[slice, list[Array]]]:
-    """The parts of a row group that lie in `rows`. The group starts at `row`, and may reach past either end."""
+    batches: Iterator["pyarrow.RecordBatch"], start: int, rows: slice, group: RowGroup
+) -> Iterator[tuple[slice, Callable[[Column], Array]]]:
+    """The parts of a row group that lie in `rows`. The group begins at `start`, and may reach past either end."""
+    row = start
+    last = min(rows.stop, start + group.rows)
     for batch in batches:
         first = max(row, rows.start)
-        end = min(row + len(batch), rows.stop)
+        end = min(row + len(batch), last)
         if first < end:
-            columns = dict(zip(batch.schema.names, batch.slice(first - row, end - first).columns, strict=True))
-            yield slice(first, end), [_values(columns[name]) for name in names]
-        if (row := row + len(batch)) >= rows.stop:
+            yield slice(first, end), _columns_in(batch.slice(first - row, end - first))
+        if (row := row + len(batch)) >= last:
             return
+    raise DamagedError(f"{group.path} is damaged (row group {group.number} has too few rows). Write it again.")
 
 
-def _values(column: "pyarrow.Array") -> Array:
-    return (column.cast("float64", safe=False) if column.null_count else column).to_numpy(zero_copy_only=False)
+def _columns_in(batch: "pyarrow.RecordBatch") -> Callable[[Column], Array]:
+    """Only a file of a Delta table can lack a column, which was added after it was written."""
+    stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+    nulls = require("pyarrow", "parquet").nulls
+    return lambda column: arrow.values_of(stored[column.name] if column.name in stored else nulls(len(batch)), column)

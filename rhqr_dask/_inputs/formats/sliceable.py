@@ -1,7 +1,7 @@
 """Arrays that read their own slices from storage, such as xarray variables that are still in their files."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from ..boxes import Index, Lengths
 from ..chunking import split
 from ..scan import Scan
 from ..zarr.chunks import require_present
-from .hdf5 import size_in_file
 
 if TYPE_CHECKING:
     import xarray
+
+    from .netcdf import Gaps
 
 
 class Sliceable(Input):
@@ -44,15 +45,23 @@ class Sliceable(Input):
 
 
 class OnFile(Sliceable):
-    def __init__(self, labelled: "xarray.DataArray | xarray.Variable") -> None:
+    def __init__(self, labelled: "xarray.DataArray | xarray.Variable", gaps: "Gaps | None") -> None:
         super().__init__(getattr(labelled, "variable", labelled))
-        self._name: Hashable = getattr(labelled, "name", None)
+        self._gaps = gaps
+        self.dtype = gaps.dtype if gaps else self.dtype
+        self.is_loaded: bool = getattr(self._array, "_in_memory", False)
+
+    def __getitem__(self, index: Index) -> Array:
+        return self._gaps(self._read(index)) if self._gaps else self._read(index)
+
+    def _read(self, index: Index) -> Array:
+        return super().__getitem__(index)
 
     @property
     def units(self) -> tuple[Lengths, ...]:
         """A variable keeps the encoding of its file when it is loaded, sliced, transposed or renamed."""
         variable = self._array
-        stored = {} if getattr(variable, "_in_memory", False) else variable.encoding.get("preferred_chunks", {})
+        stored = {} if self.is_loaded else variable.encoding.get("preferred_chunks", {})
         renamed = [dim for dim in variable.dims if dim not in stored]
         former = [unit for dim, unit in stored.items() if dim not in variable.dims]
         stored = {**stored, **dict(zip(renamed, former, strict=True))} if len(renamed) == len(former) else stored
@@ -67,7 +76,7 @@ class OnFile(Sliceable):
             return None
         if not encoding.get("chunksizes") and "dtype" in encoding and "chunks" not in encoding:
             return math.prod(self.shape) * np.dtype(encoding["dtype"]).itemsize
-        return size_in_file(encoding["source"], str(self._name))
+        return None
 
 
 def _offsets(variable: "xarray.Variable") -> list[int]:

@@ -8,13 +8,13 @@ from zarr.storage import LocalStore, ZipStore
 
 from ..._kernels import Array
 from ..._types import StorageOptions
-from ..._zarr_internals import in_store
+from ..._zarr_internals import in_store, is_writable_zip
 from .. import base
 from ..base import Input, Placed
 from ..boxes import Chunks, Index, overlap_factor, shape_of
 from ..paths import Location, is_bare, location
 from ..retry import retried
-from .chunks import StoredChunks, name_of, read_through_zarr
+from .chunks import StoredChunks, is_overridden, name_of, read_through_zarr
 from .grid import chunk_lengths, object_counts, object_lengths
 from .raw import read_ranges, run_units
 from .scanning import goes_by_chunks, is_streamed, scan_chunks
@@ -30,9 +30,13 @@ class ZarrArray(Input):
         store = array.store
         if type(store) is LocalStore and not store.root.is_absolute():  # workers have other working directories
             array = in_store(array, LocalStore(store.root.absolute(), read_only=True))
+        elif type(store) is ZipStore and store.read_only and store.path and not store.path.is_absolute():
+            array = in_store(array, ZipStore(store.path.absolute(), mode="r"))
         self.array = array
         self.shape = array.shape
         self.dtype = array.dtype
+        if is_overridden(array) and array.size:
+            self.dtype = read_through_zarr(array, (slice(0, 1),) * array.ndim).dtype
         self.stored_chunks = chunk_lengths(array)
 
     def __getitem__(self, index: Index) -> Array:
@@ -65,11 +69,24 @@ class ZarrArray(Input):
         if (place := location(store)) is None:
             return None
         path = place.path if isinstance(store, ZipStore) else f"{place.path}/{self.array.path}".rstrip("/")
-        view = repr((self.array.path, self.array.metadata.to_dict())) if is_bare(store) else None
-        return Location(place.filesystem, path, view)
+        view = repr((self.array.path, self.array.metadata.to_dict()))
+        return Location(place.filesystem, path, view if is_bare(store) and not is_overridden(self.array) else None)
 
 
-def refuse_tiny_objects(array: zarr.Array) -> None:
+def refuse_unreadable(array: zarr.Array) -> None:
+    refuse_open_zip(array)
+    _refuse_tiny_objects(array)
+
+
+def refuse_open_zip(array: zarr.Array) -> None:
+    if is_writable_zip(array.store):
+        raise ValueError(
+            f"{name_of(array)} is in a ZipStore that was opened for writing. Each worker would open it so again, "
+            "which can empty the file. Close the store, and pass its path or a ZipStore with mode='r'."
+        )
+
+
+def _refuse_tiny_objects(array: zarr.Array) -> None:
     """Raise if the array lies in so many tiny objects that no read would end in reasonable time."""
     counts = object_counts(array)
     count = math.prod(counts)

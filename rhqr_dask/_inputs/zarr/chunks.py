@@ -12,7 +12,7 @@ import socket
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice, tee
 from pathlib import Path
@@ -25,13 +25,17 @@ from zarr.storage import FsspecStore, LocalStore
 
 from ... import _zarr_internals
 from ..._kernels.arrays import Array, aligned_empty, place
-from ..boxes import Index, shape_of
+from ..base import DamagedError
+from ..boxes import Index, moved, shape_of
 from ..retry import Retrying, retried
-from .codecs import DAMAGE, Codec, Codecs, DamagedError, codecs_of
-from .grid import Cell, batches, cells, stated_ends
+from .codecs import DAMAGE, Codec, Codecs, TruncatedError, codecs_of
+from .grid import Cell, batches, cells, object_counts, stated_ends
 
 _ABSENT = 2**64 - 1
 _UNDER_WAY_BYTES = 2**27
+
+# So many chunks are looked for, to tell an array that only its group describes from one that was deleted.
+_PROBES = 64
 
 
 class _Object(NamedTuple):
@@ -59,6 +63,11 @@ def name_of(array: zarr.Array) -> str:
     return f"{root}/{array.path}".rstrip("/")
 
 
+def is_overridden(array: zarr.Array) -> bool:
+    """Whether a subclass has its own say in what a slice gives."""
+    return type(array).__getitem__ is not zarr.Array.__getitem__
+
+
 def fill_value(array: zarr.Array) -> object:
     return 0 if array.fill_value is None else array.fill_value
 
@@ -76,22 +85,53 @@ def require_present(array: zarr.Array) -> None:
         data = retried((folder / name).read_bytes) if (folder / name).is_file() else None
     else:
         data = fetch_object(array, name)
-    if data is None:
+    with suppress(ValueError):
+        if data is not None and _still_holds(array, json.loads(bytes(data))):
+            return
+    if (reopened := _reopened(array)) is None and data is None:
         raise FileNotFoundError(
             f"The Zarr array {name_of(array)} is not there on {socket.gethostname()}. It has been moved or "
             "deleted since it was opened, or it is on storage that this worker does not see. Put it where all "
             "workers reach it by that path."
         )
-    now = json.loads(bytes(data))
+    if reopened is None or not _still_holds(array, _as_stored(reopened)):
+        raise RuntimeError(f"The Zarr array {name_of(array)} has been replaced since it was opened. Open it again.")
+
+
+def _reopened(array: zarr.Array) -> Any:
+    """The array as Zarr finds it now, perhaps only in the consolidated metadata of a group above it, or None."""
+    store = Retrying(array.store)
+    version = array.metadata.zarr_format
+    with suppress(FileNotFoundError, ValueError):
+        return _zarr_internals.open_array(store, array.path, version)
+    parts = array.path.split("/")
+    for depth in range(len(parts)) if array.path and _has_chunks(array) else ():
+        with suppress(FileNotFoundError, ValueError, KeyError):
+            return _zarr_internals.consolidated_group(store, "/".join(parts[:depth]), version)["/".join(parts[depth:])]
+    return None
+
+
+def _has_chunks(array: zarr.Array) -> bool:
+    counts = object_counts(array)
+    numbers = np.unique(np.linspace(0, math.prod(counts) - 1, _PROBES).astype(int)) if all(counts) else ()
+    names = (array.metadata.encode_chunk_key(tuple(map(int, np.unravel_index(i, counts)))) for i in numbers)
+    return any(fetch_object(array, name, range(1)) is not None for name in names)
+
+
+def _as_stored(array: zarr.Array) -> dict[str, Any]:
+    return json.loads(json.dumps(array.metadata.to_dict(), default=str))
+
+
+def _still_holds(array: zarr.Array, now: dict[str, Any]) -> bool:
+    """Whether an array with the metadata `now` has all the chunks of `array`."""
     shape = now.get("shape", ())
     covers = len(shape) == array.ndim and all(new >= old for new, old in zip(shape, array.shape, strict=True))
-    if not covers or not _keeps_grid(array, now):
-        raise RuntimeError(f"The Zarr array {name_of(array)} has been replaced since it was opened. Open it again.")
+    return covers and _keeps_grid(array, now)
 
 
 def _keeps_grid(array: zarr.Array, now: dict[str, Any]) -> bool:
     """Whether the metadata `now` still has the chunks of `array`. A rectilinear grid gains lengths as it grows."""
-    then = json.loads(json.dumps(array.metadata.to_dict(), default=str))
+    then = _as_stored(array)
     if any(metadata.get("chunk_grid", {}).get("name") != "rectilinear" for metadata in (then, now)):
         return all(now.get(part) == then.get(part) for part in ("chunks", "chunk_grid"))
     before, after = (metadata["chunk_grid"]["configuration"]["chunk_shapes"] for metadata in (then, now))
@@ -103,7 +143,7 @@ def read_through_zarr(array: zarr.Array, index: Index) -> Array:
     """array[index], decoded by Zarr."""
     # By default Zarr also fetches what lies between the wanted chunks of a shard, which other tasks fetch again.
     retrying = _zarr_internals.in_store(array, Retrying(array.store), sharding_coalesce_max_gap_bytes=0)
-    parts = batches(array, index)
+    parts = [index] if is_overridden(array) else batches(array, index)
     if len(parts) == 1:
         block = _read_batch(retrying, index)
     else:
@@ -117,7 +157,7 @@ def read_through_zarr(array: zarr.Array, index: Index) -> Array:
 
 def _read_batch(array: zarr.Array, index: Index) -> Array:
     try:
-        return np.asarray(array[index])
+        return np.asanyarray(array[index])
     except Exception as raised:
         error = raised
     while isinstance(error, ExceptionGroup):  # Zarr groups the errors of the requests for one shard
@@ -193,9 +233,22 @@ class StoredChunks:
         out = aligned_empty(shape_of(index), array.dtype)
         decoded = out if out.shape == array.chunks and self.covers(index) else np.empty(array.chunks, array.dtype)
         for cell, found in self.objects(index):
-            with self.naming_damage(cell):
+            try:
                 self._decode(found, cell.inside, out[cell.target], decoded)
+            except DAMAGE as error:
+                out[cell.target] = self.left_to_zarr(cell, index, error)
         return out
+
+    def left_to_zarr(self, cell: Cell, index: Index, error: Exception) -> Array:
+        """The part of `index` in a chunk or shard that could not be decoded here. It is damaged only if Zarr agrees."""
+        if not isinstance(error, TruncatedError):
+            with suppress(DamagedError):
+                return read_through_zarr(self.array, moved(cell.target, index))
+        raise self._damaged(cell, error) from None
+
+    def _damaged(self, cell: Cell, error: Exception) -> DamagedError:
+        name = f"{name_of(self.array)}/{self.array.metadata.encode_chunk_key(cell.position)}"
+        return DamagedError(f"The chunk {name} is damaged ({error}). Write it again.")
 
     def objects(self, index: Index) -> Iterator[tuple[Cell, _Object | None]]:
         """The stored chunks or shards that `index` meets. None stands for an absent one."""
@@ -215,8 +268,7 @@ class StoredChunks:
         try:
             yield
         except DAMAGE as error:
-            name = f"{name_of(self.array)}/{self.array.metadata.encode_chunk_key(cell.position)}"
-            raise DamagedError(f"The chunk {name} is damaged ({error}). Write it again.") from None
+            raise self._damaged(cell, error) from None
 
     def covers(self, index: Index) -> bool:
         """Whether `index` consists of whole stored chunks or shards."""
@@ -236,14 +288,15 @@ class StoredChunks:
                 if offset == length == _ABSENT:
                     self._decode(None, cell.inside, out[cell.target], decoded)
                 elif offset + length > found.size:
-                    raise ValueError("its index points past its end")
+                    raise TruncatedError("its index points past its end")
                 else:
                     place(out[cell.target], codec.decode(found.load(offset, length), decoded)[cell.inside])
 
     def _shard_index(self, shard: _Object, codec: Codec) -> Array:
         """The offset and length of each chunk."""
         grid = [outer // inner for outer, inner in zip(self.array.shards or (), self.array.chunks, strict=True)]
-        length = min(16 * math.prod(grid) + 4 * codec.checksum, shard.size)
+        if (length := 16 * math.prod(grid) + 4 * codec.checksum) > shard.size:
+            raise TruncatedError("it is shorter than its index")
         return codec.decode(shard.load(shard.size - length, length), np.empty((*grid, 2), np.uint64)).copy()
 
 

@@ -23,8 +23,8 @@ _V2_DECOMPRESSORS = (numcodecs.Zstd, numcodecs.Blosc, numcodecs.GZip, numcodecs.
 DAMAGE = (ValueError, RuntimeError, EOFError, zlib.error, gzip.BadGzipFile)
 
 
-class DamagedError(ValueError):
-    """Something stored is not what was written."""
+class TruncatedError(ValueError):
+    """Stored bytes end before their header says. Zarr would read past their end, or take them for absent."""
 
 
 def crc32c(data: Array) -> int:
@@ -57,8 +57,8 @@ def _declared_size(decompressor: numcodecs.abc.Codec, data: Array) -> int | None
     """The decoded size, from a Blosc or Zstandard header. A codec would fill too large a buffer in part, silently."""
     head = data[:18].tobytes()
     if type(decompressor) is numcodecs.Blosc:
-        if int.from_bytes(head[12:16], "little") != len(data):  # Blosc would read past the end
-            raise ValueError("its length differs from that in its header")
+        if len(data) < max(int.from_bytes(head[12:16], "little"), 16):
+            raise TruncatedError("it is shorter than its header says")
         return int.from_bytes(head[4:8], "little")
     if type(decompressor) is not numcodecs.Zstd or len(head) < 18 or head[:4] != b"\x28\xb5\x2f\xfd" or head[4] & 3:
         return None

@@ -17,7 +17,7 @@ from ..boxes import Index, boxes_within, moved, shape_of, whole_index
 from ..paths import plain_filesystem
 from . import streams
 from .chunks import StoredChunks, fetch_object, fill_value, require_present
-from .codecs import Codec
+from .codecs import DAMAGE, Codec
 from .grid import Cell, cells
 
 # Smaller chunks are joined into blocks, and larger ones are streamed.
@@ -54,11 +54,14 @@ def scan_chunks(chunks: StoredChunks, index: Index) -> Iterator[Placed]:
         return
     decoded = np.empty(array.chunks, array.dtype)
     for cell, found in chunks.objects(index):
-        with chunks.naming_damage(cell):
-            if found is None:
-                decoded[...] = fill_value(array)
-            block = decoded if found is None else chunks.codecs.chunk.decode(found.load(0, found.size), decoded)
-        yield Placed(moved(cell.target, index), block[cell.inside])
+        if found is None:
+            decoded[...] = fill_value(array)
+        try:
+            whole = decoded if found is None else chunks.codecs.chunk.decode(found.load(0, found.size), decoded)
+            block = whole[cell.inside]
+        except DAMAGE as error:
+            block = chunks.left_to_zarr(cell, index, error)
+        yield Placed(moved(cell.target, index), block)
 
 
 class _AbsentError(Exception):

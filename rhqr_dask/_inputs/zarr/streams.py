@@ -60,9 +60,9 @@ class _Stream(io.RawIOBase):
         return count
 
 
-def _stored(load: Load, offset: int = 0) -> Iterator[bytes]:
+def _stored(load: Load) -> Iterator[bytes]:
     """Each request starts at the last byte of the one before, since a server refuses a range past the end."""
-    again = 0
+    offset = again = 0
     while len(piece := load(offset - again, PIECE_BYTES + again)[again:]):
         yield piece.tobytes()
         if len(piece) < PIECE_BYTES:
@@ -116,7 +116,8 @@ def _unblosc(load: Load) -> Iterator[bytes]:
     """Blosc encodes a chunk as independent blocks. A few at a time get a header of their own, and go to its decoder."""
     kind, nbytes, block, size = _BLOSC_HEADER.unpack(_exactly(load, 0, _BLOSC_HEADER.size))
     if kind[2] & _BLOSC_IS_RAW:
-        yield from _stored(load, _BLOSC_HEADER.size)
+        for first in range(0, nbytes, PIECE_BYTES):
+            yield _exactly(load, _BLOSC_HEADER.size + first, min(PIECE_BYTES, nbytes - first))
         return
     if not 0 < block <= nbytes:
         raise ValueError("its header is not that of Blosc")

@@ -1,0 +1,78 @@
+"""Columns of Arrow as numbers, whether they come from Parquet, from pandas or from an Arrow table."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._extras import require
+from ..._kernels import Array
+from ..table import Column, Kind, is_index
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+def _plain(stored: "pyarrow.DataType") -> "pyarrow.DataType":
+    """The type of the values behind a dictionary or an extension type."""
+    if require("pyarrow", "parquet").types.is_dictionary(stored):
+        return _plain(stored.value_type)
+    return _plain(stored.storage_type) if hasattr(stored, "storage_type") and _is_list(stored.storage_type) else stored
+
+
+def _is_list(stored: "pyarrow.DataType") -> bool:
+    types = require("pyarrow", "parquet").types
+    return types.is_list(stored) or types.is_large_list(stored) or types.is_fixed_size_list(stored)
+
+
+def _kind(stored: "pyarrow.DataType") -> Kind:
+    types = require("pyarrow", "parquet").types
+    if types.is_null(stored) or types.is_decimal(stored):
+        return np.dtype(float)
+    number = types.is_integer(stored) or types.is_floating(stored) or types.is_boolean(stored)
+    return np.dtype(str(stored).replace("halffloat", "f2").replace("float", "f4")) if number else str(stored)
+
+
+def column_of(position: int, name: Hashable, stored: "pyarrow.DataType", sample: Callable[[int], Any]) -> Column:
+    """`sample(position)` gives some of its rows, or None. It is called for lists whose type has no length."""
+    if not _is_list(stored := _plain(stored)):
+        return Column(position, name, _kind(stored))
+    column = Column(position, name, _kind(stored.value_type))
+    if hasattr(stored, "list_size"):
+        return column.of_lists([stored.list_size])
+    lists = None if isinstance(column.kind, str) else sample(position)
+    return column.of_lists([] if lists is None else np.unique(_lengths(_whole(lists))))
+
+
+def columns_of(schema: "pyarrow.Schema", sample: Callable[[int], Any]) -> list[Column]:
+    """The index that pandas may have stored is no column."""
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = ((j, field) for j, field in enumerate(schema) if field.name not in index and not is_index(field.name))
+    return [column_of(j, field.name, field.type, sample) for j, field in fields]
+
+
+def _whole(values: "pyarrow.Array | pyarrow.ChunkedArray") -> "pyarrow.Array":
+    if hasattr(values, "chunks"):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    values = values.dictionary_decode() if hasattr(values, "dictionary_decode") else values
+    return getattr(values, "storage", values)
+
+
+def _lengths(lists: "pyarrow.Array") -> Array:
+    return require("pyarrow.compute", "parquet").list_value_length(lists).drop_null().to_numpy()
+
+
+def _numbers(values: "pyarrow.Array") -> Array:
+    as_they_are = not values.null_count and not hasattr(values.type, "precision")
+    return (values if as_they_are else values.cast("float64", safe=False)).to_numpy(zero_copy_only=False)
+
+
+def values_of(stored: "pyarrow.Array | pyarrow.ChunkedArray", column: Column) -> Array:
+    """A vector, or for lists a matrix, with NaN for each null."""
+    values = _whole(stored)
+    if column.length is None:
+        return _numbers(values)
+    if values.null_count == len(values):  # its type may then be Arrow's null
+        return np.full((len(values), column.length), np.nan)
+    present = values.is_valid().to_numpy(zero_copy_only=False)
+    return column.as_rows(_numbers(values.flatten()), _lengths(values), present)

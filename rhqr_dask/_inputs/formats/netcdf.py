@@ -1,0 +1,223 @@
+"""NetCDF variables, as netCDF4 and xarray give them."""
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import dask.array as da
+import numpy as np
+
+from ..._extras import require
+from ..._kernels import Array
+from ..base import replaced
+from ..boxes import Index
+from ..paths import Location
+from ..ranged import RangedFile, naming_damage
+from ..scan import Scan
+from ..zarr.array import refuse_open_zip
+from .handles import File, InFile
+from .hdf5 import HDF5Dataset, dataset_in
+from .links import decoded
+from .packed import Packing, packing_of
+from .sliceable import OnFile
+
+if TYPE_CHECKING:
+    import netCDF4
+    import xarray
+
+# The netCDF library must not be entered by two threads at once.
+_NETCDF_LOCK = threading.Lock()
+
+# The key in the encoding of a variable that was opened here by its path: its File, and its name in that.
+_ORIGIN = "rhqr_origin"
+
+
+class NetCDFVariable(InFile):
+    """A variable of the netCDF4 library, masked and unpacked as the variable itself gives its values."""
+
+    def __init__(self, variable: "netCDF4.Variable") -> None:
+        group = variable.group()
+        name = f"{group.path}/{variable.name}".lstrip("/")
+        super().__init__(variable, File.held(group.filepath()), name, f"{group.filepath()}/{name}")
+        self.shape = variable.shape
+        self.stored_chunks = tuple(chunks) if isinstance(chunks := variable.chunking(), list) else (1, 1)
+        self._scale = variable.scale
+        self._mask = variable.mask
+        with _NETCDF_LOCK:
+            self.dtype = np.asarray(self._read(variable, tuple(slice(0, 1) for _ in self.shape))).dtype
+
+    def __getitem__(self, index: Index) -> Array:
+        with _NETCDF_LOCK:
+            if self._handle is not None and _root(self._handle.group()).isopen():
+                return self._read(self._handle, index)
+            with naming_damage(path := self._same_file().path):
+                file = require("netCDF4", "netcdf").Dataset(path)
+            with file:
+                try:
+                    variable = file[self._name]
+                except (KeyError, IndexError):
+                    raise replaced(path) from None
+                self._require_size(variable.shape, self.shape)
+                variable.set_auto_mask(self._mask)
+                variable.set_auto_scale(self._scale)
+                return self._read(variable, index)
+
+    def _read(self, variable: "netCDF4.Variable", index: Index) -> Array:
+        return decoded(lambda: variable[index], self.title)
+
+    def stored_bytes(self) -> int | None:
+        stored = self._file and dataset_in(self._file, self._name)
+        return stored.stored_bytes() if stored else None
+
+    def unwritten(self) -> str | None:
+        stored = self._file and dataset_in(self._file, self._name)
+        return stored.unwritten() if stored else None
+
+
+def _root(group: "netCDF4.Dataset") -> "netCDF4.Dataset":
+    return group if group.parent is None else _root(group.parent)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What xarray leaves undone: it takes a NetCDF file's unwritten cells for numbers, and ignores valid_range."""
+
+    packing: Packing
+    marks: tuple[Any, ...]  # as xarray decodes them
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, labelled: "xarray.DataArray | xarray.Variable") -> Self | None:
+        """None if there is nothing to do. Arithmetic drops the encoding, and with it all trace of the file."""
+        encoding = labelled.encoding
+        if "dtype" not in encoding or labelled.dtype.kind not in "iuf" or _is_raw(labelled):
+            return None
+        name = f"{encoding.get('source', 'The array')}/{getattr(labelled, 'name', None) or ''}".rstrip("/")
+        packing = packing_of({**labelled.attrs, **encoding}, np.dtype(encoding["dtype"]), name, _is_netcdf(labelled))
+        if packing is None:
+            return None
+        missed = "_FillValue" not in encoding or "_Unsigned" in encoding
+        marks = tuple(_decoded_marks(packing, labelled.dtype)) if missed and _is_netcdf(labelled) else ()
+        dtype = np.dtype(float) if marks and labelled.dtype.kind != "f" else labelled.dtype
+        return cls(packing, marks, dtype) if marks or packing.valid != (None, None) else None
+
+    def __call__(self, block: Array) -> Array:
+        values = block.astype(self.dtype, copy=False)
+        for mark in self.marks:
+            if (found := block == mark).any():
+                values = np.where(found, self.dtype.type(np.nan), values)
+        self.packing.warn_of_invalid(values)
+        return values
+
+
+def _is_raw(labelled: "xarray.DataArray | xarray.Variable") -> bool:
+    """Whether it was opened with mask_and_scale=False."""
+    return bool(labelled.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"})
+
+
+def _is_netcdf(labelled: "xarray.DataArray | xarray.Variable") -> bool:
+    return "original_shape" in labelled.encoding
+
+
+def _decoded_marks(packing: Packing, dtype: np.dtype) -> list[Any]:
+    """Without any that decodes to the same value as its neighbour, which may be data."""
+    if packing.scale is None and packing.offset is None:
+        return list(packing.marks)
+    own = replace(packing, dtype=dtype) if dtype.kind == "f" else packing
+    marks = ((own.value_of(mark), own.value_of(int(mark) + (1 if mark < 0 else -1))) for mark in packing.marks)
+    return [value for value, beside in marks if packing.meant.kind == "f" or value != beside]
+
+
+def with_gaps(labelled: "xarray.DataArray | xarray.Variable") -> Any:
+    """The data of a variable that is not `on_file`."""
+    data = labelled.data
+    if (gaps := Gaps.of(labelled)) is None or not isinstance(data, da.Array | np.ndarray):
+        return data
+    return (
+        data.map_blocks(gaps, dtype=gaps.dtype, meta=np.empty(0, gaps.dtype))
+        if isinstance(data, da.Array)
+        else gaps(data)
+    )
+
+
+def on_file(labelled: "xarray.DataArray | xarray.Variable") -> OnFile:
+    if _is_netcdf(labelled):
+        return _NetCDFOnFile(labelled)
+    found = OnFile(labelled, Gaps.of(labelled))
+    for array in () if found.is_loaded else Scan([found]).arrays.values():
+        refuse_open_zip(array)
+    return found
+
+
+class _NetCDFOnFile(OnFile):
+    def __init__(self, labelled: "xarray.DataArray | xarray.Variable") -> None:
+        super().__init__(labelled, Gaps.of(labelled))
+        source = str(labelled.encoding.get("source"))
+        local = File.at(None, source) if os.path.isfile(source) and not self.is_loaded else None
+        origin: tuple[File | None, str] = labelled.encoding.get(_ORIGIN) or (local, str(getattr(labelled, "name", "")))
+        self._file, self._name = origin
+        self._title = f"{source}/{self._name}"
+
+    def _read(self, index: Index) -> Array:
+        if self._file:
+            self._file.require_same()
+        return decoded(lambda: OnFile._read(self, index), self._title)
+
+    def _dataset(self) -> HDF5Dataset | None:
+        whole = self._array.encoding["original_shape"] == self.shape
+        return dataset_in(self._file, self._name) if self._file and whole else None
+
+    def stored_bytes(self) -> int | None:
+        return stored.stored_bytes() if (stored := self._dataset()) else super().stored_bytes()
+
+    def unwritten(self) -> str | None:
+        return stored.unwritten() if (stored := self._dataset()) else None
+
+    def files(self) -> Location | None:
+        return self._file and self._file.location()
+
+
+def with_dates(opening: Callable[..., "xarray.Dataset"]) -> "xarray.Dataset":
+    """opening(), in which times that xarray cannot decode, such as "months since 1960", stay numbers."""
+    with suppress(ValueError):
+        return opening()
+    raw = opening(decode_times=False)
+    return opening(decode_times={name: _has_dates(variable) for name, variable in raw.variables.items()})
+
+
+def _has_dates(variable: "xarray.Variable") -> bool:
+    xarray = require("xarray", "netcdf")
+    with suppress(ValueError):
+        return xarray.decode_cf(xarray.Dataset({"_": variable}), decode_timedelta=False)["_"].dtype.kind in "MO"
+    return False
+
+
+def open_variable(file: File, url: str, member: str, label: str, classic: bool) -> "xarray.DataArray":
+    """A variable of a NetCDF file that the user calls `url`. A `classic` file has format 3."""
+    xarray = require("xarray", "netcdf")
+    group, _, name = member.rpartition("/")
+
+    def opening(**options: object) -> Any:
+        if classic and file.filesystem:
+            from .classic import remote_dataset
+
+            return xarray.decode_cf(remote_dataset(file), decode_timedelta=False, **options)
+        source = RangedFile(file.filesystem, file.path, file.version.size) if file.version else file.path
+        try:
+            return xarray.open_dataset(source, cache=False, decode_timedelta=False, group=group or None, **options)
+        except OSError as error:
+            if "group not found" in str(error):
+                raise ValueError(f"{url} has no group {group}. Name a variable that it has.") from None
+            raise
+
+    dataset = decoded(lambda: with_dates(opening), url)
+    if name in dataset.variables and not (classic and group):
+        variable = dataset[name]
+        variable.encoding |= {"source": url, "original_shape": variable.shape, _ORIGIN: (file, member)}
+        return variable
+    names = sorted(map(str, dataset.data_vars), key=lambda variable: -dataset[variable].size) or ["group/variable"]
+    problem = f"{url} has no variable {member}" if member else f"{label} is a NetCDF file"
+    raise ValueError(f"{problem}. Name one of its variables ({', '.join(names)}) by adding /{names[0]} to its path.")
