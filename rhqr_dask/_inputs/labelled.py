@@ -35,9 +35,6 @@ if TYPE_CHECKING:
 
 MODE = "mode"
 
-# The coordinate that numbers the modes of scores. As an index it would change what sel(mode=slice(0, 2)) gives.
-NUMBER = "mode_number"
-
 
 class Axes(NamedTuple):
     """The dimensions that one axis of a matrix runs through, in C order."""
@@ -53,32 +50,15 @@ class Axes(NamedTuple):
 
 
 def label(data: Array | da.Array, *axes: Axes | None) -> Any:
-    """A vector or matrix as a DataArray. None stands for an axis of modes, which scores have numbered."""
+    """A vector or matrix as a DataArray. None stands for an axis of modes."""
     xarray = require("xarray", "netcdf")
     full = [axis or Axes((MODE,), (size,), {}) for axis, size in zip(axes, data.shape, strict=True)]
     shape = tuple(size for axis in full for size in axis.shape)
     result = xarray.DataArray(data.reshape(shape), dims=[dim for axis in full for dim in axis.dims])
     result.name = None  # rather than that of the Dask array
-    if axes[1:] == (None,):
-        result = result.assign_coords({NUMBER: (MODE, np.arange(result.sizes[MODE]))})
     for axis in full:
         result = result.assign_coords(axis.coords)
     return result
-
-
-def modes_in(Y: DataArray, k: int) -> list[int] | None:
-    """Which of k modes these scores are for, or None if only their order can tell."""
-    labels, numbers = (Y[name].to_numpy().tolist() if name in Y.coords else None for name in (MODE, NUMBER))
-    numbers = numbers if numbers is not None and Y[NUMBER].dims == (MODE,) else None
-    modes = labels if labels is not None and (numbers is None or set(labels) == set(range(k))) else numbers
-    if modes is None or set(modes) <= set(range(k)):
-        return modes and list(map(int, modes))
-    if numbers is None and len(modes) == k and Y.indexes[MODE].is_monotonic_increasing:
-        return None  # they are counted from 1, say
-    raise ValueError(
-        f"Y has the modes {modes[:20]}, but those of this result are numbered from 0 to {k - 1}. Select those, or say "
-        f"which they are with Y.assign_coords({NUMBER}=({MODE!r}, numbers))."
-    )
 
 
 def is_data_array(value: object) -> TypeGuard[DataArray]:

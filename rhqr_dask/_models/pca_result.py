@@ -17,6 +17,7 @@ from .._types import Json, MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine, Features
 from .components import Components
+from .modes import ADVICE, Given, with_modes
 
 
 class Analysis(NamedTuple):
@@ -64,6 +65,7 @@ class PCAResult(Storable, Tabulated):
         self._found = found = analysis.components
         self._features = features
         self._samples = samples
+        self._given: Given = {}
         self.convergence = analysis.convergence
         self.rows = found.rows
         self.columns = features.names and list(features.names)
@@ -91,26 +93,31 @@ class PCAResult(Storable, Tabulated):
         """(n, k), lazily: the samples in terms of the components. A sample that was dropped has NaN."""
         if self._analysis.scores is None:
             raise AttributeError("A summary does not keep its rows, so this has no scores. Call transform(X).")
-        return self._labelled(self._analysis.scores, self._samples, None)
+        return self._noted(self._labelled(self._analysis.scores, self._samples, None))
 
     def transform(self, X: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
         """The scores of the samples in X, lazily. Features are matched by name if both have names. A gap gives NaN.
 
         `storage_options` are for a URL.
         """
-        return self._features.transform(X, self._found.projection(), storage_options)
+        return self._noted(self._features.transform(X, self._found.projection(), storage_options))
+
+    def _noted(self, scores: Any) -> Any:
+        if labelled.is_data_array(scores):
+            self._given[scores.data.name] = scores.data.chunks
+        return scores
 
     def inverse_transform(self, Y: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
         """The samples that have the scores Y, lazily. `storage_options` are for a URL.
 
-        An xarray may have any of the modes, in any order. The others then count as 0.
+        An xarray may have any of the modes, in any order, and the others then count as 0. It must be a selection from
+        lazy scores, or have labels along "mode" that count from 0. Any other Y has all modes, in their order.
         """
         found = self._found
         k, m = found.vectors.shape
         samples = modes = None
         if labelled.is_data_array(Y) and (self._features.axes or MODE in Y.dims):
-            Y = _along_modes(Y)
-            modes = labelled.modes_in(Y, k)
+            Y, modes = with_modes(Y, k, self._given)
             samples = Axes.of(Y, [dim for dim in Y.dims if dim != MODE])
             Y = labelled.as_matrix(Y, samples.dims, [MODE])
         elif (names := labels_along(Y, 1) if getattr(Y, "ndim", 0) == 2 else None) is not None:
@@ -119,7 +126,7 @@ class PCAResult(Storable, Tabulated):
         if modes is None and scores.shape[1] != k:
             raise ValueError(
                 f"Y has {scores.shape[1]} columns, but there are {k} components. They must be equal, unless Y is an "
-                f"xarray that says which it has, as after Y.assign_coords({MODE}=[0, 2])."
+                f"xarray that says which it has. {ADVICE.format(k)}"
             )
         vectors = found.vectors if modes is None else found.vectors[modes]
         rows = max(chunking.CHUNK_BYTES // (m * found.vectors.itemsize), 1)
@@ -206,15 +213,6 @@ class PCAResult(Storable, Tabulated):
         rows = [[str(i), *map(format, figures, (".9g", ".6g", ".2%", ".2%"))] for i, figures in enumerate(modes)]
         title = f"Principal components of {self.rows:,} samples and {(~np.isnan(self._found.scale)).sum():,} features"
         return [Grid(title, [["mode", "singular value", "variance", "share", "sum"], *rows])]
-
-
-def _along_modes(Y: Any) -> Any:
-    """Y with a dimension of modes, which selecting a single one takes away."""
-    if MODE in Y.dims:
-        return Y
-    if not (scalars := [name for name in (MODE, labelled.NUMBER) if name in Y.coords and not Y[name].dims]):
-        raise ValueError(f"Y has the dimensions {Y.dims}. Rename that of the components to {MODE!r}.")
-    return Y.drop_vars(scalars).expand_dims(MODE).assign_coords({name: (MODE, [Y[name].item()]) for name in scalars})
 
 
 def _member(values: Array, *dimensions: str) -> Member:

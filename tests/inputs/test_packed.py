@@ -108,6 +108,13 @@ def test_netcdf_by_every_way_in(server, shared_client, packed, classic, unlimite
                 assert_as_xarray(found, expected)
 
 
+def test_a_masked_block_of_bytes_travels(shared_client, tmp_path):
+    raw = RAW.astype("i1")
+    with netCDF4.Dataset(netcdf(tmp_path / "d.nc", raw, {"missing_value": raw[5, :2]})) as file:
+        for found in everywhere([file["W"]], shared_client):
+            assert_array_equal(found, np.where(np.isin(raw, raw[5, :2]), np.nan, raw))
+
+
 def as_hdf5(path):
     """netCDF4 and h5py each bring an HDF5 of their own, and the two lock each other out."""
     (copy := path.with_suffix(".h5")).write_bytes(path.read_bytes())

@@ -2,6 +2,7 @@
 
 import json
 
+import dask
 import numpy as np
 import pytest
 import xarray
@@ -25,39 +26,59 @@ def rebuilt(p, modes):
     return np.tensordot(scores, p.components.to_numpy()[modes], 1) * p.scale.to_numpy() + p.mean.to_numpy()
 
 
-def plain(scores):
-    return scores.drop_vars("mode_number")
+def numbered(scores, first=0):
+    return scores.assign_coords(mode=range(first, first + 4))
 
 
 SELECTIONS = {
     "reversed": (lambda scores: scores.isel(mode=slice(None, None, -1)), [0, 1, 2, 3]),
-    "some": (lambda scores: scores.sel(mode=[3, 1]).compute().T, [1, 3]),
+    "some": (lambda scores: scores.T.sel(mode=[3, 0, 1]).isel(mode=[0, 2], time=slice(0, 60)), [1, 3]),
     "a slice, which leaves out its end": (lambda scores: scores.sel(mode=slice(0, 2)), [0, 1]),
     "one": (lambda scores: scores.sel(mode=2), [2]),
-    "own labels": (lambda scores: plain(scores).assign_coords(mode=range(4)).sel(mode=[2, 0]), [0, 2]),
-    "one own label": (lambda scores: plain(scores).assign_coords(mode=range(4)).sel(mode=3), [3]),
-    "counted from 1": (lambda scores: scores.assign_coords(mode=range(1, 5)).sel(mode=[2, 1]), [0, 1]),
-    "all, counted from 1": (lambda scores: plain(scores).assign_coords(mode=range(1, 5)), [0, 1, 2, 3]),
-    "no labels": (plain, [0, 1, 2, 3]),
+    "labels": (lambda scores: numbered(scores).compute().sel(mode=[2, 0]), [0, 2]),
+    "labels, reversed": (lambda scores: numbered(scores * 1).sortby("mode", ascending=False), [0, 1, 2, 3]),
+    "one label": (lambda scores: numbered(scores).compute().sel(mode=3), [3]),
+    "counted from 1": (lambda scores: numbered(scores, 1).sel(mode=[2, 1]), [0, 1]),
+    "all, counted from 1": (lambda scores: numbered(scores, 1).compute(), [0, 1, 2, 3]),
+    "all, with names": (lambda scores: scores.assign_coords(mode=list("zyxw")).compute(), [0, 1, 2, 3]),
+    "no labels": (lambda scores: scores.compute(), [0, 1, 2, 3]),
 }
 
 
 @pytest.mark.parametrize("selection", SELECTIONS)
 def test_inverse_transform_goes_by_the_modes(p, selection):
     select, modes = SELECTIONS[selection]
-    for scores in (p.scores, p.transform(FIELD)):
+    for scores in (p.scores, p.transform(FIELD.chunk(time=25))):
         found = p.inverse_transform(select(scores))
         assert found.dims == FIELD.dims and set(found.coords) == set(FIELD.coords)
         assert_allclose(found, rebuilt(p, modes))
 
 
+@pytest.mark.parametrize("dim", ["time", ["lat", "kind"]])
+def test_a_selection_is_known_without_a_read(tmp_path, dim):
+    rq.pca(FIELD, 4, dim=dim).to_zarr(tmp_path)
+    stored = rq.open_zarr(tmp_path)
+    expected = xarray.dot(stored.scores[..., [3, 1]], stored.components[[3, 1]], dim="mode") + stored.mean
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        found = stored.inverse_transform(stored.scores.sel(mode=[3, 1]))
+    assert_allclose(found, expected)
+
+
 def test_modes_that_cannot_be_told(p):
-    with pytest.raises(ValueError, match=r"has 2 columns.*assign_coords\(mode=\[0, 2\]\)"):
-        p.inverse_transform(some := plain(p.scores).isel(mode=[0, 2]))
-    assert_allclose(p.inverse_transform(some.assign_coords(mode=[0, 2])), rebuilt(p, [0, 2]))
-    with pytest.raises(ValueError, match=r"modes \[4, 1\].*numbered from 0 to 3.*mode_number"):
-        p.inverse_transform(odd := some.assign_coords(mode=[4, 1]))
-    assert_allclose(p.inverse_transform(odd.assign_coords(mode_number=("mode", [0, 2]))), rebuilt(p, [0, 2]))
+    for scores in (p.scores.compute(), p.scores * 1):
+        with pytest.raises(ValueError, match=r"has 2 columns.*assign_coords\(mode=range\(4\)\)"):
+            p.inverse_transform(scores.sel(mode=[0, 2]))
+        with pytest.raises(ValueError, match=r"modes \[4, 1\].*has 0 to 3"):
+            p.inverse_transform(numbered(scores, 1).sel(mode=[4, 1]))
+        with pytest.raises(ValueError, match=r"say which: Y.assign_coords\(mode=2\)"):
+            p.inverse_transform(one := scores.sel(mode=2))
+        assert_allclose(p.inverse_transform(one.assign_coords(mode=2)), rebuilt(p, [2]))
+    with pytest.raises(ValueError, match="Rename that of the components"):
+        p.inverse_transform(p.scores.rename(mode="component"))
+
+
+def test_single_modes_go_into_one_dataset(p):
+    assert set(xarray.Dataset({"first": p.scores.sel(mode=0), "second": p.scores.sel(mode=1)}).coords) == {"time"}
 
 
 def test_a_frame_of_scores_in_another_order(p):

@@ -204,7 +204,7 @@ def test_the_eofs_of_an_ocean_field_match_xeofs(kind, scale, tmp_path, monkeypat
     signs = np.sign((p.components * peer.components().drop_vars("mode")).sum(["latitude", "longitude"]))
     for ours, theirs in [
         (p.components * signs, peer.components()),
-        (p.scores.drop_vars("mode_number") * signs, peer.scores()),
+        (p.scores * signs, peer.scores()),
         (p.explained_variance_ratio, peer.explained_variance_ratio()),
         (p.explained_variance, peer.explained_variance()),
     ]:

@@ -121,9 +121,8 @@ def test_principal_components_come_back_with_labels_and_gaps(client, place, time
     place.remove("p/scores/c/0/0")
     again, plain = p.to_zarr(place / "p", resume=True, **place.options), xarray.open_zarr(place / "p", **place.options)
     for name in ("components", "scores", "mean", "scale", "explained_variance"):
-        expected = getattr(p, name).compute()
-        xarray.testing.assert_equal(getattr(again, name).compute(), expected)
-        xarray.testing.assert_equal(plain[name].compute(), expected.drop_vars("mode_number", errors="ignore"))
+        for found in (getattr(again, name), plain[name]):
+            xarray.testing.assert_equal(found.compute(), getattr(p, name).compute())
     xarray.testing.assert_allclose(again.transform(ocean(times)), p.scores)
     with pytest.raises(ValueError, match="Cannot resume"):
         rq.pca(ocean(times), 3, dim="time", missing="drop").to_zarr(place / "p", resume=True, **place.options)

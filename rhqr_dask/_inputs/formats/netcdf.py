@@ -66,7 +66,9 @@ class NetCDFVariable(InFile):
                 return self._read(variable, index)
 
     def _read(self, variable: "netCDF4.Variable", index: Index) -> Array:
-        return decoded(lambda: variable[index], self.title)
+        """netCDF4 can give a block a fill value that its dtype cannot hold, and Dask then fails to send it."""
+        block = decoded(lambda: variable[index], self.title)
+        return np.ma.masked_array(block.data, block.mask) if np.ma.isMaskedArray(block) else block
 
     def stored_bytes(self) -> int | None:
         stored = self._file and dataset_in(self._file, self._name)
