@@ -114,10 +114,18 @@ class TextFiles(NamedTuple):
     options: dict[str, object]  # those of the reader that bear on the header
     first: Any
     cut: list[Any]  # the other files that are read in several blocks
+    used: list[Hashable]  # the columns that the frame needs
+    has_usecols: bool  # without it, pandas takes a field that the header lacks for the index
+
+
+def _steps(expr: Any) -> Iterator[Any]:
+    """Those of a frame's expression, the fused ones too."""
+    for step in expr.walk():
+        yield from step.exprs if type(step).__name__ == "Fused" else [step]
 
 
 def text_files(frame: Any) -> Iterator[TextFiles]:
-    for step in frame.expr.walk():
+    for step in _steps(frame.expr.simplify()):
         read = step.operand("func") if type(step).__name__.startswith("FromMap") else None
         if read is not None and getattr(getattr(read, "func", None), "__name__", None) == "_read_csv":
             blocks, places = step.operand("iterables")
@@ -126,7 +134,8 @@ def text_files(frame: Any) -> Iterator[TextFiles]:
             unused = ("nrows", "skipfooter", "usecols", "engine", "dtype", "converters", "parse_dates")
             options = {name: value for name, value in read.keywords["kwargs"].items() if name not in unused}
             cut = [file for file, is_whole in files[1:] if not is_whole]
-            yield TextFiles(read.keywords["reader"], options, files[0][0], cut)
+            has_usecols = read.keywords["kwargs"].get("usecols") is not None
+            yield TextFiles(read.keywords["reader"], options, files[0][0], cut, step.columns, has_usecols)
 
 
 def sliced_whole(array: da.Array) -> Any:

@@ -5,6 +5,7 @@ from .behind import stored_behind
 from .boxes import run_sizes, runs_within
 from .chunking import split
 from .formats.arrays import Filled, converted, is_pydata_sparse
+from .formats.hdf5 import guarded_slice
 from .formats.netcdf import with_dates
 from .labelled import MODE, Axes, labels_along, with_labels
 from .layers import (

@@ -49,7 +49,7 @@ def is_list_of_paths(value: object) -> TypeGuard[Sequence[FilePath]]:
 
 
 def open_list(paths: Sequence[FilePath], label: str, storage_options: StorageOptions) -> Table:
-    if other := next((path for path in map(str, paths) if _OTHER_FORMAT.search(path)), None):
+    if other := next((path for path in map(str, paths) if _OTHER_FORMAT.search(path) and not SUFFIX.search(path)), ""):
         raise ValueError(
             f"{label} is a list of paths, which must name parts of one Parquet table, but has {other}. Open other "
             "files with Dask, and join them with dask.array.concatenate or dask.dataframe.concat."
@@ -112,7 +112,7 @@ def _open_file(remote: Remote, path: str, url: str, member: str, label: str) -> 
     classic = head.startswith((b"CDF\1", b"CDF\2", b"CDF\5"))
     if classic or _is_hdf5(filesystem, path, head):
         file = File.at(remote, path)
-        if classic or re.search(r"\.(nc4?|cdf)(\?|$)", path):
+        if classic or (head.startswith(_HDF5) and re.search(r"\.(nc4?|cdf)(\?|$)", path)):  # xarray takes no user block
             return open_variable(file, url, member, label, classic)
         return _open_hdf5(file, url, member, label)
     if member:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Generator
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask
@@ -154,7 +155,7 @@ def _kind_of(value: Any, label: str) -> Recognized:
     if is_instance(value, "h5py", "Dataset", "Group"):
         return from_hdf5(Node(value), label)
     if is_h5netcdf(value):
-        return unpacked(stored := H5NetCDFVariable(value), stored.packing())
+        return unpacked(stored := H5NetCDFVariable(value).checked(), stored.packing())
     if is_instance(value, "netCDF4", "Variable"):
         return NetCDFVariable(value)
     if is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset"):
@@ -181,6 +182,8 @@ def _refuse_containers(value: Any, label: str) -> None:
         raise TypeError(f"{label} is an Arrow dataset. Pass its path, or {label}.to_table() if that fits in memory.")
     if is_instance(value, "netCDF4", "Dataset") or is_instance(value, "h5netcdf", "Group"):
         raise ValueError(f"{label} is a NetCDF file. Pass one of its variables: {list(value.variables)}.")
+    if isinstance(value, Generator | map | filter):
+        raise TypeError(f"{label} is an iterator. If it gives the paths of a table's parts, pass sorted({label}).")
     if not dask.is_dask_collection(value) and not isinstance(value, Future):
         return
     if hasattr(type(value), "magnitude"):
@@ -199,7 +202,7 @@ def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> s
     if not found.shape:
         return "Pass a matrix."
     if is_instance(value, "xarray", "DataArray", "Variable"):
-        start = f"xarray.open_dataset(file, chunks={{}})[{value.name!r}]" if path else label
+        start = f"xarray.open_dataset(file, chunks={{}}, decode_times=False)[{value.name!r}]" if path else label
         if len(found.shape) == 1:
             return f"Pass {start}.expand_dims('column', axis=1)."
         start += "" if path or not is_on_file(value) else ".chunk('auto')"

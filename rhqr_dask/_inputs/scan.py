@@ -33,7 +33,7 @@ def _parts(array: da.Array) -> Iterator[object]:
 
 
 class Scan(cloudpickle.Pickler):
-    """The arrays, inputs, strings and floats that some values refer to.
+    """The arrays, inputs, strings and numbers that some values refer to.
 
     Pickling is the one way to visit all that tasks refer to, inside closures and xarray's wrappers too.
     """
@@ -58,8 +58,10 @@ class Scan(cloudpickle.Pickler):
     def persistent_id(self, value: object) -> str | None:
         if isinstance(value, str | os.PathLike):
             self.strings.add(os.fsdecode(value).removeprefix("file://"))
-        elif isinstance(value, float | np.floating):
-            self.numbers.add(float(value))
+        elif isinstance(value, int | float):
+            self.numbers.add(value)
+        elif isinstance(value, np.number | np.ndarray) and not value.ndim and value.dtype.kind in "iuf":
+            self.numbers.add(value.item())
         elif isinstance(value, zarr.Array | ZarrArray):
             array = value.array if isinstance(value, ZarrArray) else value
             self.arrays[id(array)] = array

@@ -85,6 +85,7 @@ class Table(ABC):
     vector = False  # whether the table is one column that stands for a 1-D array
     order: Order | None = None
     was_unnamed = False  # whether release 0.2 took it for an array without names, with which it must still mix
+    _hint = ""  # another way to columns that seem not to hold numbers
 
     def __init__(self, columns: Iterable[Column]) -> None:
         self.columns = list(columns)
@@ -108,8 +109,8 @@ class Table(ABC):
         if bad := [pick.column for pick in picks if isinstance(pick.column.kind, str)]:
             found = ", ".join(f"{column.name!r} ({column.kind})" for column in bad[:10])
             raise TypeError(
-                f"{label} has columns that do not hold numbers: {found}. Encode them as numbers, with astype(float) "
-                "if they are numbers kept as objects, or leave them out: "
+                f"{label} has columns that do not hold numbers: {found}. {self._hint}Encode them as numbers, with "
+                "astype(float) if they are numbers kept as objects, or leave them out: "
                 f"{self._leaving_out(label, [column.name for column in bad])}."
             )
         return Selection(picks, working_dtype(np.result_type(*{pick.column.kind for pick in picks} or [float]), label))

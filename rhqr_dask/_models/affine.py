@@ -12,6 +12,7 @@ from .._kernels import Array, double, working_dtype
 from .._methods.products import shifted
 from .._reads import Chunk, Graph, Ledger, Reader
 from .._types import MatrixLike, StorageOptions
+from .._warnings import warn
 
 _WHOLE_ROWS_BYTES = 2**28
 
@@ -43,6 +44,7 @@ class Features(NamedTuple):
     width: int
     names: Names | None = None
     axes: Axes | None = None
+    was_unnamed: bool = False  # as for a Table
 
     def transform(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
         """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses."""
@@ -57,13 +59,21 @@ class Features(NamedTuple):
             chosen = X[:, find_columns(plain_names(list(index)) or [], wanted, "X")]
             return apply({"X": as_array(chosen, "X")}, on_chosen)
         found = recognize(X, "X", storage_options)
-        if self.names and isinstance(found, Table) and plain_names(found.names) != self.names:
-            (matrix,) = found.matrices({"X": find_columns(plain_names(found.names) or [], wanted, "X")})
-            return apply({"X": matrix}, on_chosen)
+        if self.names and isinstance(found, Table) and (names := plain_names(found.names) or []) != self.names:
+            if (self.was_unnamed or found.was_unnamed) and go_by_position(self.names, names):
+                warn("X has none of the names of the fitted columns, so they are matched by position.")
+            else:
+                (matrix,) = found.matrices({"X": find_columns(names, wanted, "X")})
+                return apply({"X": matrix}, on_chosen)
         matrix = as_array(found, "X")
         if (width := matrix.shape[1]) not in (self.width, len(affine.columns)):
             raise ValueError(f"X has {width} columns, but the fitted data had {self.width}. Pass the same columns.")
         return apply({"X": matrix}, affine if width == self.width else on_chosen)
+
+
+def go_by_position(one: Names | None, other: Names | None) -> bool:
+    """Whether the names of a Polars or Arrow table say nothing of these others, so that only their order can."""
+    return not one or not other or (len(one) == len(other) and not set(one) & set(other))
 
 
 def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:

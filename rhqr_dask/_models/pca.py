@@ -72,7 +72,8 @@ def pca(
     analysis = analyze(problem, progress=shown)
     if (given := uncut(problem.A)) is not problem.A:
         analysis = analysis._replace(uncut=functools.partial(analyze, problem._replace(A=given), progress=False))
-    return PCAResult(analysis, Features(m, plain_names(problem.names.get("X")), problem.features), problem.samples)
+    features = Features(m, plain_names(problem.names.get("X")), problem.features, problem.was_unnamed)
+    return PCAResult(analysis, features, problem.samples)
 
 
 def _analyze(

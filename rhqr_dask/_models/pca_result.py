@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import Convergence
-from .._inputs import MODE, Axes, as_array, chunking, labelled, labels_along
+from .._inputs import MODE, Axes, Table, as_array, chunking, labelled, recognize
 from .._jobs import Grid, Passes, Storable, Tabulated
 from .._kernels import Array, eps, working_dtype
 from .._reads import Ledger
@@ -111,7 +111,8 @@ class PCAResult(Storable, Tabulated):
         """The samples that have the scores Y, lazily. `storage_options` are for a URL.
 
         An xarray may have any of the modes, in any order, and the others then count as 0. It must be a selection from
-        lazy scores, or have labels along "mode" that count from 0. Any other Y has all modes, in their order.
+        lazy scores, or have labels along "mode" that count from 0. So may a table, whose columns are named 0, 1 and so
+        on. Any other Y has all modes, in their order.
         """
         found = self._found
         k, m = found.vectors.shape
@@ -120,9 +121,10 @@ class PCAResult(Storable, Tabulated):
             Y, modes = with_modes(Y, k, self._given)
             samples = Axes.of(Y, [dim for dim in Y.dims if dim != MODE])
             Y = labelled.as_matrix(Y, samples.dims, [MODE])
-        elif (names := labels_along(Y, 1) if getattr(Y, "ndim", 0) == 2 else None) is not None:
-            modes = list(map(int, names)) if len(names) == k and set(names) == set(range(k)) else None
-        scores = as_array(Y, "Y", storage_options=storage_options)
+        given = recognize(Y, "Y", storage_options)
+        if isinstance(given, Table) and len(set(given.names) & set(range(k))) == len(given.names):
+            modes = np.array(given.names, int).tolist()
+        scores = as_array(given, "Y")
         if modes is None and scores.shape[1] != k:
             raise ValueError(
                 f"Y has {scores.shape[1]} columns, but there are {k} components. They must be equal, unless Y is an "

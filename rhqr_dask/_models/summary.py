@@ -17,7 +17,7 @@ from .._store import Member, Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
 from .._warnings import warn
 from . import components, pca_leading, triangle
-from .affine import Features, Names, plain_names
+from .affine import Features, Names, go_by_position, plain_names
 from .fit import Fit, Model
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
@@ -73,8 +73,8 @@ class Summary:
             return NotImplemented
         other = other._reordered(*self._match(other._about, other._data.m, other._data.responses))
         named = self._about if self._about.columns else other._about
-        if bool(self._about.columns) != bool(other._about.columns):
-            warn("Only one of the two summaries has names for its columns, so they are matched by position.")
+        if set(self._about.columns or ()) != set(other._about.columns or ()):
+            warn("The two summaries have no names of columns in common, so those are matched by position.")
         about = self._about._replace(
             columns=named.columns,
             responses=self._about.responses or other._about.responses,
@@ -93,9 +93,11 @@ class Summary:
     def _match(self, other: _About, m: int, count: int) -> tuple[list[int], list[int]]:
         """Where the other has the columns of this one's A, and of its b."""
         own = self._about
-        columns = _places(own.columns, other.columns, m)
-        mixed = bool(own.columns) != bool(other.columns) and not (own if own.columns else other).was_unnamed
-        if self._data.m != m or columns is None or mixed:
+        if (own.was_unnamed or other.was_unnamed) and go_by_position(own.columns, other.columns):
+            columns: list[int] | None = list(range(m))
+        else:
+            columns = _places(own.columns, other.columns, m) if bool(own.columns) == bool(other.columns) else None
+        if self._data.m != m or columns is None:
             raise ValueError(
                 f"One summary has {_describe(own.columns, self._data.m)}, and the other {_describe(other.columns, m)}. "
                 "Summarize the same columns, both times as a data frame or both times as an array."
@@ -167,9 +169,12 @@ class Summary:
         rounding = Rounding(np.broadcast_to(about.eps, self._data.m)[chosen], merges=about.merges)
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
-        features = Features(self._data.m, about.columns)
-        model = Model(features, chosen, about.responses, about.b_ndim == 1, bool(intercept), float(ridge))
+        model = Model(self._features, chosen, about.responses, about.b_ndim == 1, bool(intercept), float(ridge))
         return Fit(found, self._data, model)
+
+    @property
+    def _features(self) -> Features:
+        return Features(self._data.m, self._about.columns, was_unnamed=self._about.was_unnamed)
 
     def _positions(self, columns: Sequence[Any] | None) -> list[int]:
         m = self._data.m
@@ -205,7 +210,7 @@ class Summary:
                 "This summary comes from a PCA that was fitted for fewer components, or without scaling. These may "
                 "have lost half of their digits. Fit again for all that you need, or call summarize(X)."
             )
-        return PCAResult(Analysis(found), Features(m, self._about.columns))
+        return PCAResult(Analysis(found), self._features)
 
     def to_zarr(self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions = None) -> Self:
         """Write it as a Zarr group to `store`, and return it. `storage_options` are for a URL.
@@ -309,6 +314,6 @@ def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, P
         if found := pca_leading.components_of(moments, k):
             data, error = pca_leading.triangle_of(moments)
             summary = Summary(data, _About.of(problem)._replace(error=error))
-            return summary, PCAResult(Analysis(found), Features(data.m, summary.columns))
+            return summary, PCAResult(Analysis(found), summary._features)
     summary = summarize(problem, progress=False)
     return summary, summary._pca(k, Preparation(), exact=False)

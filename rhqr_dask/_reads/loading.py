@@ -13,6 +13,7 @@ import operator
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,7 +24,18 @@ from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 from dask.typing import Key
 
 from .. import _dask_internals as internals
-from .._inputs import BundleTask, RawRows, Scan, ZarrArray, chunk_from, raw_rows, read_slice, require_present, retried
+from .._inputs import (
+    BundleTask,
+    RawRows,
+    Scan,
+    ZarrArray,
+    chunk_from,
+    guarded_slice,
+    raw_rows,
+    read_slice,
+    require_present,
+    retried,
+)
 from .blocks import Delivered, Fresh, in_memory
 from .graph import Annotations, Graph, Lazy, ancestors, lazily, run
 
@@ -133,8 +145,10 @@ class Program:
                 arguments = {name: in_memory(take(name)) for name in node.dependencies}
                 if key in batches:
                     values[key] = batches.take(key)
-                else:  # a slice has no effects, so it can be tried again
-                    values[key] = retried(node, arguments) if key in slices else node(arguments)
+                elif key in slices:  # a slice has no effects, so it can be tried again
+                    values[key] = retried(guarded_slice, partial(node, arguments), *slices[key])
+                else:
+                    values[key] = node(arguments)
                 del arguments
                 if getattr(node, "func", None) is chunk_from and type(values[key]) is np.ndarray:
                     values[key] = Fresh(values[key])

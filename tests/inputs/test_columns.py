@@ -53,6 +53,8 @@ def test_csv_files_whose_later_blocks_dask_names_wrongly(tmp_path, second):
     frame = dd.read_csv(two_csv_files(tmp_path, OTHER_HEADERS[second]), blocksize=5000)
     with pytest.raises(ValueError, match=r"d1\.csv has other columns than .*d0\.csv"):
         rq.summarize(frame[["a", "b"]], frame.y)
+    with pytest.raises(ValueError, match="has other columns"):
+        rq.summarize(frame.optimize(), "y")
     names = {"dask": dask, "paths": sorted(tmp_path.iterdir())}
     mended = advice(lambda: rq.qr(frame), ValueError, r"header: (.*)\.$", **names)
     assert_allclose(rq.summarize(mended[list("abcy")], "y").regress().coef, [1, 2, 3])
@@ -62,6 +64,15 @@ def test_csv_files_in_blocks_with_one_header(tmp_path):
     pattern = two_csv_files(tmp_path, TABLE)
     assert_allclose(entries(dd.read_csv(pattern, blocksize=5000, usecols=["a", "y"])), TABLE[["a", "y"]])
     assert len(entries(dd.read_csv(pattern, blocksize=5000, skiprows=1, header=None, sample=4000))) == 400
+
+
+def test_csv_files_that_differ_only_in_columns_that_are_not_used(tmp_path):
+    pattern = two_csv_files(tmp_path, TABLE.assign(z=9))
+    assert_allclose(entries(dd.read_csv(pattern, blocksize=5000, usecols=list("abcy"))), TABLE)
+    with pytest.raises(ValueError, match="has other columns"):  # pandas would take "a" for the index
+        rq.qr(dd.read_csv(pattern, blocksize=5000)[["a", "b"]])
+    pattern = two_csv_files(tmp_path, TABLE.rename(columns={"c": "z"}))
+    assert_allclose(entries(dd.read_csv(pattern, blocksize=5000)[["a", "y"]]), TABLE[["a", "y"]])
 
 
 def test_a_partition_that_lacks_a_column(tmp_path):
@@ -175,6 +186,36 @@ def test_a_lazy_polars_frame_whose_parts_depend_on_each_other(tmp_path, step):
     lazy = step(polars.scan_parquet(tmp_path / "t.parquet"))
     advice(lambda: rq.qr(lazy), TypeError, r"Write it with (.*?) and", W=lazy, path=tmp_path / "new.parquet")
     assert_array_equal(entries(tmp_path / "new.parquet"), lazy.collect().to_numpy())
+
+
+def test_names_that_look_like_steps_of_a_plan(tmp_path):
+    named = polars.from_pandas(TABLE.set_axis(["JOIN_AGE", "UNION", "SCAN_1", "y"], axis=1))
+    named.write_parquet(path := tmp_path / "CREDIT_UNION.parquet")
+    for lazy in (named.lazy(), polars.scan_parquet(path)):
+        assert_array_equal(entries(lazy.with_columns(polars.col("JOIN_AGE", "SCAN_1") * 1)), TABLE)
+
+
+def test_a_column_of_lists_alone():
+    table = with_embeddings(X.tolist())
+    for column in (table["e"], table["e"].chunk(0), polars.from_arrow(table)["e"], table.to_pandas().e):
+        assert_array_equal(entries(column), X.astype("f4"))
+
+
+def test_the_dates_of_polars_stay_numbers():
+    frame = polars.DataFrame({"a": X[:, 0], "day": polars.Series(range(400), dtype=polars.Int32).cast(polars.Date)})
+    with pytest.warns(UserWarning, match=r"dates or times 'day'.*W.drop\(\['day'\]\)"):
+        assert_array_equal(entries(frame), frame.to_numpy())
+
+
+def test_polars_goes_by_position_if_no_name_is_in_common():
+    named, y = TABLE[list("abc")], TABLE.y.to_numpy()
+    for first, second in [(named, polars.from_numpy(X)), (polars.from_pandas(named), pandas.DataFrame(X))]:
+        with pytest.warns(UserWarning, match="matched by position") as caught:
+            assert_allclose(rq.summarize(first, y).update(second, y).regress().predict(second), y)
+            assert_allclose((p := rq.pca(first)).transform(second), p.scores)
+        assert len(caught) == 3
+    with pytest.raises(ValueError, match="has no column 'a'"):
+        rq.pca(named).transform(polars.from_numpy(X, schema=list("zbc")))
 
 
 def test_a_lazy_polars_frame_of_a_relative_path(client, tmp_path, monkeypatch):

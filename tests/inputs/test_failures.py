@@ -62,11 +62,12 @@ def test_a_damaged_file_is_named_and_not_tried_again(server, monkeypatch, kind, 
     assert not hasattr(caught.value, "__notes__")
 
 
-def test_a_damaged_netcdf_variable(tmp_path):
-    path, _ = written(tmp_path, "nc")
+@pytest.mark.parametrize("kind", ["nc", "h5"])
+def test_a_damaged_variable_or_dask_array(tmp_path, kind):
+    path, _ = written(tmp_path, kind)
     path.write_bytes(path.read_bytes()[:-3000] + bytes(3000))
-    with pytest.raises(ValueError, match=r"d\.nc/W is damaged"):
-        rq.summarize(netCDF4.Dataset(path)["W"])
+    with pytest.raises(ValueError, match=rf"d\.{kind}/W is damaged"):
+        rq.summarize(netCDF4.Dataset(path)["W"] if kind == "nc" else da.from_array(h5py.File(path)["W"]))
 
 
 @pytest.mark.parametrize("kind", ["parquet", "h5", "nc", "nc3"])

@@ -1,5 +1,6 @@
 """HDF5 and NetCDF files give what h5py and netCDF4 read, or are refused."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -21,7 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import chunking
-from tests.inputs.agreeing import assert_agrees, entries, everywhere, without_warnings
+from tests.inputs.agreeing import advice, assert_agrees, entries, everywhere, without_warnings
 from tests.matrices import normal
 from tests.servers import Fetches
 
@@ -73,16 +74,16 @@ def test_every_way_in_gives_what_h5py_reads(server, shared_client, dtype, chunks
     assert_agrees(sources[0], expected)
 
 
-def virtual(folder, names=("0.h5", "1.h5"), rows=200):
+def virtual(folder, names=("0.h5", "1.h5"), rows=200, top="v.h5"):
     layout = h5py.VirtualLayout((rows, 6), "f8")
     for i, name in enumerate(names):
         if name != ".":
             written(folder / name, W[100 * i : 100 * i + 100])
         layout[100 * i : 100 * i + 100] = h5py.VirtualSource(name, "W" if name != "." else f"W{i}", (100, 6))
-    with h5py.File(folder / "v.h5", "w") as file:
+    with h5py.File(folder / top, "w") as file:
         file["W0"], file["W1"] = W[:100], W[100:]
         file.create_virtual_dataset("V", layout)
-    return folder / "v.h5/V"
+    return folder / top / "V"
 
 
 def test_a_virtual_dataset_needs_all_its_sources(client, tmp_path):
@@ -91,13 +92,52 @@ def test_a_virtual_dataset_needs_all_its_sources(client, tmp_path):
         assert_agrees(path, W, client)
     f = rq.qr(path)
     os.rename(tmp_path / "1.h5", tmp_path / "away.h5")
-    calls = [f.R.compute, lambda: rq.qr(path), lambda: rq.qr(da.from_array(h5py.File(path.parent)["V"]) + 1)]
-    for call in calls:
+    for call in (f.R.compute, lambda: rq.qr(path)):
         with pytest.raises(FileNotFoundError, match=r"its source W in 1\.h5 is not there"):
             call()
     h5py.File(tmp_path / "1.h5", "w").close()
     with pytest.raises(FileNotFoundError, match=r"its source W in .*1\.h5 is not there"):
         rq.qr(path)
+
+
+def test_a_dask_array_needs_only_the_sources_of_its_own_rows(tmp_path):
+    path = virtual(tmp_path)
+    os.remove(tmp_path / "1.h5")
+    with h5py.File(path.parent) as file, pytest.warns(UserWarning, match=r"its source W in 1\.h5 is not there"):
+        array = da.from_array(file["V"], (50, 6)) + 0
+        assert_allclose(rq.summarize(array[:100]).mean, W[:100].mean(axis=0))
+        with pytest.raises(FileNotFoundError, match=r"its source W in 1\.h5 is not there"):
+            rq.summarize(array)
+
+
+@pytest.mark.filterwarnings("ignore:.*phony_dims")
+def test_a_virtual_dataset_in_a_file_that_is_named_as_netcdf(server):
+    assert_array_equal(entries(path := virtual(server.folder, top="v.nc")), W)
+    with pytest.raises(ValueError, match="lie in other files"):
+        rq.qr(f"{server.url}/v.nc/V")
+    os.remove(server.folder / "1.h5")
+    with netCDF4.Dataset(path.parent) as file, xarray.open_dataset(path.parent) as dataset:
+        for source in (path, file["V"], dataset.V, dataset.V.chunk(100)):
+            with pytest.raises(FileNotFoundError, match=r"its source W in 1\.h5 is not there"):
+                rq.qr(source)
+
+
+@pytest.mark.filterwarnings("ignore:.*phony_dims")
+@pytest.mark.parametrize("options", [{"userblock_size": 4096}, {}])
+def test_netcdf_with_a_user_block_or_a_plugin(server, client, options):
+    with h5py.File(server.folder / "d.nc", "w", **options) as file:
+        file.create_dataset("W", data=W, **hdf5plugin.LZ4())
+    for top in (server.folder, server.url):
+        assert_array_equal(entries(f"{top}/d.nc/W", client), W)
+
+
+def test_raw_files_are_those_of_the_callers_folder(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = written(tmp_path / "d.h5", external=[("raw.bin", 0, W.nbytes)])
+    assert_array_equal(entries(path / "W", client), W)
+    os.remove("raw.bin")
+    with pytest.raises(FileNotFoundError, match=r"keeps its values in .*raw\.bin, which is not there"):
+        rq.qr(path / "W")
 
 
 def test_the_sources_of_a_source_and_those_that_have_moved_along(tmp_path):
@@ -178,6 +218,41 @@ def test_workers_read_the_file_of_the_users_handle(client, tmp_path, monkeypatch
         assert_array_equal(entries(file["W"][...], client), W)
 
 
+def test_netcdf_handles_whose_file_on_disk_is_another(client, tmp_path):
+    for name, values in {"d.nc": W, "new.nc": W + 1}.items():
+        _netcdf(tmp_path / name, values)
+    data = (path := tmp_path / "d.nc").read_bytes()
+
+    def assert_refused(variable, expected=W):
+        error = {"error": RuntimeError, "pattern": r"load it first: (.*)\.$"}
+        mended = advice(lambda: rq.summarize(variable), **error, numpy=np, array=variable)
+        assert_array_equal(entries(mended, client), expected)
+
+    with xarray.open_dataset(path) as dataset, netCDF4.Dataset(path) as old:
+        os.replace(tmp_path / "new.nc", path)
+        assert_refused(dataset.W)
+        with netCDF4.Dataset(path) as new:
+            assert_refused(old["W"])
+            assert_array_equal(entries(new["W"], client), W + 1)
+    with netCDF4.Dataset(path, memory=data) as file:
+        assert_refused(file["W"])
+
+
+def test_files_that_are_open_for_writing(client, tmp_path):
+    _netcdf(tmp_path / "3.nc", W + 1, format="NETCDF3_CLASSIC")
+    with netCDF4.Dataset(tmp_path / "3.nc", "a") as file:
+        file["W"][:] = W
+        assert_array_equal(entries(file["W"], client), W)
+    _netcdf(tmp_path / "4.nc")
+    with netCDF4.Dataset(tmp_path / "4.nc", "a") as file, h5py.File(tmp_path / "d.h5", "w", libver="latest") as other:
+        for variable in (file["W"], other.create_dataset("W", data=W)):
+            with pytest.raises(PermissionError, match=r"is open for writing\. Close it"):
+                rq.summarize(variable)
+    with h5py.File(tmp_path / "d.h5", locking=False):
+        for name in ("4.nc/W", "d.h5/W"):
+            assert_array_equal(entries(tmp_path / name, client), W)
+
+
 def test_a_file_in_memory_is_not_taken_for_the_one_on_disk(client, tmp_path):
     with h5py.File(written(tmp_path / "d.h5"), "r+", driver="core", backing_store=False) as file:
         file["W"][0] = 0
@@ -248,15 +323,18 @@ def test_netcdf_3_behind_a_url_is_fetched_once_and_by_the_workers(client, server
     assert count.times == pytest.approx(2 if shape[0] == 5 else 1, rel=0.1)  # a wide matrix takes two reads
 
 
-def test_netcdf_3_behind_a_url_that_cannot_be_read(server):
+def test_netcdf_3_that_cannot_be_read(server):
     _netcdf(path := server.folder / "d.nc", format="NETCDF3_64BIT_DATA", engine="netcdf4")
     with pytest.raises(ValueError, match=r"CDF-5.*Download the file"):
         rq.qr(f"{server.url}/d.nc/W")
     assert_array_equal(entries(path / "W"), W)
     _netcdf(short := server.folder / "short.nc", format="NETCDF3_CLASSIC")
     short.write_bytes(short.read_bytes()[:-100])
-    with pytest.raises(ValueError, match=r"short\.nc is damaged"):
-        rq.qr(f"{server.url}/short.nc/W")
+    _netcdf(records := server.folder / "records.nc", format="NETCDF3_CLASSIC", unlimited_dims=["x"])
+    os.truncate(records, records.stat().st_size - 100)
+    for top, name in itertools.product([server.url, server.folder], ["short.nc", "records.nc"]):
+        with pytest.raises(ValueError, match=f"{name} is damaged"):
+            rq.qr(f"{top}/{name}/W")
 
 
 @pytest.mark.parametrize("kind", ["path", "URL", "Zarr"])
@@ -275,6 +353,13 @@ def test_times_that_xarray_cannot_decode_stay_numbers(server, kind):
     assert_array_equal(scores.time, np.arange(200))
     assert scores.day[1] == np.datetime64("2000-01-02")
     assert_array_equal(entries(source), W)
+
+
+def test_the_advice_for_a_field_with_such_times(tmp_path):
+    time = ("time", np.arange(200.0), {"units": "months since 1960-01-01"})
+    xarray.Dataset({"W": (("time", "y", "z"), W.reshape(200, 2, 3))}, {"time": time}).to_netcdf(tmp_path / "d.nc")
+    names = {"xarray": xarray, "file": tmp_path / "d.nc"}
+    assert_array_equal(entries(advice(lambda: rq.qr(tmp_path / "d.nc/W"), ValueError, "Pass (.*), or", **names)), W)
 
 
 @pytest.mark.parametrize("text", [np.bytes_, lambda text: np.array([text], "S"), lambda text: [text]])

@@ -13,12 +13,13 @@ import numpy as np
 import pytest
 import xarray
 import zarr
+from distributed.protocol import deserialize, serialize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rhqr_dask as rq
-from rhqr_dask._inputs import chunking
+from rhqr_dask._inputs import chunking, recognize
 from rhqr_dask._inputs.formats.packed import NETCDF_FILLS
 from tests.inputs.agreeing import advice, assert_agrees, entries, everywhere, without_warnings
 from tests.matrices import normal
@@ -84,12 +85,13 @@ def test_the_fill_values_are_those_of_netcdf():
     assert all(np.array(netCDF4.default_fillvals[kind], kind) == value for kind, value in NETCDF_FILLS.items())
 
 
+@pytest.mark.filterwarnings("ignore:.*with which NetCDF marks unwritten cells")
 @settings(max_examples=12)
 @given(packed=packings(), classic=st.booleans(), unlimited=st.booleans(), rows=st.sampled_from([None, 100]))
 def test_netcdf_by_every_way_in(server, shared_client, packed, classic, unlimited, rows):
     raw, attributes = packed
     classic &= raw.dtype.kind != "u"
-    rows = None if "_FillValue" not in attributes and (raw.itemsize == 1 or "_Unsigned" in attributes) else rows
+    rows = None if "_FillValue" not in attributes and raw.itemsize == 1 else rows
     name = f"{uuid.uuid4().hex}.nc"
     path = netcdf(server.folder / name, raw, attributes, rows, "NETCDF3_64BIT" if classic else "NETCDF4", unlimited)
     with xarray.open_dataset(path) as dataset, netCDF4.Dataset(path) as file:
@@ -108,11 +110,10 @@ def test_netcdf_by_every_way_in(server, shared_client, packed, classic, unlimite
                 assert_as_xarray(found, expected)
 
 
-def test_a_masked_block_of_bytes_travels(shared_client, tmp_path):
-    raw = RAW.astype("i1")
-    with netCDF4.Dataset(netcdf(tmp_path / "d.nc", raw, {"missing_value": raw[5, :2]})) as file:
-        for found in everywhere([file["W"]], shared_client):
-            assert_array_equal(found, np.where(np.isin(raw, raw[5, :2]), np.nan, raw))
+def test_a_masked_block_of_bytes_travels(tmp_path):
+    with netCDF4.Dataset(netcdf(tmp_path / "d.nc", RAW.astype("i1"), {"missing_value": np.int8([126, 127])})) as file:
+        block = recognize(file["W"], "W")[:9, :4]
+    assert_array_equal(deserialize(*serialize(block)), RAW[:9])
 
 
 def as_hdf5(path):
@@ -212,6 +213,30 @@ def test_the_unwritten_cells_of_a_field(tmp_path, kind):
     assert p.transform(X).isnull().sum() == 20 * 4
 
 
+@pytest.mark.parametrize(
+    ("dtype", "attributes"), [("i2", {"_Unsigned": "true"}), ("i4", {"scale_factor": np.float32(0.5)}), ("f8", {})]
+)
+def test_unwritten_cells_that_xarray_makes_hard_to_see(tmp_path, dtype, attributes):
+    path = netcdf(tmp_path / "d.nc", RAW.astype(dtype), attributes, 100, "NETCDF3_CLASSIC")
+    source = xarray.open_dataset(path, engine="scipy").W if dtype == "f8" else path / "W"
+    with warnings.catch_warnings(action="ignore"), netCDF4.Dataset(path) as file:
+        assert_array_equal(np.isnan(entries(source)), file["W"][:].mask)
+
+
+def test_a_saturated_pixel_that_is_netcdfs_mark_warns(tmp_path):
+    raw = abs(RAW).astype("u2")
+    raw[3, 1] = 65535
+    path = netcdf(tmp_path / "d.nc", raw, {})
+    for source in (as_hdf5(path) / "W", path / "W"):
+        with pytest.warns(UserWarning, match="has the entry 65535, with which NetCDF marks") as caught:
+            assert np.isnan(entries(source)).sum() == 1
+    code = str(caught[0].message).rpartition("pass ")[2].rstrip(".")
+    with without_warnings():
+        assert_array_equal(entries(eval(code, {"xarray": xarray, "file": path, "name": "W"})), raw)
+    with pytest.warns(UserWarning, match="has NetCDF's default fill value, which"):
+        rq.qr(da.from_array(h5py.File(as_hdf5(path))["W"]))
+
+
 def sources_with(folder, **attributes):
     path = netcdf(folder / f"{uuid.uuid4().hex}.nc", RAW.astype("i2"), attributes)
     xarray.open_dataset(path, decode_cf=False).to_zarr(path.with_suffix(".zarr"), consolidated=False)
@@ -249,9 +274,21 @@ def test_a_dask_graph_that_leaves_the_numbers_raw_warns(tmp_path):
     _, hdf5, store, *_ = sources_with(tmp_path, **PACKED)
     with h5py.File(hdf5.parent) as file, h5netcdf.File(hdf5.parent) as other:
         for array in (da.from_zarr(store), da.from_array(file["W"]), da.from_array(other["W"], name=False)):
-            for step in (array[10:], array.reshape(-1, 2), array.T, array * 0.5 + 2.0):
+            for step in (
+                array[10:],
+                array.reshape(-1, 2),
+                array.T,
+                da.where(array > 9, 9, array.astype("u2") * 0.5 + 2),
+            ):
                 with pytest.warns(UserWarning, match="scale_factor and add_offset.*raw numbers are used"):
                     rq.qr(step)
+
+
+@pytest.mark.parametrize("scale", ["0.5", [1, 2, 3, 4]])
+def test_a_dask_graph_may_apply_a_scale_that_is_refused_by_path(tmp_path, scale):
+    stored = zarr.create_array(tmp_path, data=RAW, attributes={"scale_factor": scale})
+    with pytest.warns(UserWarning, match="scale_factor of .* apply it yourself"):
+        assert_array_equal(entries(da.from_zarr(stored) * np.array(scale, float)), RAW * np.array(scale, float))
 
 
 @pytest.mark.parametrize("kind", ["zarr", "zarr path", "HDF5"])

@@ -6,7 +6,6 @@ import os
 import shutil
 import sys
 import uuid
-import warnings
 
 import dask
 import dask.dataframe as dd
@@ -111,11 +110,11 @@ def write(place, names, parts=QUARTERS):
 
 def test_parts_with_any_name(place):
     write(place, ["t/000000_0", "t/1.parquet", "t/_k=1/2.parquet.gzip", "t/sub/3"])
-    write(place, ["t/_temporary/0/4.parquet", "t/.5.parquet", "t/sub/_6.parquet"])
+    write(place, ["t/_temporary/0/4.parquet", "t/.5.parquet", "t/sub/_6"])
     for name, data in {"README.md": b"# t", "_SUCCESS": b"", "000001_0": b"", "1.parquet.crc": b"1234"}.items():
         place.write(f"t/{name}", data)
     with without_warnings():
-        for name in ("t", "t/", "t/*", "t/**", "t*"):
+        for name in ("t", "t/", "t/**", "t*"):
             assert_array_equal(entries(place / name, **place.options), TABLE)
         assert_array_equal(entries(place / "t/**/*.parquet", **place.options), QUARTERS[1])
         assert_array_equal(entries(place / "t/_temporary/*/*", **place.options), QUARTERS[0])
@@ -124,8 +123,26 @@ def test_parts_with_any_name(place):
         listed = [place / "t/sub", place / "t/1.parquet"]
         assert_array_equal(entries(listed, **place.options), pandas.concat([QUARTERS[3], QUARTERS[1]]))
     place.write("t/7.csv", b"a,b,c,y\n1,2,3,4\n")
-    with pytest.warns(UserWarning, match=r"not Parquet and are left out: .*7\.csv"):
+    with pytest.warns(UserWarning, match=r"not Parquet, and are left out: .*7\.csv"):
         assert_array_equal(entries(place / "t", **place.options), TABLE)
+
+
+def test_a_pattern_that_matches_files_takes_those_that_dask_takes(place):
+    write(place, ["t/_0.parquet", "t/1.parquet", "t/archive/1.parquet", "t/.2.parquet"])
+    expected = pandas.concat([QUARTERS[1], QUARTERS[0]])
+    assert_array_equal(rows_of(entries(place / "t/*.parquet", **place.options)), rows_of(expected.to_numpy()))
+    with pytest.warns(UserWarning, match=r"folders that it matches too are left out, with .*archive/1\.parquet"):
+        assert len(entries(place / "t/*", **place.options)) == 200
+    assert len(entries([place / "t/*.parquet", place / "t/archive"], **place.options)) == 300
+
+
+@pytest.mark.parametrize("name", ["a.parquet.bak", "a.parquet~", "a.parquet.1", "000000_0.tmp", "latest"])
+def test_a_copy_of_a_part_adds_no_rows(tmp_path, name):
+    TABLE.to_parquet(part := tmp_path / "a.parquet")
+    (os.symlink if name == "latest" else shutil.copy)(part, tmp_path / name)
+    with pytest.warns(UserWarning, match=f"look like copies .* left out: .*{name}"):
+        assert_array_equal(entries(tmp_path), TABLE)
+    assert len(entries([part, tmp_path / name])) == 800
 
 
 @pytest.mark.parametrize("marker", ["t.parquet", "t.parquet/"])
@@ -151,8 +168,9 @@ def test_linked_folders(tmp_path):
     with pytest.warns(UserWarning, match="latest is a link to .*read only once"):
         assert_array_equal(entries(tmp_path / "t"), TABLE)
     shutil.rmtree(tmp_path / "elsewhere")
-    with pytest.raises(FileNotFoundError, match="t/c"), warnings.catch_warnings(action="ignore"):
-        rq.qr(tmp_path / "t")
+    os.remove(tmp_path / "t/a/latest")
+    with pytest.warns(UserWarning, match="broken links .* left out: .*t/c"):
+        assert len(entries(tmp_path / "t")) == 300
 
 
 def test_lists_of_paths(tmp_path):
@@ -164,6 +182,8 @@ def test_lists_of_paths(tmp_path):
         rq.qr([A, tmp_path / "wrong"])
     with pytest.raises(ValueError, match=r"one Parquet table, but has x\.zarr"):
         rq.qr([A, "x.zarr"])
+    found = tmp_path.glob("A.*")
+    assert_array_equal(entries(advice(lambda: rq.qr(found), TypeError, r"pass (.*)\.$", W=found)), X)
     fsspec.filesystem("memory").pipe_file(url := f"memory://{A}", A.read_bytes())
     with pytest.raises(ValueError, match="different filesystems"):
         rq.qr([A, url])
@@ -181,6 +201,22 @@ def test_metadata_lists_the_parts(place):
         rq.qr(place / "t", **place.options)
     place.remove("t/_metadata")
     assert len(entries(place / "t", **place.options)) == 400
+
+
+def test_metadata_that_does_not_describe_the_parts(tmp_path):
+    dd.from_pandas(TABLE, npartitions=2).to_parquet(tmp_path, write_metadata_file=True)
+    dd.from_pandas(TABLE, npartitions=4).to_parquet(tmp_path)
+    with pytest.warns(UserWarning, match="_metadata is older than the parts"):
+        assert_array_equal(entries(tmp_path), TABLE)
+    (tmp_path / "data").mkdir()
+    TABLE.to_parquet(tmp_path / "data/0.parquet")
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata/run.metadata.json").write_text("{}")
+    with without_warnings():
+        assert_array_equal(entries(tmp_path / "data"), TABLE)
+    (tmp_path / "data/_metadata").write_text("{}")
+    with pytest.warns(UserWarning, match="_metadata is not Parquet"):
+        assert_array_equal(entries(tmp_path / "data"), TABLE)
 
 
 def test_an_order_that_pandas_would_not_take(tmp_path):
@@ -251,10 +287,31 @@ def test_a_delta_table_as_an_object_and_with_b_from_elsewhere(tmp_path):
     assert_array_equal(entries(table), TABLE * 2)
 
 
-def test_the_advice_to_leave_out_text_keeps_to_the_parts_of_the_table(tmp_path):
+def test_a_link_to_a_partition_and_an_empty_delta_table(tmp_path):
     for scale in (2, 1):
-        deltalake.write_deltalake(tmp_path, (TABLE * scale).assign(id="x", k=1), partition_by=["k"], mode="overwrite")
-    assert_array_equal(entries(advice(lambda: rq.qr(tmp_path), TypeError, r"them out: (.*)\.$", dask=dask)), TABLE)
+        deltalake.write_deltalake(tmp_path / "t", (TABLE * scale).assign(k=1), partition_by=["k"], mode="overwrite")
+    os.symlink(tmp_path / "t/k=1", tmp_path / "current")
+    assert_array_equal(entries(tmp_path / "current"), TABLE)
+    deltalake.DeltaTable(tmp_path / "t").delete()
+    with pytest.raises(ValueError, match=r"Version 2 of the Delta table .* has no rows"):
+        rq.qr(tmp_path / "t")
+
+
+@pytest.mark.parametrize("lists", [False, True])
+@pytest.mark.parametrize("kind", ["Delta", "large Delta", "Spark", "unfinished Spark"])
+def test_the_advice_to_leave_out_text_keeps_to_the_parts_of_the_table(tmp_path, kind, lists):
+    table = TABLE.assign(id="x", k=np.arange(400) % (12 if kind == "large Delta" else 2))
+    table = table.assign(y=[[value] for value in table.y]) if lists else table
+    for own in (table[:50], table) if "Delta" in kind else ():
+        deltalake.write_deltalake(tmp_path, own, partition_by=["k"], mode="overwrite")
+    if "Spark" in kind:
+        table.to_parquet(tmp_path, partition_cols=["k"], index=False)
+        (tmp_path / "k=0/.part.parquet.crc").write_text("1234")
+    if "unfinished" in kind:
+        shutil.copytree(tmp_path / "k=0", tmp_path / "_temporary")
+    names = {"dask": dask, "deltalake": deltalake, "polars": polars}
+    mended = advice(lambda: rq.qr(tmp_path), TypeError, r"them out: (.*)\.$", **names)
+    assert_array_equal(rows_of(entries(mended)), rows_of(TABLE.to_numpy()))
 
 
 def _with_deletion_vector(path):

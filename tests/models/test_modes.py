@@ -2,7 +2,7 @@
 
 import json
 
-import dask
+import dask.dataframe
 import numpy as np
 import pytest
 import xarray
@@ -81,8 +81,10 @@ def test_single_modes_go_into_one_dataset(p):
     assert set(xarray.Dataset({"first": p.scores.sel(mode=0), "second": p.scores.sel(mode=1)}).coords) == {"time"}
 
 
-def test_a_frame_of_scores_in_another_order(p):
-    assert_allclose(p.inverse_transform(p.scores.to_pandas()[[2, 0, 3, 1]]), rebuilt(p, [0, 1, 2, 3]).reshape(60, 12))
+@pytest.mark.parametrize("modes", [[2, 0, 3, 1], [2, 0]])
+def test_a_frame_of_scores_goes_by_its_columns(p, modes):
+    for frame in (own := p.scores.to_pandas()[modes], dask.dataframe.from_pandas(own, 2)):
+        assert_allclose(p.inverse_transform(frame).compute(), rebuilt(p, modes).reshape(60, 12))
 
 
 @pytest.mark.parametrize("dim", ["time", "cell"])

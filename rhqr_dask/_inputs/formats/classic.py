@@ -1,9 +1,10 @@
-"""NetCDF 3 files behind a URL. SciPy reads the header, and the values are fetched by byte ranges.
+"""NetCDF 3 files. Behind a URL, SciPy reads the header, and the values are fetched by byte ranges.
 
 Given a file object, SciPy and so xarray would load every variable, in each process.
 """
 
 import math
+import re
 import tempfile
 import warnings
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import scipy.io
 import xarray
 
 from ..._kernels.arrays import Array, owner
-from ..base import Input
+from ..base import DamagedError, Input
 from ..boxes import Index, Lengths, boxes_within, shape_of
 from ..ranged import RangedFile, fetch_range, naming_damage
 from ..retry import in_threads
@@ -91,6 +92,19 @@ def remote_dataset(file: File) -> xarray.Dataset:
             with scipy.io.netcdf_file(header, mmap=True) as parsed:
                 variables = {name: _variable(file, own) for name, own in parsed.variables.items()}
     return xarray.Dataset(variables)
+
+
+def require_whole(path: str) -> None:
+    """The netCDF library reads zeros past the end of a local file. SciPy then fails to give its values a shape."""
+    with open(path, "rb") as file, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if file.read(4) == b"CDF\5":  # which SciPy cannot read
+            return
+        file.seek(0)
+        try:
+            scipy.io.netcdf_file(file, mmap=True).close()
+        except (ValueError, TypeError, IndexError, KeyError) as error:
+            if re.search("cannot reshape|must be a divisor", str(error)):
+                raise DamagedError(f"{path} is damaged (it is shorter than its header says). Write it again.") from None
 
 
 def _variable(file: File, mapped: Any) -> xarray.Variable:

@@ -12,11 +12,12 @@ import numpy as np
 
 from ..._extras import is_instance
 from ..._kernels.arrays import Array, aligned_empty
+from ..._warnings import warn
 from ..base import Input, RowChunks
 from ..boxes import Index
 from ..chunking import row_chunks
 from ..layers import chunked
-from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index
+from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
 from . import arrow
 
 if TYPE_CHECKING:
@@ -25,7 +26,11 @@ if TYPE_CHECKING:
 
 
 def columnar_table(value: Any, label: str) -> Table | None:
-    """None unless `value` is a table of Arrow or Polars."""
+    """None unless `value` is a table of Arrow or Polars, or one of their columns of lists."""
+    if is_instance(value, "pyarrow", "Array", "ChunkedArray") and "list" in str(value.type):
+        return ArrowTable(sys.modules["pyarrow"].table([value], names=[""]))
+    if is_instance(value, "polars", "Series") and value.dtype == sys.modules["polars"].List:
+        return PolarsTable(value.to_frame(), len(value))
     if is_instance(value, "pyarrow", "Table", "RecordBatch"):
         return ArrowTable(value)
     if is_instance(value, "polars", "LazyFrame"):
@@ -100,6 +105,15 @@ class PolarsTable(_Columnar):
         first = self._frame.select(polars.nth(position)).drop_nulls().head(64).collect().to_series()
         return column.of_lists(first.list.len())
 
+    def _selection(self, label: str, positions: Sequence[int]) -> Selection:
+        types = self._frame.collect_schema()
+        if times := [name for j in positions if types[str(name := self.picks[j].column.name)].is_temporal()]:
+            warn(
+                f"{label} has the dates or times {listed(times)}, which count as the numbers that Polars stores. Cast "
+                f"them to numbers, or leave them out: {self._leaving_out(label, times)}."
+            )
+        return super()._selection(label, positions)
+
     def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
         chosen = sys.modules["polars"].nth(sorted(column.position for column in columns))
         part = self._frame.slice(rows.start, len(rows)).select(chosen).collect()
@@ -131,7 +145,7 @@ def _kind(stored: "polars.DataType") -> Kind:
     polars = sys.modules["polars"]
     if stored.is_integer() or stored.is_float() or stored == polars.Boolean:
         return np.dtype(getattr(np, str(stored).lower().replace("boolean", "bool_"), float))  # NumPy has no int128
-    return np.dtype(float) if stored.is_decimal() or stored == polars.Null else str(stored)
+    return np.dtype(float) if stored.is_decimal() or stored.is_temporal() or stored == polars.Null else str(stored)
 
 
 def _values(values: "polars.Series", column: Column) -> Array:
@@ -146,17 +160,19 @@ def _values(values: "polars.Series", column: Column) -> Array:
 
 def _numbers(values: "polars.Series", column: Column) -> Array:
     as_they_are = not values.null_count() and column.kind != np.float64
+    values = values.to_physical() if values.dtype.is_temporal() else values
     return (values if as_they_are else values.cast(float)).to_numpy()
 
 
 def _lazy_table(frame: "polars.LazyFrame", label: str) -> Table:
     """Polars' own plan shows whether a run of rows costs only their reading: the scan then takes the slice."""
     plan, other = (frame.slice(first, 1).explain() for first in (0, 1))
-    if "SCAN" not in plan:  # all its data is in memory
+    steps = re.sub(r'["\[].*', "", plan)  # without the names of files and columns
+    if "SCAN" not in steps:  # all its data is in memory
         return PolarsTable(whole := frame.collect(), len(whole))
     differing = set(other.splitlines()) - set(plan.splitlines())
     scan = re.search(r"(?:Parquet|Ipc) SCAN \[(.*)", plan)
-    alone = plan.count("SCAN") == 1 and not re.search("JOIN|UNION", plan)
+    alone = steps.count("SCAN") == 1 and not re.search("JOIN|UNION", steps)
     if scan and alone and differing and all(line.lstrip().startswith("SLICE: Positive") for line in differing):
         return _LazyPolarsTable(frame, scan[1])
     raise TypeError(

@@ -26,6 +26,8 @@ _PLAIN_FEATURES = {
 
 
 class Snapshot(NamedTuple):
+    folder: str
+    version: int
     paths: list[str]
     schema: "pyarrow.Schema"  # without the columns that name its partitions
 
@@ -83,7 +85,7 @@ def snapshot_of(table: "deltalake.DeltaTable", folder: str) -> Snapshot:
         raise _not_plain(folder, "its files lie in another table")
     partitions = table.metadata().partition_columns
     schema = arrow.schema(field for field in arrow.schema(table.schema().to_arrow()) if field.name not in partitions)
-    return Snapshot([f"{folder}/{name}" for name in names], schema)
+    return Snapshot(folder, table.version(), [f"{folder}/{name}" for name in names], schema)
 
 
 def _not_plain(folder: str, reason: str) -> ValueError:

@@ -16,7 +16,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from ..._dask_internals import have_same_rows, text_files, unordered_shuffles
+from ..._dask_internals import TextFiles, have_same_rows, text_files, unordered_shuffles
 from ..._extras import is_instance
 from ..._kernels import Array
 from ..._types import Size
@@ -119,12 +119,18 @@ def _refuse_other_headers(frame: dd.DataFrame) -> None:
 
         files = [text.first, *text.cut]
         headers = in_threads(lambda file: retried(header, file), files) if text.cut else []
-        if odd := [file for file, own in zip(files, headers, strict=False) if own != headers[0]]:
+        if odd := [file for file, own in zip(files, headers, strict=False) if not _fits(own, headers[0], text)]:
             raise ValueError(
                 f"{odd[0].path} has other columns than {text.first.path}, or in another order, and Dask would name "
                 "those of its later blocks wrongly. Read each file with its own header: "
                 "dask.dataframe.concat([dask.dataframe.read_csv(path) for path in paths])."
             )
+
+
+def _fits(own: list[Hashable], first: list[Hashable], text: TextFiles) -> bool:
+    """Whether a file with its `own` header is read rightly under the `first`."""
+    same_places = all(own[j : j + 1] == [name] for j, name in enumerate(first) if name in text.used)
+    return same_places and (len(own) == len(first) or text.has_usecols)
 
 
 class Frame(Table):
@@ -138,6 +144,8 @@ class Frame(Table):
             columns = [_column(self.frame, j, *own) for j, own in named if self.vector or not is_index(own[0])]
         super().__init__(columns)
         self.vector &= len(self.picks) == 1
+        if is_dask_frame(frame):
+            self._hint = "Lists and decimals of Parquet are read by its path, and not from a Dask frame. "
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"{label}.drop(columns={names!r})"

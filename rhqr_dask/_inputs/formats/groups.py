@@ -54,14 +54,14 @@ def _checked(array: Any) -> ZarrArray:
 
 def from_hdf5(node: Node, label: str) -> Input:
     if not hasattr(node.value, "keys"):
-        stored = HDF5Dataset(*node)
+        stored = HDF5Dataset(*node).checked()
         return unpacked(stored.reachable(), stored.packing())
     with ExitStack() as stack:
         layout = _sparse_layout(node.value)
         parts = [member(node, name, stack) for name in _SPARSE_PARTS] if layout else []
         if not layout or None in parts:
             raise group_error(node.value, label)
-        return SparseGroup([HDF5Dataset(*part).reachable() for part in parts if part], layout)
+        return SparseGroup([HDF5Dataset(*part).checked().reachable() for part in parts if part], layout)
 
 
 def group_error(group: Any, label: str) -> ValueError:

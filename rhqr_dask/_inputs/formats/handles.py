@@ -2,13 +2,14 @@
 
 import os
 import socket
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Self
 
 import fsspec
 import numpy as np
 
-from ..base import Input, replaced
+from ..base import DamagedError, Input, replaced
 from ..paths import Location, Remote, plain_filesystem
 from ..versions import Version
 
@@ -30,18 +31,27 @@ class File(NamedTuple):
         return cls(None, os.path.abspath(path), None, (socket.gethostname(), os.stat(path).st_ino))
 
     @classmethod
-    def held(cls, name: str, descriptor: int | None = None) -> Self | None:
+    def held(cls, name: str, descriptor: int | None = None, agrees: Callable[[str], bool] | None = None) -> Self | None:
         """The local file that a library opened by this `name`, perhaps in another folder. None if no path leads to it.
 
-        Without the library's `descriptor`, it is sought among the files that this process has open.
+        Without the library's `descriptor`, it is sought among the files that this process has open. If that leaves a
+        doubt, `agrees` says whether the file at a path holds what the library's does.
         """
         descriptors = _descriptors_named(name) if descriptor is None else [descriptor]
-        if not descriptors:
-            return cls.at(None, name) if os.path.isfile(name) else None
-        if not all(os.path.sameopenfile(descriptors[0], other) for other in descriptors):
-            return None
-        paths = (name, os.path.realpath(f"{_DESCRIPTORS}/{descriptors[0]}"))
-        return next((cls.at(None, path) for path in paths if _is_at(descriptors[0], path)), None)
+        places = ((own, path) for own in descriptors for path in (name, os.path.realpath(f"{_DESCRIPTORS}/{own}")))
+        paths = [path for own, path in places if _is_at(own, path)] if descriptors else filter(os.path.isfile, [name])
+        is_sure = descriptors and all(os.path.sameopenfile(descriptors[0], other) for other in descriptors)
+        return next((cls.at(None, path) for path in paths if is_sure or not agrees or agrees(path)), None)
+
+    @contextmanager
+    def naming_lock(self) -> Iterator[None]:
+        """netCDF4 gives the same error for a file that its writer has locked as for a damaged one."""
+        try:
+            yield
+        except DamagedError:
+            if self.filesystem is None and _is_locked(self.path):
+                raise being_written(self.path) from None
+            raise
 
     def require_same(self) -> None:
         if self.version:
@@ -52,6 +62,28 @@ class File(NamedTuple):
     def location(self) -> Location:
         """It has no view, since an array may lie in other files, which links and virtual layouts name."""
         return Location(plain_filesystem(self.filesystem or fsspec.filesystem("file")), self.path)
+
+
+def being_written(path: str) -> PermissionError:
+    return PermissionError(f"{path} is open for writing. Close it there, and open it to read.")
+
+
+def unreachable(title: str) -> RuntimeError:
+    return RuntimeError(
+        f"{title} cannot be opened again, as workers must: its file is in memory or behind a file object, or was "
+        "replaced or deleted after it was opened. Pass its path or URL, or load it first: numpy.ma.asarray(array[...])."
+    )
+
+
+def _is_locked(path: str) -> bool:
+    with suppress(ImportError, OSError), open(path, "rb") as file:
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 def _is_at(descriptor: int, path: str) -> bool:
@@ -85,10 +117,7 @@ class InFile(Input):
 
     def _same_file(self) -> File:
         if self._file is None:
-            raise RuntimeError(
-                f"{self.title} cannot be opened again, as workers must: its file is behind a file object, "
-                "or was replaced or deleted after it was opened. Pass its path or URL, or load it first with [...]."
-            )
+            raise unreachable(self.title)
         self._file.require_same()
         return self._file
 

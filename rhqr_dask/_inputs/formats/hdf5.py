@@ -3,13 +3,15 @@
 import math
 import os
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ..._extras import is_instance, require
 from ..._kernels import Array
+from ..._warnings import warn
 from .. import base
 from ..base import DamagedError, Input, Placed, replaced
 from ..boxes import Chunks, Index, Lengths, boxes_within, shape_of
@@ -17,7 +19,7 @@ from ..ranged import naming_damage
 from ..zarr.grid import cell_counts
 from .arrays import MemoryArray
 from .handles import File, InFile
-from .links import decoded, lies_elsewhere, open_hdf5, require_sources, sources_of
+from .links import Node, decoded, lies_elsewhere, member, open_hdf5, require_sources, sources_of
 from .packed import Packing, packing_of
 
 if TYPE_CHECKING:
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 _SIEVE_BYTES = 2**16
 
 _SAMPLE_BYTES = 256
+
+# The filters with lower numbers come with HDF5.
+_FIRST_PLUGIN = 256
 
 # Counting the chunks of a remote dataset takes a request for about every 60, one after the other.
 _MOST_COUNTED_REMOTELY = 10_000
@@ -48,13 +53,28 @@ class HDF5Dataset(InFile):
             )
         self._sources = sources_of(dataset)
         self._place = self._file.path if self._file else os.path.abspath(root.filename)
-        require_sources(root, self._place, self._sources, title)
+        self._raw_folder = _folder_of_raw_files(dataset)
         self.shape = self._least = dataset.shape or ()
         self.dtype = dataset.dtype
         self.stored_chunks = dataset.chunks or (1, 1)
         self._contiguous = dataset.chunks is None
+        self.has_plugins = _has_plugins(dataset)  # filters that HDF5 itself lacks
         self._sample = self._sample_of(dataset) if root.mode == "r" else None
         self._fill = dataset.fillvalue if self.dtype.kind in "biufc" else None
+
+    def checked(self, index: Index | None = None) -> Self:
+        """Itself, unless a file is missing that holds any of its entries, or of those at `index`."""
+        with self._dataset() if self._sources or self._raw_folder else nullcontext() as dataset:
+            if dataset is not None:
+                self._require_files(dataset, index)
+        return self
+
+    def _require_files(self, dataset: "h5py.Dataset", index: Index | None) -> None:
+        wanted = [own for own in self._sources if index is None or own.meets(index)]
+        require_sources(dataset.file, self._place, wanted, self.title)
+        for name, _, _ in dataset.external or ():
+            if not os.path.exists(path := os.path.join(self._raw_folder or "", name)):
+                raise FileNotFoundError(f"{self.title} keeps its values in {path}, which is not there. Put it back.")
 
     def packing(self) -> Packing | None:
         """Call it while the handle is open."""
@@ -88,7 +108,7 @@ class HDF5Dataset(InFile):
             return self._read(dataset, index)
 
     def _read(self, dataset: "h5py.Dataset", index: Index) -> Array:
-        require_sources(dataset.file, self._place, [own for own in self._sources if own.meets(index)], self.title)
+        self._require_files(dataset, index)
         return decoded(lambda: dataset[index], self.title)
 
     @contextmanager
@@ -101,6 +121,9 @@ class HDF5Dataset(InFile):
                 if self._name not in root:
                     raise replaced(self.title)
                 dataset = root[self._name]
+            if self._raw_folder not in (None, _folder_of_raw_files(dataset)):
+                del dataset  # HDF5 takes the folder from the first opening
+                dataset = _with_raw_files_in(str(self._raw_folder), root, self._name)
             require_sources(root, self._place, [own for own in self._sources if own.corners is None], self.title)
             self._require_size(dataset.shape, self._least)
             if dataset.shape == self._least and self._sample not in (None, self._sample_of(dataset)):
@@ -142,6 +165,25 @@ class HDF5Dataset(InFile):
         return base.absence(total - present, total, "chunks", self.title, self._fill)
 
 
+def _has_plugins(dataset: "h5py.Dataset") -> bool:
+    layout = dataset.id.get_create_plist()
+    return any(layout.get_filter(i)[0] >= _FIRST_PLUGIN for i in range(layout.get_nfilters()))
+
+
+def _folder_of_raw_files(dataset: "h5py.Dataset") -> str | None:
+    """Where HDF5 looks for the files of a dataset with external storage. By default that is the working folder."""
+    if not dataset.external:
+        return None
+    return os.path.abspath(os.fsdecode(dataset.id.get_access_plist().get_efile_prefix()))
+
+
+def _with_raw_files_in(folder: str, root: "h5py.File", name: str) -> "h5py.Dataset":
+    h5py = require("h5py", "hdf5")
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(os.fsencode(folder))
+    return h5py.Dataset(h5py.h5d.open(root.id, name.encode(), access), readonly=True)
+
+
 def _local_file(dataset: "h5py.Dataset") -> File | None:
     """The file in which workers find the dataset that this handle has open."""
     root = dataset.file
@@ -165,8 +207,29 @@ class H5NetCDFVariable(HDF5Dataset):
 
 def dataset_in(file: File, name: str) -> HDF5Dataset | None:
     """The dataset of a variable of a NetCDF 4 file. None without h5py, and for any other file."""
-    with suppress(ImportError, DamagedError, KeyError, OSError), open_hdf5(file) as root:
-        found = HDF5Dataset(root[name], file if file.filesystem else None)
-        found.packing()
-        return found
+    with suppress(ImportError, DamagedError, PermissionError), open_hdf5(file) as root, ExitStack() as stack:
+        node = member(Node(root, file if file.filesystem else None), name, stack)
+        if node is not None and not hasattr(node.value, "keys"):
+            found = HDF5Dataset(*node)
+            found.packing()
+            return found
     return None
+
+
+def warn_of_missing_files(stored: HDF5Dataset) -> None:
+    """For a dataset of which only a part may be wanted."""
+    try:
+        stored.checked()
+    except FileNotFoundError as error:
+        warn(str(error))
+
+
+def guarded_slice(read: Callable[[], Array], source: object, index: Any) -> Array:
+    """read(), a step of the user's own graph that gives source[index], with the errors of our own reads."""
+    if not is_instance(source, "h5py", "Dataset"):
+        return read()
+    dataset: Any = source
+    if dataset.is_virtual and isinstance(index, tuple) and list(map(type, index)) == [slice] * dataset.ndim:
+        box = (slice(*part.indices(size)[:2]) for part, size in zip(index, dataset.shape, strict=True))
+        HDF5Dataset(dataset).checked(tuple(box))
+    return decoded(read, f"{dataset.file.filename}{dataset.name}")

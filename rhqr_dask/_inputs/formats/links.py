@@ -15,7 +15,7 @@ from ..._extras import require
 from ..base import DamagedError
 from ..boxes import Index
 from ..ranged import RangedFile, naming_damage
-from .handles import File
+from .handles import File, being_written
 
 if TYPE_CHECKING:
     import h5py
@@ -35,17 +35,21 @@ def open_hdf5(file: File) -> Iterator["h5py.File"]:
     with remote or nullcontext(file.path) as source:
         with naming_damage(file.path):
             try:
-                root = h5py.File(source, "r")
-            except BlockingIOError:  # the user's process has it open for writing
-                root = h5py.File(source, "r", locking=False)
+                root = _opened_despite_locks(h5py, source)
             except OSError as error:
-                if "already open for write" not in str(error):
-                    raise
-                raise PermissionError(
-                    f"{file.path} is open for writing. Close it there, and open it to read."
-                ) from None
+                raise being_written(file.path) if "already open for write" in str(error) else error from None
         with root:
             yield root
+
+
+def _opened_despite_locks(h5py: Any, source: object) -> "h5py.File":
+    """The user's process may have it open for writing, or without locks."""
+    try:
+        return h5py.File(source, "r")
+    except OSError as error:
+        if not isinstance(error, BlockingIOError) and "locking flag" not in str(error):
+            raise
+    return h5py.File(source, "r", locking=False)
 
 
 def decoded(read: Callable[[], T], title: str) -> T:
@@ -197,6 +201,6 @@ def _open_source(path: str | None, title: str) -> Iterator["h5py.File | None"]:
         with naming_damage(str(path)):
             file = path and require("h5py", "hdf5").File(path, "r")
     except BlockingIOError:
-        raise PermissionError(f"{path}, a source of {title}, is open for writing. Close it first.") from None
+        raise being_written(f"{path}, a source of {title},") from None
     with file or nullcontext() as opened:
         yield opened

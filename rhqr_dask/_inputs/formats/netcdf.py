@@ -1,25 +1,28 @@
 """NetCDF variables, as netCDF4 and xarray give them."""
 
+import importlib.util
 import os
+import socket
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import dask.array as da
 import numpy as np
 
+from ..._dask_internals import sliced_in
 from ..._extras import require
 from ..._kernels import Array
-from ..base import replaced
+from ..base import DamagedError, replaced
 from ..boxes import Index
 from ..paths import Location
 from ..ranged import RangedFile, naming_damage
 from ..scan import Scan
 from ..zarr.array import refuse_open_zip
-from .handles import File, InFile
-from .hdf5 import HDF5Dataset, dataset_in
+from .handles import File, InFile, unreachable
+from .hdf5 import HDF5Dataset, dataset_in, warn_of_missing_files
 from .links import decoded
 from .packed import Packing, packing_of
 from .sliceable import OnFile
@@ -41,34 +44,52 @@ class NetCDFVariable(InFile):
     def __init__(self, variable: "netCDF4.Variable") -> None:
         group = variable.group()
         name = f"{group.path}/{variable.name}".lstrip("/")
-        super().__init__(variable, File.held(group.filepath()), name, f"{group.filepath()}/{name}")
+        super().__init__(variable, None, name, f"{group.filepath()}/{name}")
         self.shape = variable.shape
         self.stored_chunks = tuple(chunks) if isinstance(chunks := variable.chunking(), list) else (1, 1)
         self._scale = variable.scale
         self._mask = variable.mask
         with _NETCDF_LOCK:
+            with suppress(RuntimeError, OSError):  # if it is open for writing, workers must see what was written
+                _root(group).sync()
             self.dtype = np.asarray(self._read(variable, tuple(slice(0, 1) for _ in self.shape))).dtype
+            self._file = File.held(group.filepath(), agrees=self._is_in)
+        if self._file and (stored := dataset_in(self._file, name)):
+            stored.checked()
 
     def __getitem__(self, index: Index) -> Array:
         with _NETCDF_LOCK:
             if self._handle is not None and _root(self._handle.group()).isopen():
                 return self._read(self._handle, index)
-            with naming_damage(path := self._same_file().path):
-                file = require("netCDF4", "netcdf").Dataset(path)
-            with file:
-                try:
-                    variable = file[self._name]
-                except (KeyError, IndexError):
-                    raise replaced(path) from None
-                self._require_size(variable.shape, self.shape)
-                variable.set_auto_mask(self._mask)
-                variable.set_auto_scale(self._scale)
+            with self._opened_in(self._same_file()) as variable:
                 return self._read(variable, index)
 
+    @contextmanager
+    def _opened_in(self, file: File) -> Iterator["netCDF4.Variable"]:
+        with file.naming_lock(), naming_damage(file.path):
+            root = require("netCDF4", "netcdf").Dataset(file.path)
+        with root:
+            try:
+                variable = root[self._name]
+            except (KeyError, IndexError):
+                raise replaced(file.path) from None
+            self._require_size(variable.shape, self.shape)
+            variable.set_auto_mask(self._mask)
+            variable.set_auto_scale(self._scale)
+            yield variable
+
+    def _is_in(self, path: str) -> bool:
+        """Whether the file at this path has the same entries at the start, the middle and the end."""
+        boxes = [tuple(slice(max(size * i // 2 - 1, 0), size * i // 2 + 1) for size in self.shape) for i in range(3)]
+        with suppress(RuntimeError, OSError, DamagedError), self._opened_in(File.at(None, path)) as variable:
+            return all(self._read(variable, box).tobytes() == self._read(self._handle, box).tobytes() for box in boxes)
+        return False
+
     def _read(self, variable: "netCDF4.Variable", index: Index) -> Array:
-        """netCDF4 can give a block a fill value that its dtype cannot hold, and Dask then fails to send it."""
         block = decoded(lambda: variable[index], self.title)
-        return np.ma.masked_array(block.data, block.mask) if np.ma.isMaskedArray(block) else block
+        if np.ma.isMaskedArray(block) and block.dtype.kind in "iu":
+            block.fill_value = 0  # small integers cannot hold NumPy's default, and Dask then fails to send them
+        return block
 
     def stored_bytes(self) -> int | None:
         stored = self._file and dataset_in(self._file, self._name)
@@ -88,7 +109,7 @@ class Gaps:
     """What xarray leaves undone: it takes a NetCDF file's unwritten cells for numbers, and ignores valid_range."""
 
     packing: Packing
-    marks: tuple[Any, ...]  # as xarray decodes them
+    marks: tuple[tuple[Any, Any], ...]  # each as it is stored, and as xarray decodes it
     dtype: np.dtype
 
     @classmethod
@@ -108,9 +129,10 @@ class Gaps:
 
     def __call__(self, block: Array) -> Array:
         values = block.astype(self.dtype, copy=False)
-        for mark in self.marks:
-            if (found := block == mark).any():
+        for entry, value in self.marks:
+            if (found := block == value).any():
                 values = np.where(found, self.dtype.type(np.nan), values)
+                self.packing.warn_of_default(entry, found)
         self.packing.warn_of_invalid(values)
         return values
 
@@ -121,21 +143,39 @@ def _is_raw(labelled: "xarray.DataArray | xarray.Variable") -> bool:
 
 
 def _is_netcdf(labelled: "xarray.DataArray | xarray.Variable") -> bool:
-    return "original_shape" in labelled.encoding
+    """SciPy's reader leaves no trace but the dtype. Among floats, NetCDF's mark is never anything else."""
+    encoding = labelled.encoding
+    by_scipy = "preferred_chunks" not in encoding and np.dtype(encoding.get("dtype", int)).kind == "f"
+    return "original_shape" in encoding or by_scipy
 
 
-def _decoded_marks(packing: Packing, dtype: np.dtype) -> list[Any]:
-    """Without any that decodes to the same value as its neighbour, which may be data."""
+def _decoded_marks(packing: Packing, dtype: np.dtype) -> list[tuple[Any, Any]]:
+    """Without any of 16 bits or fewer that decodes to the same value as its neighbour, which may be data."""
     if packing.scale is None and packing.offset is None:
-        return list(packing.marks)
+        return [(mark, mark) for mark in packing.marks]
     own = replace(packing, dtype=dtype) if dtype.kind == "f" else packing
-    marks = ((own.value_of(mark), own.value_of(int(mark) + (1 if mark < 0 else -1))) for mark in packing.marks)
-    return [value for value, beside in marks if packing.meant.kind == "f" or value != beside]
+    marks = ((mark, own.value_of(mark), own.value_of(int(mark) + (1 if mark < 0 else -1))) for mark in packing.marks)
+    return [(mark, value) for mark, value, beside in marks if packing.meant.itemsize > 2 or value != beside]
+
+
+def _stored_as(labelled: "xarray.DataArray | xarray.Variable") -> tuple[File | None, str]:
+    """The file of a variable that is not loaded, if that is known and can be opened again, and its name there."""
+    source = str(labelled.encoding.get("source"))
+    local = File.held(source) if _ORIGIN not in labelled.encoding and os.path.isfile(source) else None
+    return labelled.encoding.get(_ORIGIN) or (local, str(getattr(labelled, "name", "")))
+
+
+def _check_files(labelled: "xarray.DataArray | xarray.Variable") -> None:
+    file, name = _stored_as(labelled)
+    if file and _ORIGIN not in labelled.encoding and (stored := dataset_in(file, name)):
+        stored.checked() if labelled.encoding["original_shape"] == labelled.shape else warn_of_missing_files(stored)
 
 
 def with_gaps(labelled: "xarray.DataArray | xarray.Variable") -> Any:
     """The data of a variable that is not `on_file`."""
     data = labelled.data
+    if isinstance(data, da.Array) and "original_shape" in labelled.encoding and any(sliced_in(data)):
+        _check_files(labelled)
     if (gaps := Gaps.of(labelled)) is None or not isinstance(data, da.Array | np.ndarray):
         return data
     return (
@@ -146,7 +186,7 @@ def with_gaps(labelled: "xarray.DataArray | xarray.Variable") -> Any:
 
 
 def on_file(labelled: "xarray.DataArray | xarray.Variable") -> OnFile:
-    if _is_netcdf(labelled):
+    if "original_shape" in labelled.encoding:
         return _NetCDFOnFile(labelled)
     found = OnFile(labelled, Gaps.of(labelled))
     for array in () if found.is_loaded else Scan([found]).arrays.values():
@@ -158,15 +198,20 @@ class _NetCDFOnFile(OnFile):
     def __init__(self, labelled: "xarray.DataArray | xarray.Variable") -> None:
         super().__init__(labelled, Gaps.of(labelled))
         source = str(labelled.encoding.get("source"))
-        local = File.at(None, source) if os.path.isfile(source) and not self.is_loaded else None
-        origin: tuple[File | None, str] = labelled.encoding.get(_ORIGIN) or (local, str(getattr(labelled, "name", "")))
-        self._file, self._name = origin
+        self._file, self._name = (None, "") if self.is_loaded else _stored_as(labelled)
         self._title = f"{source}/{self._name}"
+        self._was_replaced = self._file is None and not self.is_loaded and os.path.isfile(source)
+        self._opened_by = socket.gethostname(), os.getpid()
+        if not self.is_loaded:
+            _check_files(labelled)
 
     def _read(self, index: Index) -> Array:
+        if self._was_replaced and self._opened_by != (socket.gethostname(), os.getpid()):
+            raise unreachable(self._title)
         if self._file:
             self._file.require_same()
-        return decoded(lambda: OnFile._read(self, index), self._title)
+        with self._file.naming_lock() if self._file else nullcontext():
+            return decoded(lambda: OnFile._read(self, index), self._title)
 
     def _dataset(self) -> HDF5Dataset | None:
         whole = self._array.encoding["original_shape"] == self.shape
@@ -201,6 +246,13 @@ def open_variable(file: File, url: str, member: str, label: str, classic: bool) 
     """A variable of a NetCDF file that the user calls `url`. A `classic` file has format 3."""
     xarray = require("xarray", "netcdf")
     group, _, name = member.rpartition("/")
+    stored = None if classic else dataset_in(file, member)
+    by_h5py = stored and stored.checked().has_plugins and all(map(importlib.util.find_spec, ("hdf5plugin", "h5netcdf")))
+    engine = "h5netcdf" if by_h5py else None  # netCDF4, which xarray prefers, does not see hdf5plugin
+    if classic and not file.filesystem:
+        from .classic import require_whole
+
+        require_whole(file.path)
 
     def opening(**options: object) -> Any:
         if classic and file.filesystem:
@@ -208,14 +260,16 @@ def open_variable(file: File, url: str, member: str, label: str, classic: bool) 
 
             return xarray.decode_cf(remote_dataset(file), decode_timedelta=False, **options)
         source = RangedFile(file.filesystem, file.path, file.version.size) if file.version else file.path
+        options |= {"engine": engine, "cache": False, "decode_timedelta": False, "group": group or None}
         try:
-            return xarray.open_dataset(source, cache=False, decode_timedelta=False, group=group or None, **options)
+            return xarray.open_dataset(source, **options)
         except OSError as error:
             if "group not found" in str(error):
                 raise ValueError(f"{url} has no group {group}. Name a variable that it has.") from None
             raise
 
-    dataset = decoded(lambda: with_dates(opening), url)
+    with file.naming_lock():
+        dataset = decoded(lambda: with_dates(opening), url)
     if name in dataset.variables and not (classic and group):
         variable = dataset[name]
         variable.encoding |= {"source": url, "original_shape": variable.shape, _ORIGIN: (file, member)}

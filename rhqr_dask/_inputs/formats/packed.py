@@ -45,6 +45,7 @@ class Packing:
     offset: float | None
     valid: tuple[Any, Any]  # the least and the greatest entry that the file allows, or None for no bound
     changes: tuple[str, ...]  # the attributes that make the values differ from the stored entries
+    by_default: bool = False  # whether the first mark is NetCDF's own, which the file does not state
 
     def values(self, stored: Array) -> Array:
         if not self.changes:
@@ -52,7 +53,8 @@ class Packing:
         entries = stored.view(self.meant.newbyteorder(stored.dtype.byteorder))
         values = entries.astype(self.dtype)
         for mark in self.marks:
-            values[entries == mark] = np.nan
+            values[found := entries == mark] = np.nan
+            self.warn_of_default(mark, found)
         if self.scale is not None:
             values *= self.scale
         if self.offset is not None:
@@ -81,6 +83,14 @@ class Packing:
                 "them with xarray's where, or pass a NetCDF file's netCDF4.Variable."
             )
 
+    def warn_of_default(self, mark: Any, found: Array) -> None:
+        """In 16 bits, NetCDF's own mark may well be data, such as a saturated pixel."""
+        if self.by_default and self.meant.itemsize == 2 and mark == self.marks[0] and found.any():
+            distributed.warn(
+                f"{self.name} has the entry {mark}, with which NetCDF marks unwritten cells, so those count as gaps, "
+                "as in netCDF4. If they are numbers, pass xarray.open_dataset(file, chunks={})[name].drop_encoding()."
+            )
+
     def applied_to(self, code: str) -> str:
         """Code that unpacks the Dask array that `code` gives."""
         code += f".astype({self.meant.name!r})" if "_Unsigned" in self.changes else ""
@@ -99,7 +109,7 @@ def packing_of(attributes: Mapping[str, object], stored: np.dtype, name: str, ne
     sign = {"true": "u", "false": "i"}.get(text_of(given.pop("_Unsigned", "")).lower())
     meant = np.dtype(f"{sign}{stored.itemsize}") if sign and stored.kind in "iu" else stored
     numbers = {key: value for key, value in given.items() if value.size and _holds_numbers(key, value, name)}
-    if netcdf and "_FillValue" not in given and meant == stored and stored.str[1:] in NETCDF_FILLS:
+    if by_default := netcdf and "_FillValue" not in given and stored.str[1:] in NETCDF_FILLS:
         numbers["_FillValue"] = np.array([NETCDF_FILLS[stored.str[1:]]], stored)
     entries = {key: [_entry(own, stored, meant) for own in value if own == own] for key, value in numbers.items()}
     marks = tuple(dict.fromkeys(entries.get("_FillValue", []) + entries.get("missing_value", [])))
@@ -115,7 +125,7 @@ def packing_of(attributes: Mapping[str, object], stored: np.dtype, name: str, ne
     keeps_dtype = not changes or (stored.itemsize >= 4 and stored.kind == "f" and not marks and "_FillValue" in numbers)
     dtype = stored if keeps_dtype else _decoded_dtype(meant, factors)
     scale, offset = (float(factors[key]) if key in factors else None for key in ("scale_factor", "add_offset"))
-    return Packing(name, meant, dtype, marks, scale, offset, valid, tuple(changes))
+    return Packing(name, meant, dtype, marks, scale, offset, valid, tuple(changes), by_default)
 
 
 def text_of(attribute: Any) -> str:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, groupby
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,7 +28,7 @@ from ..retry import in_threads, retried
 from ..table import Column, Kind, Order, Pick, Selection, Table, bytes_per_row, fill, several_called
 from ..versions import Version
 from . import arrow
-from .parts import ParquetFiles
+from .parts import SUFFIX, ParquetFiles
 
 if TYPE_CHECKING:
     import pyarrow
@@ -107,11 +108,11 @@ class Parquet(Table):
         self._schemas = {path: schema for path, (schema, _) in zip(found.paths, footers, strict=True)}
         self._groups = [group for _, groups in footers for group in groups if group.rows]
         self._samples: dict[str, pyarrow.Array | None] = {}
-        self._faults: dict[Hashable, ValueError] = {}  # why a column cannot be used; it does no harm unless it is
-        super().__init__(self._merged_columns() if found.schema is None else self._columns_of(found.schema))
+        self._faults: dict[Hashable, Callable[[], ValueError]] = {}  # a column's fault does no harm unless it is used
+        super().__init__(self._columns_of(found.snapshot.schema) if found.snapshot else self._merged_columns())
         if found.doubt:
             rows = [sum(group.rows for group in groups) for _, groups in footers]
-            self.order = Order(rows, found.schema is None, found.doubt)
+            self.order = Order(rows, found.snapshot is None, found.doubt)
 
     def _footer(self, path: str) -> tuple["pyarrow.Schema", list[RowGroup]]:
         with self._files.opened(path) as file:
@@ -143,14 +144,17 @@ class Parquet(Table):
                 variants.setdefault(column.name, {})[path] = column
             for name, count in Counter(column.name for column in columns).items():
                 if count > 1:
-                    self._faults[name] = several_called(name, path)
+                    self._faults[name] = partial(several_called, name, path)
         for name, own in variants.items():
             if lacking := next((path for path in by_path if path not in own), None):
-                self._faults[name] = ValueError(
-                    f"Only one of {next(iter(own))} and {lacking} has the columns {[name]}. Give files with equal "
-                    f"columns, or leave it out: with --columns, or {self._leaving_out('path', [name])}."
-                )
+                self._faults[name] = partial(self._only_in_one, name, next(iter(own)), lacking)
         return [self._merged(j, name, own) for j, (name, own) in enumerate(variants.items())]
+
+    def _only_in_one(self, name: Hashable, having: str, lacking: str) -> ValueError:
+        return ValueError(
+            f"Only one of {having} and {lacking} has the columns {[name]}. Give files with equal columns, or leave it "
+            f"out: with --columns, or {self._leaving_out('path', [name])}."
+        )
 
     def _merged(self, position: int, name: Hashable, variants: dict[str, Column]) -> Column:
         """A file whose column is all null may have no type for it, and then says nothing of any lists."""
@@ -164,20 +168,18 @@ class Parquet(Table):
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         """Dask's frames turn lists and decimals into text."""
-        found = self._found
-        if not found.plain:
-            urls = [found.filesystem.unstrip_protocol(path).removeprefix("file://") for path in found.paths]
-            label = repr(urls) if len(urls) <= 10 else "the_list_of_its_files"
+        files = self._found.as_code(label)
         if any(_needs_arrow(field.type) for schema in self._schemas.values() for field in schema):
             options = "hive_partitioning=False, extra_columns='ignore'"
-            return f"polars.scan_parquet({label}, {options}).drop({names!r}, strict=False)"
-        options = "" if found.plain else ", parquet_file_extension=None, dataset={'partitioning': None}"
-        return f"dask.dataframe.read_parquet({label}{options}).drop(columns={names!r}, errors='ignore')"
+            return f"polars.scan_parquet({files}, {options}).drop({names!r}, strict=False)"
+        options = "" if all(map(SUFFIX.search, self._found.paths)) else ", parquet_file_extension=None"
+        options += ", dataset={'partitioning': None}" * any("=" in path for path in self._found.paths)
+        return f"dask.dataframe.read_parquet({files}{options}).drop(columns={names!r}, errors='ignore')"
 
     def _selection(self, label: str, positions: Sequence[int]) -> Selection:
         for name in (self.picks[j].column.name for j in positions):
             if name in self._faults:
-                raise self._faults[name]
+                raise self._faults[name]()
         return super()._selection(label, positions)
 
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:

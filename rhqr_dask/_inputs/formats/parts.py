@@ -18,6 +18,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..._extras import require
 from ..._warnings import warn
+from ..base import DamagedError
 from ..ranged import RangedFile, naming_damage
 from ..retry import in_threads, retried
 from ..table import listed
@@ -25,11 +26,18 @@ from . import delta
 
 if TYPE_CHECKING:
     import deltalake
-    import pyarrow
 
 SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
 _NOTES = re.compile(r"\.(md|rst|txt|json|ya?ml|toml|crc|md5|sha\d*)$|/(README|LICENSE)$")
+
+# Backups and unfinished files. After Parquet's suffix, only the name of a compression may follow.
+_COPIES = re.compile(r"\.(parquet|parq|pq)(?!$|\.(gz|gzip|snappy|zstd?|lz4|br|brotli)$)\b[^/]*$|(\.bak|\.tmp|~)$")
+
+_ICEBERG_METADATA = re.compile(r"(v\d+|\d+-[\da-f-]+)(\.gz)?\.metadata\.json(\.gz)?")
+
+# Advice names up to so many files one by one.
+_MOST_SPELLED = 10
 
 # A folder is no table if so many of its files, the first, are no Parquet, and none is named as such.
 _TRIED = 16
@@ -41,9 +49,29 @@ class ParquetFiles(NamedTuple):
     filesystem: fsspec.AbstractFileSystem
     root: str | None
     paths: list[str]
-    plain: bool = True  # whether they are all files with Parquet's suffix that the name covers, and no others
+    pattern: str | None = None  # one that may match just these, or None if each of them was named
     doubt: str | None = None  # why another library may take them in another order
-    schema: "pyarrow.Schema | None" = None  # that of a Delta table, in which a column that a file lacks is null
+    snapshot: delta.Snapshot | None = None  # if they are of a Delta table, in which a column that a file lacks is null
+
+    def cover(self, folder: str) -> bool:
+        """Whether all of this folder was asked for."""
+        return self.root is not None and f"{folder}/".startswith(f"{self.root}/")
+
+    def as_code(self, label: str) -> str:
+        """Code that gives just these files to Dask or Polars, which have other rules for a folder."""
+
+        def url(path: str) -> str:
+            return self.filesystem.unstrip_protocol(path).removeprefix("file://")
+
+        if self.pattern is None:
+            return label
+        if sorted(retried(self.filesystem.glob, self.pattern), key=natural_sort_key) == self.paths:
+            return repr(url(self.pattern))
+        if len(self.paths) <= _MOST_SPELLED:
+            return repr(list(map(url, self.paths)))
+        if self.snapshot and self.snapshot.paths == self.paths:
+            return f"deltalake.DeltaTable({url(self.snapshot.folder)!r}, version={self.snapshot.version}).file_uris()"
+        return "the_list_of_its_parts"
 
 
 def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
@@ -56,13 +84,16 @@ def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:
 def _files_at(filesystem: fsspec.AbstractFileSystem, root: str) -> ParquetFiles:
     if "http" in filesystem.protocol or _is_file(filesystem, root):
         return ParquetFiles(filesystem, root, [root])
-    is_pattern = glob.has_magic(root) and not retried(filesystem.isdir, root)
-    top = re.sub(r"/[^/]*[*?\[].*", "", root) if is_pattern else root
-    names = _matching(filesystem, top, root) if is_pattern else _below(filesystem, root)
-    found = _parquet_among(filesystem, _once(filesystem, sorted(set(names), key=natural_sort_key)))
-    plain = all(map(SUFFIX.search, found))
-    files = ParquetFiles(filesystem, None if is_pattern else root, found, plain, _sorting_doubt(found))
-    folders = _tops(found, top)
+    if type(filesystem) is LocalFileSystem and "=" in os.path.basename(real := os.path.realpath(root)):
+        root = real  # a link to a partition, whose table may keep a list of its parts
+    if glob.has_magic(root) and not retried(filesystem.isdir, root):
+        top = re.sub(r"/[^/]*[*?\[].*", "", root)
+        files = ParquetFiles(filesystem, None, _matching(filesystem, top, root), root)
+    else:
+        top = root
+        files = ParquetFiles(filesystem, root, _parts_among(filesystem, _below(filesystem, root)), _all_in(root))
+    files = files._replace(doubt=_sorting_doubt(files.paths))
+    folders = _tops(files.paths, top)
     for folder, children in zip(folders, in_threads(lambda own: _children(filesystem, own), folders), strict=True):
         files = _as_written(files, folder, children)
     return files
@@ -82,13 +113,18 @@ def files_of_list(urls: Sequence[str], options: Mapping[str, object]) -> Parquet
         return found[0]
     paths = [path for own in found for path in own.paths]
     doubt = next(filter(None, (own.doubt for own in found)), None)
-    return ParquetFiles(found[0].filesystem, None, paths, [own.root for own in found] == paths, doubt)
+    pattern = _all_in(posixpath.commonpath(paths)) if any(own.pattern for own in found) else None
+    return ParquetFiles(found[0].filesystem, None, paths, pattern, doubt)
 
 
 def files_of_delta(table: "deltalake.DeltaTable", options: Mapping[str, object]) -> ParquetFiles:
     """The parts of the version that `table` has loaded."""
     filesystem, root = fsspec.url_to_fs(delta.url_of(table), **options)
-    return _of_snapshot(ParquetFiles(filesystem, root, []), root, delta.snapshot_of(table, root))
+    return _of_snapshot(ParquetFiles(filesystem, root, [], _all_in(root)), delta.snapshot_of(table, root))
+
+
+def _all_in(folder: str) -> str:
+    return f"{folder}/**/*.parquet"
 
 
 def _is_file(filesystem: fsspec.AbstractFileSystem, path: str) -> bool:
@@ -126,19 +162,50 @@ def _parents(path: str) -> Iterator[str]:
 
 
 def _matching(filesystem: fsspec.AbstractFileSystem, top: str, pattern: str) -> list[str]:
-    """The files that match, and those in the folders that do. A hidden name must be asked for by its first sign."""
+    """The parts that match, or else those in the folders that do. A hidden name must be asked for by its first sign.
+
+    As for Dask and Polars, a pattern does not hide a file such as `_a.parquet`.
+    """
     if type(filesystem) is LocalFileSystem:  # fsspec's glob does not follow links
         is_folder = {name.rstrip("/"): os.path.isdir(name) for name in glob.glob(pattern, recursive=True)}
     else:
         matches = retried(filesystem.glob, pattern, detail=True).items()
         is_folder = {name.rstrip("/"): info["type"] == "directory" or not info["size"] for name, info in matches}
     asked = [part for part in pattern[len(top) :].split("/") if _is_hidden(part)]
-    found = []
-    for name in is_folder:
-        hidden = filter(_is_hidden, name[len(top) :].split("/"))
-        if all(any(fnmatch.fnmatchcase(part, own) for own in asked) for part in hidden):
-            found += _below(filesystem, name) if is_folder[name] else [name]
+
+    def is_wanted(name: str) -> bool:
+        *folders, last = name[len(top) :].split("/")
+        named_as_part = last.startswith("_") and SUFFIX.search(last) and not is_folder[name]
+        hidden = filter(_is_hidden, folders if named_as_part else [*folders, last])
+        return all(any(fnmatch.fnmatchcase(part, own) for own in asked) for part in hidden)
+
+    wanted = list(filter(is_wanted, is_folder))
+    inside = [path for name in wanted if is_folder[name] for path in _below(filesystem, name)]
+    if not (found := _parts_among(filesystem, [name for name in wanted if not is_folder[name]])):
+        return _parts_among(filesystem, inside)
+    if others := sorted({path for path in inside if SUFFIX.search(path)} - set(wanted)):
+        warn(
+            f"{pattern} matches files, so the folders that it matches too are left out, with {listed(others)}. To read "
+            "both, pass a list of them."
+        )
     return found
+
+
+def _parts_among(filesystem: fsspec.AbstractFileSystem, paths: list[str]) -> list[str]:
+    """In order, and without any that only repeats the rows of another."""
+    parts = _parquet_among(filesystem, _once(filesystem, sorted(set(paths), key=natural_sort_key)))
+    copies = set(filter(_COPIES.search, parts))
+    if type(filesystem) is LocalFileSystem:
+        links = {path for path in parts if not SUFFIX.search(path) and os.path.islink(path)}
+        targets = {os.path.realpath(path) for path in parts if path not in links} if links else set()
+        copies |= {path for path in links if os.path.realpath(path) in targets}
+    if not 0 < len(copies) < len(parts):
+        return parts
+    warn(
+        f"These files look like copies of a table's parts, and are left out: {listed(sorted(copies))}. If they belong "
+        "to it, pass a list of all parts."
+    )
+    return [path for path in parts if path not in copies]
 
 
 def _once(filesystem: fsspec.AbstractFileSystem, paths: list[str]) -> list[str]:
@@ -162,14 +229,17 @@ def _parquet_among(filesystem: fsspec.AbstractFileSystem, paths: list[str]) -> l
     def head(path: str) -> bytes:
         if SUFFIX.search(path):
             return b"PAR1"
-        return retried(filesystem.cat_file, path, start=0, end=4) if retried(filesystem.size, path) else b""
+        try:
+            return retried(filesystem.cat_file, path, start=0, end=4) if retried(filesystem.size, path) else b""
+        except FileNotFoundError:
+            return b"gone"
 
     paths = [path for path in paths if not _NOTES.search(path)]
     if not any(map(SUFFIX.search, paths)) and b"PAR1" not in in_threads(head, paths[:_TRIED]):
         return []
     heads = dict(zip(paths, in_threads(head, paths), strict=True))
     if others := [path for path in paths if heads[path] not in (b"PAR1", b"")]:
-        warn(f"These files lie among the parts of a table, but are not Parquet and are left out: {listed(others)}.")
+        warn(f"Among a table's parts, these are broken links or not Parquet, and are left out: {listed(others)}.")
     return [path for path in paths if heads[path] == b"PAR1"]
 
 
@@ -200,21 +270,12 @@ def _as_written(files: ParquetFiles, folder: str, children: set[str]) -> Parquet
     """The files, of which those under `folder` are held to any list that its writer keeps there."""
     filesystem = files.filesystem
     if "_delta_log" in children:
-        return _of_snapshot(files, folder, delta.snapshot_at(filesystem, folder))
-    if "metadata" in children and any(".metadata.json" in name for name in _children(filesystem, f"{folder}/metadata")):
+        return _of_snapshot(files, delta.snapshot_at(filesystem, folder))
+    if "metadata" in children and any(map(_ICEBERG_METADATA.fullmatch, _children(filesystem, f"{folder}/metadata"))):
         raise _versioned(folder, "an Iceberg", "Pass table.scan().to_arrow() of PyIceberg")
     if ".hoodie" in children:
         raise _versioned(folder, "a Hudi", "Read it with Hudi's own library")
-    if "_metadata" in children and (named := _in_metadata(filesystem, folder)):
-        _require_all(files, folder, named, "its _metadata", "If that is out of date, delete it.")
-        if stale := {path for path in files.paths if path.startswith(f"{folder}/")} - named:
-            warn(
-                f"{folder}/_metadata does not list these parts, so they are left out: {listed(sorted(stale))}. If they "
-                "belong to the table, delete _metadata."
-            )
-            paths = [path for path in files.paths if path not in stale]
-            return files._replace(paths=paths, plain=False, doubt=_sorting_doubt(paths))
-    return files
+    return _of_metadata(files, folder) if "_metadata" in children else files
 
 
 def _versioned(folder: str, kind: str, how: str) -> ValueError:
@@ -224,27 +285,51 @@ def _versioned(folder: str, kind: str, how: str) -> ValueError:
     )
 
 
-def _require_all(files: ParquetFiles, folder: str, named: set[str], where: str, fix: str) -> None:
-    whole = files.root is not None and f"{folder}/".startswith(f"{files.root}/")
-    if whole and (lost := sorted(named - set(files.paths))):
-        raise FileNotFoundError(f"{folder} lacks parts that {where} lists: {listed(lost)}. {fix}")
-
-
-def _in_metadata(filesystem: fsspec.AbstractFileSystem, folder: str) -> set[str]:
-    """The parts that the folder's _metadata lists. Some writers store only the schema there."""
-    damage = require("pyarrow", "parquet").ArrowInvalid
-    with naming_damage(path := f"{folder}/_metadata", damage), RangedFile(filesystem, path) as file:
-        metadata = require("pyarrow.parquet", "parquet").read_metadata(file)
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    names = {group.column(0).file_path for group in groups if group.num_columns}
-    return {posixpath.join(folder, name).replace("/./", "/") for name in names if name}
-
-
-def _of_snapshot(files: ParquetFiles, folder: str, snapshot: delta.Snapshot) -> ParquetFiles:
-    """The files, with those under `folder` as the Delta table there has them."""
+def _of_metadata(files: ParquetFiles, folder: str) -> ParquetFiles:
+    """The files, without those under `folder` that its _metadata does not list, unless that is itself out of date."""
+    try:
+        named = _row_groups_by_file(files.filesystem, f"{folder}/_metadata")
+    except DamagedError:
+        warn(f"{folder}/_metadata is not Parquet, so all parts in its folder are read.")
+        return files
+    named = {posixpath.join(folder, name).replace("/./", "/"): groups for name, groups in named.items() if name}
     inside = {path for path in files.paths if path.startswith(f"{folder}/")}
-    whole = files.root is not None and f"{folder}/".startswith(f"{files.root}/")
+    lost = sorted(named.keys() - inside) if files.cover(folder) else []
+    stale = inside - named.keys()
+    if not (lost or stale) or not (first := min(inside - stale, default=None)):
+        return files
+    if [named[first]] != list(_row_groups_by_file(files.filesystem, first).values()):
+        warn(f"{folder}/_metadata is older than the parts that it lists, so all parts in its folder are read.")
+        return files
+    if lost:
+        raise FileNotFoundError(
+            f"{folder} lacks parts that its _metadata lists: {listed(lost)}. If that is out of date, delete it."
+        )
+    warn(
+        f"{folder}/_metadata does not list these parts, so they are left out: {listed(sorted(stale))}. If they "
+        "belong to the table, delete _metadata."
+    )
+    paths = [path for path in files.paths if path not in stale]
+    return files._replace(paths=paths, doubt=_sorting_doubt(paths))
+
+
+def _row_groups_by_file(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, list[tuple[int, int]]]:
+    """The rows and bytes of each row group in a footer, by the file that it names for them."""
+    with naming_damage(path, require("pyarrow", "parquet").ArrowInvalid), RangedFile(filesystem, path) as file:
+        metadata = require("pyarrow.parquet", "parquet").read_metadata(file)
+    found: dict[str, list[tuple[int, int]]] = {}
+    for group in map(metadata.row_group, range(metadata.num_row_groups if metadata.num_columns else 0)):
+        found.setdefault(group.column(0).file_path, []).append((group.num_rows, group.total_byte_size))
+    return found
+
+
+def _of_snapshot(files: ParquetFiles, snapshot: delta.Snapshot) -> ParquetFiles:
+    """The files, with those in the folder of a Delta table as that table has them."""
+    folder = snapshot.folder
+    inside = {path for path in files.paths if path.startswith(f"{folder}/")}
     others = [path for path in files.paths if path not in inside]
-    paths = others + [path for path in snapshot.paths if whole or path in inside]
+    paths = others + [path for path in snapshot.paths if files.cover(folder) or path in inside]
+    if not paths:
+        raise ValueError(f"Version {snapshot.version} of the Delta table {folder} has no rows there. Add some.")
     doubt = f"the files of the Delta table {folder} have no fixed order" if len(paths) > 1 else None
-    return files._replace(paths=paths, plain=False, doubt=doubt, schema=None if others else snapshot.schema)
+    return files._replace(paths=paths, doubt=doubt, snapshot=None if others else snapshot)
