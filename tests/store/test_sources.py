@@ -235,7 +235,7 @@ def test_bad_input_is_not_retried(tmp_path):
     (tmp_path / "W/c/0/0").write_bytes(b"nonsense")
     with serving(tmp_path) as server, pytest.raises(ValueError, match="c/0/0 is damaged"):
         rq.qr(f"{server.url}/W").compute()
-    assert server.requests["W/c/0/0"] == 1
+    assert server.requests["W/c/0/0"] == 2  # ours, and then that of Zarr, which might have read it
 
 
 @pytest.fixture
