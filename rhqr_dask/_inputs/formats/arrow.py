@@ -44,9 +44,13 @@ def column_of(position: int, name: Hashable, stored: "pyarrow.DataType", sample:
     return column.of_lists([] if lists is None else np.unique(_lengths(_whole(lists))))
 
 
+def index_names(schema: "pyarrow.Schema") -> list[str]:
+    return [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+
+
 def columns_of(schema: "pyarrow.Schema", sample: Callable[[int], Any]) -> list[Column]:
     """The index that pandas may have stored is no column."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = index_names(schema)
     fields = ((j, field) for j, field in enumerate(schema) if field.name not in index and not is_index(field.name))
     return [column_of(j, field.name, field.type, sample) for j, field in fields]
 

@@ -137,7 +137,8 @@ class Parquet(Table):
 
     def _merged_columns(self) -> list[Column]:
         """The columns of any file, by name, each with a kind that holds its values in all files."""
-        by_path = {path: self._columns_of(schema) for path, schema in self._schemas.items()}
+        alike = groupby(self._schemas.items(), lambda pair: (pair[1], arrow.index_names(pair[1])))
+        by_path = {next(run)[0]: self._columns_of(schema) for (schema, _), run in alike}  # one of each run of files
         variants: dict[Hashable, dict[str, Column]] = {}
         for path, columns in by_path.items():
             for column in columns:
