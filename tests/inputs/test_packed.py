@@ -165,6 +165,9 @@ def test_numbers_held_as_text(tmp_path):
         rq.qr(in_hdf5(tmp_path, RAW, scale_factor=np.bytes_("0.1")))
     with pytest.raises(ValueError, match=r"add_offset of .* is text"):
         rq.qr(netcdf(tmp_path / "d.nc", RAW, {"add_offset": "2"}) / "W")
+    with netCDF4.Dataset(tmp_path / "d.nc") as file:
+        file.set_auto_scale(False)
+        assert_agrees(file["W"], RAW)
     with pytest.warns(UserWarning, match="missing_value of .* is text, so it marks no gaps"):
         assert_array_equal(entries(in_hdf5(tmp_path, RAW, missing_value="3")), decoded(RAW, {"missing_value": "3"}))
     with pytest.raises(ValueError, match="must be one real number"):

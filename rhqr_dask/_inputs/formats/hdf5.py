@@ -208,10 +208,12 @@ class H5NetCDFVariable(HDF5Dataset):
 def dataset_in(file: File, name: str) -> HDF5Dataset | None:
     """The dataset of a variable of a NetCDF 4 file. None without h5py, and for any other file."""
     with suppress(ImportError, DamagedError, PermissionError), open_hdf5(file) as root, ExitStack() as stack:
-        node = member(Node(root, file if file.filesystem else None), name, stack)
+        with naming_damage(file.path, KeyError, RuntimeError):
+            node = member(Node(root, file if file.filesystem else None), name, stack)
         if node is not None and not hasattr(node.value, "keys"):
             found = HDF5Dataset(*node)
-            found.packing()
+            with suppress(ValueError):  # the library that reads it judges its attributes
+                found.packing()
             return found
     return None
 
