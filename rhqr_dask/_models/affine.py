@@ -31,11 +31,13 @@ class Affine(NamedTuple):
     shift: Array
     M: Array
     offset: Array
+    in_double: bool = False  # whether the result stays in double precision, even if X is in single
 
     def within(self, first: int, end: int) -> Self:
         """The part of the map for the columns from `first` to `end`. Only the part from column 0 on has the offset."""
         own = (self.columns >= first) & (self.columns < end)
-        return type(self)(self.columns[own] - first, self.shift[own], self.M[own], self.offset * (first == 0))
+        offset = self.offset * (first == 0)
+        return self._replace(columns=self.columns[own] - first, shift=self.shift[own], M=self.M[own], offset=offset)
 
 
 class Features(NamedTuple):
@@ -81,6 +83,7 @@ def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = N
     graph = Graph(inputs=arrays.values())
     X = next(iter(arrays.values()))
     dtype = np.result_type(working_dtype(X.dtype), np.complex64 if affine.M.dtype.kind == "c" else np.float32)
+    dtype = double(dtype) if affine.in_double else dtype
     reader = Reader.of(graph, arrays, dtype=double(dtype), ledger=ledger)
     strips = [reader]
     if ledger is None and max(X.chunks[0]) * X.shape[1] * X.dtype.itemsize > _WHOLE_ROWS_BYTES:
@@ -97,7 +100,7 @@ def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = N
 
 
 def _of_chunk(chunk: Chunk, affine: Affine, dtype: np.dtype) -> Array:
-    columns, shift, M, offset = affine
+    columns, shift, M, offset, _ = affine
     result = np.empty((chunk.rows, M.shape[1]), dtype)
     every = np.array_equal(columns, np.arange(chunk.width))
     for row, piece in chunk.pieces(0, gaps=True):

@@ -22,6 +22,7 @@ class Model(NamedTuple):
     vector: bool  # whether b is 1-D
     intercept: bool
     ridge: float
+    b_in_double: bool
 
 
 class Fit(Tabulated):
@@ -50,7 +51,7 @@ class Fit(Tabulated):
         # Predictions are made about the mean, where a large one cancels exactly.
         offset = data.mean[data.m :] - data.rest[model.chosen] @ found.coef if model.intercept else found.intercept
         shift = data.shift[model.chosen] * model.intercept
-        self._affine = Affine(np.array(model.chosen, np.intp), shift, found.coef, offset)
+        self._affine = Affine(np.array(model.chosen, np.intp), shift, found.coef, offset, model.b_in_double)
         self._stderr = np.outer(column_norms(found.F.T), found.sigma)
         self.rows = data.rows
         self.rank = found.rank

@@ -33,13 +33,15 @@ class _About(NamedTuple):
     merges: int = 0
     error: float = 0.0  # that of the Gram matrix, if some rows were summed for a few components only
     was_unnamed: bool = False  # whether its names come from Polars or Arrow, so that it also mixes with none
+    b_in_single: bool = False  # whether all of b was in single precision
 
     @classmethod
     def of(cls, problem: Problem) -> "_About":
         columns, responses = (plain_names(problem.names.get(label)) for label in ("A", "b"))
         b_ndim = 0 if problem.b is None else problem.b.ndim
         precisions = problem.precisions or eps(working_dtype(problem.A.dtype))
-        return cls(columns, responses, b_ndim, precisions, was_unnamed=problem.was_unnamed)
+        single = problem.b is not None and eps(working_dtype(problem.b.dtype)) > eps(float)
+        return cls(columns, responses, b_ndim, precisions, was_unnamed=problem.was_unnamed, b_in_single=single)
 
 
 class Summary:
@@ -82,6 +84,7 @@ class Summary:
             merges=max(self._about.merges, other._about.merges) + 1,
             error=self._about.error + other._about.error,
             was_unnamed=named.was_unnamed,
+            b_in_single=all(own._about.b_in_single for own in (self, other) if own.rows),
         )
         with one_blas_thread():
             return Summary(centred.merge([self._data, other._data]), about)
@@ -169,7 +172,8 @@ class Summary:
         rounding = Rounding(np.broadcast_to(about.eps, self._data.m)[chosen], merges=about.merges)
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
-        model = Model(self._features, chosen, about.responses, about.b_ndim == 1, bool(intercept), float(ridge))
+        options = bool(intercept), float(ridge), not about.b_in_single
+        model = Model(self._features, chosen, about.responses, about.b_ndim == 1, *options)
         return Fit(found, self._data, model)
 
     @property
@@ -225,7 +229,11 @@ class Summary:
             "residuals": Member(norms, ("case",)),
         }
         options = {"rows": rows, **self._about._asdict()}
-        options = {name: value for name, value in options.items() if value or name not in ("error", "was_unnamed")}
+        options = {
+            name: value
+            for name, value in options.items()
+            if value or name not in ("error", "was_unnamed", "b_in_single")
+        }
         swap_in(StoreKeys.open(store, storage_options), self._kind, arrays, options, overwrite)
         return self
 
