@@ -67,6 +67,23 @@ class Centred(NamedTuple):
             own = Projection(R, y, combine_norms([rest, own.norms]))
         return Centred(self.rows, self.shift[[*columns, *(self.m + j for j in responses)]], own)
 
+    def widened(self, places: Array, m: int) -> "Centred":
+        """The same rows with m columns in A. Its own go to these `places`, and the others are zero."""
+        own = self.reordered(np.argsort(places).tolist(), range(self.responses))
+        if m == self.m:
+            return own
+        wide = Centred.empty(self.rows, m, self.responses, self.shift.dtype)
+        kept = np.append(0, 1 + np.sort(places))
+        wide.projection.R[np.ix_(kept, kept)] = own.projection.R
+        wide.projection.y[kept] = own.projection.y
+        wide.projection.norms[:] = own.projection.norms
+        wide.shift[np.append(kept[1:] - 1, np.arange(m, len(wide.shift)))] = own.shift
+        return wide
+
+    def scaled(self, factor: float) -> "Centred":
+        """The same rows, with their weights times factor^2."""
+        return self._replace(projection=Projection(*(part * factor for part in self.projection)))
+
     def astype(self, dtype: np.dtype) -> "Centred":
         R, y, norms = self.projection
         return Centred(self.rows, self.shift.astype(dtype), Projection(R.astype(dtype), y.astype(dtype), norms))

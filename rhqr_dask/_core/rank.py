@@ -35,7 +35,7 @@ class Rounding(NamedTuple):
         """The size up to which a singular value of the scaled R is rounding noise. `s` are all of them."""
         data = float(np.max(self.data, initial=0))
         top = s.max(initial=0)
-        coarse = np.count_nonzero(np.broadcast_to(self.data, len(s)) == data) if np.ndim(self.data) else len(s)
+        coarse = np.count_nonzero(np.broadcast_to(self.data, len(s)) >= min(data, 2 * eps(float)))
         return self._own(len(s)) + data * (1 + min(top, np.sqrt(coarse))) + 3 * eps(float) * top
 
 
@@ -82,9 +82,11 @@ class Pseudoinverse:
     second carries the column scales.
     """
 
-    def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None) -> None:
+    def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None, judged: Array | None = None) -> None:
+        """`judged` is a triangle with the same null space, to which the `rounding` belongs. By default it is R."""
         self._R = R
-        unit, norms = rounding.scaled(R)
+        self.dependent = np.zeros(len(R), bool)  # the columns whose coefficients the data do not determine
+        unit, norms = rounding.scaled(R if judged is None else judged)
         self.rank, cutoff = _rank_and_cutoff(unit, rounding)
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
         if kept < self.rank:
@@ -110,13 +112,15 @@ class Pseudoinverse:
         weights = np.linalg.solve(Vh[:, chosen], Vh)
         lengths = np.maximum(np.linalg.norm(unit, axis=0), 1)
         weights[np.abs(weights) * lengths[chosen, None] < cutoff] = 0
+        self.dependent[:] = True
+        self.dependent[chosen] = np.delete(weights, chosen, axis=1).any(axis=1)
         # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
         B = adjoint(weights * norms)
         order = np.argsort(-norms, kind="stable")
         columns = _pivots(B[order])
         right, second = householder_qr(B[order][:, columns])
         # The SVD has errors of eps in every column, and one with a large mean is far shorter than 1 here.
-        self.left, first = householder_qr(unit[:, chosen[columns]])
+        self.left, first = householder_qr(self._R[:, chosen[columns]] / norms[chosen[columns]])
         self.right = right[np.argsort(order)]
         self._triangles = [(first, False), (adjoint(second), True)]
 

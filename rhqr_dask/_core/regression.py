@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, adjoint, column_norms
+from .._kernels import Array, adjoint, column_norms, eps
 from .centred import Centred
+from .evenness import Rounded
 from .least_squares import Projection, combine_norms, project_small
 from .rank import Pseudoinverse, Rounding, norms_outside
 
@@ -21,31 +22,71 @@ class Estimates(NamedTuple):
     sigma: Array
     r2: Array
     rank: int
+    root: Array  # coef = root root^H A^H W b, where A root is orthonormal, or with a ridge shorter
+    freedom: float  # the degrees of freedom that are left
+    has_constant: bool  # whether r2 is about the mean
+    dependent: Array  # the columns whose coefficients the data do not determine
 
 
-def regress(data: Centred, columns: Sequence[int], intercept: bool, ridge: float, rounding: Rounding) -> Estimates:
+def regress(
+    data: Centred,
+    columns: Sequence[int],
+    intercept: bool,
+    ridge: float,
+    rounding: Rounding,
+    even: Rounded | None = None,
+) -> Estimates:
+    """`even` has the same rows with even rounding errors, if those of `data` are not."""
     chosen = np.asarray(columns, np.intp)
-    raw = data.about(np.zeros_like(data.shift))
-    sizes = column_norms(raw.R[:, 1 + chosen])
-    centred = _restricted(data.projection, 1, chosen)
-    about_mean = rounding._replace(sizes=sizes)
-    R, y, norms = problem = centred if intercept else _restricted(raw, 0, chosen)
-    rounding = about_mean if intercept else rounding
-    inverse = Pseudoinverse(R, rounding)
-    coef, F, lost, used = _ridge(problem, ridge, rounding) if ridge else _ordinary(inverse, y)
+    centred = _Problem.of(data, chosen, True, rounding, even)
+    problem = centred if intercept else _Problem.of(data, chosen, False, rounding, even)
+    y, norms = problem.rows.y, problem.rows.norms
+    coef, F, root, lost, used = (
+        _ridge(problem.rows, ridge, problem.rounding) if ridge else _ordinary(problem.inverse, y)
+    )
     residual = np.maximum(combine_norms([norms, lost]), 0)
     freedom = data.rows - intercept - used
     # As in statsmodels, R^2 is about the mean if the columns can form a constant.
-    has_constant = intercept or Pseudoinverse(centred.R, about_mean).rank < inverse.rank
-    total = centred if has_constant else problem
+    has_constant = intercept or centred.inverse.rank < problem.inverse.rank
+    total = centred.rows if has_constant else problem.rows
     with np.errstate(divide="ignore", invalid="ignore"):
         r2 = 1 - np.square(residual / combine_norms([total.norms, column_norms(total.y)]))
     sigma = residual / np.sqrt(freedom) if freedom > 0 else np.full(len(residual), np.nan)
-    if not intercept:
-        return Estimates(coef, np.zeros(len(sigma), coef.dtype), F, 0.0, sigma, r2, inverse.rank)
-    constant = np.sum([part[data.m :] - part[chosen] @ coef for part in (data.shift, data.rest)], axis=0)
-    factor = column_norms(np.append(data.mean[chosen] @ F, 1 / data.root_weight)[:, None])[0]
-    return Estimates(coef, constant, F, float(factor), sigma, r2, inverse.rank)
+    constant = np.zeros(len(sigma), coef.dtype)
+    factor = 0.0
+    if intercept:
+        constant = np.sum([part[data.m :] - part[chosen] @ coef for part in (data.shift, data.rest)], axis=0)
+        factor = float(column_norms(np.append(data.mean[chosen] @ F, 1 / data.root_weight)[:, None])[0])
+    rank, dependent = problem.inverse.rank, problem.inverse.dependent
+    return Estimates(coef, constant, F, factor, sigma, r2, rank, root, freedom, has_constant, dependent)
+
+
+class _Problem(NamedTuple):
+    """The triangle of some columns, about their mean or about zero, with its rank decided."""
+
+    rows: Projection
+    inverse: Pseudoinverse
+    rounding: Rounding
+
+    @classmethod
+    def of(cls, data: Centred, chosen: Array, about_mean: bool, rounding: Rounding, even: Rounded | None) -> "_Problem":
+        rows, rounding = _with_rounding(data, chosen, about_mean, rounding)
+        inverse = Pseudoinverse(rows.R, rounding)
+        if even is None or inverse.rank == len(chosen):
+            return cls(rows, inverse, rounding)
+        judged, finer = _with_rounding(even.data, chosen, about_mean, rounding._replace(data=even.eps[chosen]))
+        better = Pseudoinverse(rows.R, finer, judged=judged.R)
+        # Whatever the rows show, the triangle holds only what our own arithmetic has left of it.
+        arithmetic = Rounding(eps(float), column_norms(data.projection.R[:, 1 + chosen]), rounding.merges)
+        best = min(better, Pseudoinverse(rows.R, arithmetic), key=lambda own: own.rank)
+        return cls(rows, best, arithmetic) if best.rank > inverse.rank else cls(rows, inverse, rounding)
+
+
+def _with_rounding(data: Centred, chosen: Array, about_mean: bool, rounding: Rounding) -> tuple[Projection, Rounding]:
+    raw = data.about(np.zeros_like(data.shift))
+    if not about_mean:
+        return _restricted(raw, 0, chosen), rounding
+    return _restricted(data.projection, 1, chosen), rounding._replace(sizes=column_norms(raw.R[:, 1 + chosen]))
 
 
 def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:
@@ -61,12 +102,14 @@ def _restricted(whole: Projection, first: int, chosen: Array) -> Projection:
 class _Coefficients(NamedTuple):
     coef: Array
     F: Array
+    root: Array
     residuals: Array  # within the triangle
     freedom: float  # the degrees of freedom that the fit uses
 
 
 def _ordinary(inverse: Pseudoinverse, y: Array) -> _Coefficients:
-    return _Coefficients(inverse.solve(y), inverse.solve(np.eye(len(y))), norms_outside(inverse.left, y), inverse.rank)
+    F = inverse.solve(np.eye(len(y)))
+    return _Coefficients(inverse.solve(y), F, F, norms_outside(inverse.left, y), inverse.rank)
 
 
 def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Coefficients:
@@ -77,4 +120,5 @@ def _ridge(problem: Projection, ridge: float, rounding: Rounding) -> _Coefficien
     coef = inverse.solve(penalized.y)
     F = inverse.solve(inverse.solve_adjoint(adjoint(R)))
     hat = R @ F
-    return _Coefficients(coef, F, column_norms(y - R @ coef), float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2))
+    used = float(2 * np.trace(hat).real - np.linalg.norm(hat) ** 2)
+    return _Coefficients(coef, F, inverse.solve(np.eye(m)), column_norms(y - R @ coef), used)

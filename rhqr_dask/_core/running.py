@@ -157,6 +157,18 @@ def starts(sample: Array | None, m: int, margin: float) -> Iterator[Running]:
     yield Running(frame, None, np.zeros(count))
 
 
+def frame_of(rows: Array, margin: float) -> Frame:
+    """A frame for the data that these few rows stand for, such as those of its triangle."""
+    scale = column_scale(rows, float)
+    return _guessed(rows * scale, rows.shape[1], scale, np.flatnonzero(~rows.any(axis=0)), margin)
+
+
+def gram_in(frame: Frame, tiles: Iterable[Tile]) -> Array:
+    """Y^H Y, in full."""
+    upper = np.triu(_sum(tiles, frame).gram)
+    return upper + adjoint(np.triu(upper, 1))
+
+
 def _guessed(rows: Array, m: int, scale: Array, empty: Array, margin: float) -> Frame:
     """A frame for scaled rows. It needs no solve if they pass the check with this margin as they are."""
     G = np.zeros((m, m), rows.dtype)

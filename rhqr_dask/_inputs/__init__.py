@@ -8,6 +8,7 @@ from .formats.arrays import Filled, converted, is_pydata_sparse
 from .formats.hdf5 import guarded_slice
 from .formats.netcdf import with_dates
 from .labelled import MODE, Axes, labels_along, with_labels
+from .labels import Labels, Level
 from .layers import (
     chunked,
     input_of,
@@ -23,7 +24,7 @@ from .layers import (
 from .listing import CHUNK_KEY, local_paths, stamp, warn_of_absent_chunks
 from .opening import is_list_of_paths
 from .paths import Location, locate, location
-from .problem import Problem, take_problem
+from .problem import Names, Problem, take_problem
 from .recognize import as_array, recognize
 from .retry import Retrying, in_threads, retried
 from .scan import Scan

@@ -1,11 +1,14 @@
 """A matrix with its right-hand sides and weights, taken so that their rows stay together."""
 
 import os
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import zarr
 from dask.typing import Key
 
 from .._dask_internals import sliced_in, unordered_shuffles
@@ -13,14 +16,16 @@ from .._extras import is_instance
 from .._types import MatrixLike, Size, StorageOptions, is_known
 from .._warnings import warn
 from .base import Input, RowChunks
-from .chunking import sparse_chunks
-from .formats.frames import Frame, is_dask_frame, side_by_side, unmatched
+from .chunking import row_chunks, sparse_chunks
+from .formats.columnar import columnar_table
+from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .labelled import Axes, is_data_array, labels_along
+from .labels import Labels, labels_in_memory
 from .layers import chunked, source_layers
 from .paths import locate
-from .recognize import as_array, recognize
+from .recognize import as_array, opened_if_named, recognize
 from .slabs import with_short_slabs
-from .table import Table, find_columns
+from .table import Column, Table, find_columns
 
 
 class Problem(NamedTuple):
@@ -34,11 +39,20 @@ class Problem(NamedTuple):
     samples: Axes | None = None  # the labels of the rows, if A is an xarray that has been flattened
     features: Axes | None = None  # and those of its columns
     was_unnamed: bool = False  # as for a Table
+    categorical: Mapping[Hashable, da.Array] = {}  # columns of Labels, by their names
+    cluster: da.Array | None = None  # a column of Labels, or of anything that `Labels.of` takes
 
     @property
     def shape(self) -> tuple[Size, ...]:
         """The shape of A. A Problem can be passed in place of its matrix."""
         return self.A.shape
+
+
+@dataclass(frozen=True)
+class Names:
+    """Columns of a table, where a list of their names could be taken for data or for paths."""
+
+    names: Sequence[Hashable]
 
 
 class _Named(NamedTuple):
@@ -59,23 +73,31 @@ def take_problem(
     by_position: bool = False,
     stays_sparse: Callable[[int], bool] = lambda side: False,
     by_long_side: bool = False,
+    categorical: Sequence[Hashable] = (),
+    cluster: Any = None,
 ) -> Problem:
     """`columns` names the columns of a table that make up A. With `by_position`, rows that may not match only warn.
 
     `stays_sparse` says, given the short side of a sparse A, whether the job never makes a chunk of it dense. The
     chunks are then cut by their nonzeros, and so are larger, unless `rows` are asked for. A job that goes
-    `by_long_side` reads a wide A by its columns.
+    `by_long_side` reads a wide A by its columns. The `categorical` columns of a table are not part of A.
     """
     if isinstance(A, Problem):
         return A._replace(A=_for_reading(A.A, by_long_side and _may_cut(A.A, stays_sparse)))
     others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
-    _compare_indexes(A, others, label, by_position)
+    _compare_indexes(A, others | {"cluster": cluster}, label, by_position)
     found = recognize(A, label, storage_options)
     if isinstance(found, Input) and found.nonzeros is not None and not rows and stays_sparse(min(found.shape)):
         found = chunked(found, sparse_chunks(found))
     if isinstance(found, Table):
-        parts = _from_table(found, others, label, columns, rows)
+        parts, labels = _from_table(found, others, label, columns, rows, categorical, cluster)
+    elif categorical:
+        raise TypeError(
+            f"categorical takes the names of columns, and {label} is an array, which has none. Pass a data frame or "
+            "Parquet. For a Dask array of codes, pass dask.dataframe.from_dask_array(array, columns=names)."
+        )
     else:
+        labels = []
         index = labels_along(A, 1)
         array = as_array(found, label, rows=rows, beside=b, cut=_may_cut(found, stays_sparse))
         parts = {label: _Named(array, None if index is None else list(index))}
@@ -86,13 +108,52 @@ def take_problem(
         parts[name] = _Named(array, other.names if isinstance(other, Table) else None)
         _compare_shuffles(matrix, array, f"{label} and {name}", by_position)
         _compare_orders(found, other, f"{label} and {name}")
+    if cluster is not None and len(labels) == len(categorical):
+        labels.append(_as_clusters(cluster, found, matrix, label, storage_options))
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
     was_unnamed = isinstance(found, Table) and found.was_unnamed
     matrix = _for_reading(matrix, by_long_side and _may_cut(matrix, stays_sparse))
     return Problem(
-        matrix, arrays.get("b"), arrays.get("weights"), names, parts[label].precisions, was_unnamed=was_unnamed
+        *(matrix, arrays.get("b"), arrays.get("weights"), names, parts[label].precisions),
+        was_unnamed=was_unnamed,
+        categorical=dict(zip(categorical, labels, strict=False)),
+        cluster=None if cluster is None else labels[-1],
     )
+
+
+def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_options: StorageOptions) -> da.Array:
+    """Clusters that are not read together with a table."""
+    value = opened_if_named(value, "cluster", storage_options)
+    if is_instance(value, "pandas", "Index", "Categorical"):
+        value = sys.modules["pandas"].Series(value)
+    elif is_instance(value, "polars", "Series"):
+        value = value.to_frame()
+    elif is_instance(value, "pyarrow", "Array", "ChunkedArray"):
+        value = sys.modules["pyarrow"].table({"cluster": value})
+    elif is_data_array(value) and value.dtype.kind not in "biuf":
+        value = value.data
+    elif isinstance(value, list | tuple):
+        value = np.array(value, object)
+    table = Frame(value) if is_pandas(value) or is_dask_frame(value) else columnar_table(value, "cluster") or value
+    shape = (None, len(table.names)) if isinstance(table, Table) else getattr(value, "shape", ())
+    if not shape or shape[1:] not in ((), (1,)):
+        raise ValueError(
+            "cluster must be one label for each row, or the name of a column. Errors are clustered one way only: for "
+            "clusters within larger ones, pass the larger."
+        )
+    rows = matrix.chunks[0]
+    if isinstance(table, Table):
+        (array,) = table.matrices({}, rows, [table.label_column(table.names[0], "cluster")])
+    elif type(value) in (np.ndarray, np.ma.MaskedArray):
+        array = labels_in_memory(lambda own: Labels.of(value[own]), row_chunks(len(value), 8, rows))
+    elif value.dtype.kind not in "biuf" and isinstance(value, da.Array | zarr.Array):
+        array = value if isinstance(value, da.Array) else da.from_zarr(value)
+    else:
+        array = as_array(value, "cluster", ndims=(1, 2), rows=rows, beside=matrix)
+    _compare_shuffles(matrix, array, f"{label} and cluster", by_position=False)
+    _compare_orders(A, table, f"{label} and cluster")
+    return array
 
 
 def _may_cut(A: Input | da.Array, stays_sparse: Callable[[int], bool]) -> bool:
@@ -148,6 +209,8 @@ def _compare_indexes(A: object, others: Mapping[str, object], label: str, by_pos
 
 def _column_names(table: Table, value: Any) -> list[Hashable] | None:
     """The columns that `value` names, unless it is data or a path."""
+    if isinstance(value, Names):
+        return list(value.names)
     if isinstance(value, str | int | np.integer | tuple) and table.has(value):
         return [value]
     if isinstance(value, str):
@@ -164,9 +227,18 @@ def _is_path(text: str) -> bool:
 
 
 def _from_table(
-    table: Table, others: Mapping[str, object], label: str, columns: Sequence[Hashable] | None, rows: RowChunks
-) -> dict[str, _Named]:
-    """The matrix and the `others` that are read together with the table, by their labels."""
+    table: Table,
+    others: Mapping[str, object],
+    label: str,
+    columns: Sequence[Hashable] | None,
+    rows: RowChunks,
+    categorical: Sequence[Hashable],
+    cluster: Any,
+) -> tuple[dict[str, _Named], list[da.Array]]:
+    """The matrix and the `others` that are read together with the table, by their labels.
+
+    Then the `categorical` columns, and the `cluster` if it is read together with them.
+    """
     wanted = {}
     vectors = set()
     for name, value in others.items():
@@ -174,10 +246,17 @@ def _from_table(
             wanted[name] = find_columns(table.names, names, label)
             if names == [value] and table.names[wanted[name][0]] == value:
                 vectors.add(name)
+    labels = [table.label_column(name, label) for name in categorical]
+    as_levels = {j for j, pick in enumerate(table.picks) if pick.column in labels}
     taken = {j for positions in wanted.values() for j in positions}
+    if both := sorted(taken & as_levels):
+        raise ValueError(f"{table.names[both[0]]!r} cannot be both categorical and b or the weights. Name it once.")
     own = [j for j in range(len(table.names)) if j not in taken]
-    wanted[label] = own if columns is None else find_columns(table.names, columns, label)
-    frames = {name: Frame(value) for name, value in others.items() if is_dask_frame(value)}
+    chosen = own if columns is None else find_columns(table.names, columns, label)
+    wanted[label] = [j for j in chosen if j not in as_levels]
+    if named := _cluster_column(table, cluster, label):
+        labels.append(named)
+    frames = {name: Frame(value) for name, value in {**others, "cluster": cluster}.items() if is_dask_frame(value)}
     if frames and isinstance(table, Frame) and is_dask_frame(table.frame):
         first = len(table.names)
         for name, frame in frames.items():
@@ -185,8 +264,21 @@ def _from_table(
             first += len(frame.names)
         vectors |= {name for name, frame in frames.items() if frame.vector}
         table = side_by_side({label: table, **frames})
+        if len(last := wanted.pop("cluster", [])) == 1:
+            labels.append(table.picks[last[0]].column)
+    arrays = table.matrices(wanted, rows, labels)
     parts = {}
-    for (name, positions), matrix in zip(wanted.items(), table.matrices(wanted, rows), strict=True):
+    for (name, positions), matrix in zip(wanted.items(), arrays, strict=False):
         array = matrix[:, 0] if name in vectors else matrix
         parts[name] = _Named(array, [table.names[j] for j in positions], table.precisions(positions))
-    return parts
+    return parts, arrays[len(wanted) :]
+
+
+def _cluster_column(table: Table, value: Any, label: str) -> Column | None:
+    """The column that `value` names, unless it is data or a path."""
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if isinstance(value, list) and len(value) == 2 and all(map(table.has_labels, value)):
+        raise ValueError(f"Errors are clustered one way only. Pass one of {value} as cluster.")
+    is_name = isinstance(value, str | int | np.integer | tuple) and table.has_labels(value)
+    return table.label_column(value, label) if is_name or (isinstance(value, str) and not _is_path(value)) else None

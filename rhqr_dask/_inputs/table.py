@@ -15,12 +15,15 @@ import numpy as np
 from .._kernels import Array, eps, working_dtype
 from .._kernels.mosaic import fill_rows
 from .base import RowChunks
+from .labels import LABELS
 
 # The dtype of a column, or the name of its type if it does not hold numbers.
 Kind = np.dtype | str
 
 # The names that pandas and Dask give an index in a file. They outlast the metadata that says so.
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+_NESTED = re.compile(r"lists|struct|map<", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -67,10 +70,14 @@ class Pick(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The columns that make up one matrix, and the dtype of that matrix."""
+    """The columns that make up one matrix, and the dtype of that matrix. Or one column, to be read as Labels."""
 
     picks: Sequence[Pick]
     dtype: np.dtype
+
+    @property
+    def labels(self) -> Column | None:
+        return self.picks[0].column if self.dtype == LABELS else None
 
 
 class Order(NamedTuple):
@@ -100,9 +107,30 @@ class Table(ABC):
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         """Code for the table without these columns."""
 
-    def matrices(self, wanted: Mapping[str, Sequence[int]], rows: RowChunks = None) -> list[da.Array]:
-        """`wanted` has the columns of each matrix, by the name that errors give it."""
-        return self._matrices([self._selection(label, part) for label, part in wanted.items()], rows)
+    def matrices(
+        self, wanted: Mapping[str, Sequence[int]], rows: RowChunks = None, labels: Sequence[Column] = ()
+    ) -> list[da.Array]:
+        """`wanted` has the columns of each matrix, by the name that errors give it.
+
+        The matrices are followed by an array for each column of `labels`, which may have longer chunks.
+        """
+        selections = [self._selection(label, part) for label, part in wanted.items()]
+        return self._matrices(selections + [Selection([Pick(column, None)], LABELS) for column in labels], rows)
+
+    def label_column(self, name: Hashable, label: str) -> Column:
+        """The column of this name, or of one that prints so, for use as levels or clusters."""
+        names = self.names if self.has(name) else [own if isinstance(own, int) else str(own) for own in self.names]
+        column = self.picks[find_columns(names, [name], label)[0]].column
+        if column.length or (_NESTED.match(column.kind) if isinstance(column.kind, str) else column.kind.kind == "c"):
+            held = column.kind if column.length is None else "lists"
+            raise TypeError(
+                f"The column {column.name!r} of {label} holds {held}, which cannot name levels or clusters. Use a "
+                "column of text, whole numbers or dates."
+            )
+        return column
+
+    def has_labels(self, name: object) -> bool:
+        return self.has(name)
 
     def _selection(self, label: str, positions: Sequence[int]) -> Selection:
         picks = [self.picks[j] for j in positions]

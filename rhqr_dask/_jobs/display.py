@@ -1,7 +1,7 @@
 """Tables, as text and as HTML for Jupyter."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from itertools import islice
 from typing import NamedTuple
@@ -22,9 +22,10 @@ def describe(array: da.Array) -> str:
     return f"{shape} {array.dtype}{size}, {counted(array.npartitions, 'chunk')}"
 
 
-def _html(title: str, body: str) -> str:
+def _html(title: str, body: str, notes: Sequence[str] = ()) -> str:
     """The classes keep Jupyter from taking what stands between two dollar signs for mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p><table>{body}</table></div>'
+    parts = [f"<p><b>{escape(title)}</b></p><table>{body}</table>", *(f"<p>{escape(note)}</p>" for note in notes)]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def html_table(title: str, rows: Mapping[str, object]) -> str:
@@ -48,23 +49,24 @@ class Grid(NamedTuple):
 
     title: str
     rows: list[list[str]]
+    notes: Sequence[str] = ()
 
     def shortened(self, most: int) -> "Grid":
         if len(self.rows) <= most:
             return self
-        return Grid(self.title, [*self.rows[: most - 5], ["..."] * len(self.rows[0]), *self.rows[-4:]])
+        return self._replace(rows=[*self.rows[: most - 5], ["..."] * len(self.rows[0]), *self.rows[-4:]])
 
     def text(self) -> str:
         first, *widths = (max(map(len, column)) for column in zip(*self.rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in self.rows]
-        return "\n".join([self.title, *lines])
+        return "\n".join([self.title, *lines, *self.notes])
 
     def html(self) -> str:
         def cell(text: str, is_heading: bool) -> str:
             return f"<th>{escape(text)}</th>" if is_heading else f"<td>{escape(text)}</td>"
 
         rows = ("".join(cell(text, 0 in (i, j)) for j, text in enumerate(row)) for i, row in enumerate(self.rows))
-        return _html(self.title, "".join(f"<tr>{row}</tr>" for row in rows))
+        return _html(self.title, "".join(f"<tr>{row}</tr>" for row in rows), self.notes)
 
 
 class Tabulated:

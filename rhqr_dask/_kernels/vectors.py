@@ -63,3 +63,20 @@ class Vectors:
         first = builder.insert_element(self._type(None), factor, ir.IntType(32)(0))
         factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self._type.count)(None))
         return builder.fadd(total, builder.fmul(factors, vector, flags=["contract"]), flags=["contract"])
+
+
+@emitted(lambda array, row, column: None)
+def prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start to fetch the cache line of array[row, column], which a later step will write."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        own = context.make_array(array)(context, builder, args[0])
+        index = [context.cast(builder, *pair, numba.intp) for pair in zip(args[1:], signature.args[1:], strict=True)]
+        byte_pointer = ir.IntType(8).as_pointer()
+        address = builder.bitcast(cgutils.get_item_pointer(context, builder, array, own, index), byte_pointer)
+        number = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte_pointer, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte_pointer], kind)
+        builder.call(function, [address, number(1), number(3), number(1)])
+
+    return numba.void(array, row, column), emit

@@ -1,5 +1,6 @@
 """Predictions and scores: (X - shift) M + offset, lazily, for the columns of X that a model was fitted to."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -7,12 +8,14 @@ from typing import Any, NamedTuple, Self
 import dask.array as da
 import numpy as np
 
+from .._core.crossings import spans
 from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along, recognize
 from .._kernels import Array, double, working_dtype
 from .._methods.products import shifted
-from .._reads import Chunk, Graph, Ledger, Reader
+from .._reads import Chunk, Graph, Ledger, Reader, aligned
 from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
+from .factors import Factor, coded, sizes_of
 
 _WHOLE_ROWS_BYTES = 2**28
 
@@ -47,6 +50,20 @@ class Features(NamedTuple):
     names: Names | None = None
     axes: Axes | None = None
     was_unnamed: bool = False  # as for a Table
+    factors: Sequence[Factor] = ()  # the categorical columns, whose dummies are the last of the features
+
+    @property
+    def numbers(self) -> int:
+        """How many are no dummies."""
+        return self.width - sum(sizes_of(self.factors))
+
+    def dummies(self) -> list[range]:
+        """The features of each factor."""
+        return [range(self.numbers + own.start, self.numbers + own.stop) for own in spans(sizes_of(self.factors))]
+
+    def factors_among(self, columns: Sequence[int] | Array) -> list[int]:
+        """The numbers of the factors that have a dummy among these features."""
+        return [j for j, own in enumerate(self.dummies()) if not set(columns).isdisjoint(own)]
 
     def transform(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
         """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses."""
@@ -61,6 +78,8 @@ class Features(NamedTuple):
             chosen = X[:, find_columns(plain_names(list(index)) or [], wanted, "X")]
             return apply({"X": as_array(chosen, "X")}, on_chosen)
         found = recognize(X, "X", storage_options)
+        if isinstance(found, Table) and self.factors_among(affine.columns):
+            return self._with_levels(found, affine)
         if self.names and isinstance(found, Table) and (names := plain_names(found.names) or []) != self.names:
             if (self.was_unnamed or found.was_unnamed) and go_by_position(self.names, names):
                 warn("X has none of the names of the fitted columns, so they are matched by position.")
@@ -72,18 +91,50 @@ class Features(NamedTuple):
             raise ValueError(f"X has {width} columns, but the fitted data had {self.width}. Pass the same columns.")
         return apply({"X": matrix}, affine if width == self.width else on_chosen)
 
+    def _with_levels(self, table: Table, affine: Affine) -> da.Array:
+        """A level adds its row of M, so the dummies are never formed."""
+        plain = affine.columns < self.numbers
+        M = np.zeros((self.width, affine.M.shape[1]), affine.M.dtype)
+        M[affine.columns] = affine.M
+        effects = [(self.factors[j], M[self.dummies()[j]]) for j in self.factors_among(affine.columns)]
+        wanted = [(self.names or [])[j] for j in affine.columns[plain]]
+        labels = [table.label_column(factor.name, "X") for factor, _ in effects]
+        X, *levels = table.matrices({"X": find_columns(plain_names(table.names) or [], wanted, "X")}, labels=labels)
+        offset = affine.offset - affine.shift[~plain] @ affine.M[~plain]
+        numbers = Affine(np.arange(len(wanted)), affine.shift[plain], affine.M[plain], offset)
+        levels = [aligned(own, X.chunks[0], "X", "X") for own in levels]
+        graph = Graph(inputs=[X, *levels])
+        dtype = _dtype_of(X, affine)
+        reader = functools.reduce(Reader.beside, levels, Reader.of(graph, {"X": X}, dtype=double(dtype)))
+        reader.map("transform", _of_levels, graph.constant("map", numbers), graph.constant("effects", effects), dtype)
+        return graph.array("transform", (reader.sizes, M.shape[1:]), dtype)
+
 
 def go_by_position(one: Names | None, other: Names | None) -> bool:
     """Whether the names of a Polars or Arrow table say nothing of these others, so that only their order can."""
     return not one or not other or (len(one) == len(other) and not set(one) & set(other))
 
 
+def _dtype_of(X: da.Array, affine: Affine) -> np.dtype:
+    dtype = np.result_type(working_dtype(X.dtype), np.complex64 if affine.M.dtype.kind == "c" else np.float32)
+    return double(dtype) if affine.in_double else dtype
+
+
+def _of_levels(chunk: Chunk, affine: Affine, effects: Sequence[tuple[Factor, Array]], dtype: np.dtype) -> Array:
+    result = _of_chunk(chunk, affine, chunk.dtype)
+    for labels, (factor, M) in zip(chunk.beside, effects, strict=True):
+        own, codes = coded(labels, factor.name)
+        if (unseen := np.flatnonzero((places := factor.places(own.levels)) < 0)).size:
+            raise factor.unseen(own.only(unseen).levels, "X")
+        result += np.concatenate([M[places], np.full((1, M.shape[1]), np.nan)])[codes]
+    return result.astype(dtype, copy=False)
+
+
 def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:
     """The map, applied to the first of the `arrays`. With the `ledger` of an earlier read, a change is an error."""
     graph = Graph(inputs=arrays.values())
     X = next(iter(arrays.values()))
-    dtype = np.result_type(working_dtype(X.dtype), np.complex64 if affine.M.dtype.kind == "c" else np.float32)
-    dtype = double(dtype) if affine.in_double else dtype
+    dtype = _dtype_of(X, affine)
     reader = Reader.of(graph, arrays, dtype=double(dtype), ledger=ledger)
     strips = [reader]
     if ledger is None and max(X.chunks[0]) * X.shape[1] * X.dtype.itemsize > _WHOLE_ROWS_BYTES:

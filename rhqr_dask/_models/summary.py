@@ -7,18 +7,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core import Centred, Projection, Rounding, centred, regression, spectrum
+from .._core import Centred, Rounding, regression, spectrum
 from .._inputs import Problem, find_columns, listed, take_problem
 from .._jobs import counted, html_table, printable
-from .._kernels import Array, eps, one_blas_thread, working_dtype
+from .._jobs.memory import Room, room
+from .._kernels import Array, double, eps, one_blas_thread, working_dtype
 from .._linalg.iterative import checked_k
-from .._reads import wants_progress
-from .._store import Member, Stored, StoreKeys, load, swap_in
+from .._reads import local_memory, wants_progress
+from .._store import Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
 from .._warnings import warn
 from . import components, pca_leading, triangle
 from .affine import Features, Names, go_by_position, plain_names
-from .fit import Fit, Model
+from .categorical import WithLevels
+from .contents import Contents, Order
+from .factors import Limit
+from .fit import Fit
+from .model import Model
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
 
@@ -26,22 +31,60 @@ from .preparation import Preparation, naming_columns
 class _About(NamedTuple):
     """What a Summary knows beside its numbers."""
 
-    columns: Names | None
+    columns: Names | None  # those of A that are not categorical
     responses: Names | None
     b_ndim: int  # 0 if there is no b
-    eps: float | list[float]  # the eps of A's data, or of each of its columns
-    merges: int = 0
-    error: float = 0.0  # that of the Gram matrix, if some rows were summed for a few components only
     was_unnamed: bool = False  # whether its names come from Polars or Arrow, so that it also mixes with none
     b_in_single: bool = False  # whether all of b was in single precision
+    weights: int | str | None = None  # the name of their column
 
     @classmethod
     def of(cls, problem: Problem) -> "_About":
-        columns, responses = (plain_names(problem.names.get(label)) for label in ("A", "b"))
+        columns, responses, weights = (plain_names(problem.names.get(label)) for label in ("A", "b", "weights"))
         b_ndim = 0 if problem.b is None else problem.b.ndim
-        precisions = problem.precisions or eps(working_dtype(problem.A.dtype))
         single = problem.b is not None and eps(working_dtype(problem.b.dtype)) > eps(float)
-        return cls(columns, responses, b_ndim, precisions, was_unnamed=problem.was_unnamed, b_in_single=single)
+        return cls(columns, responses, b_ndim, problem.was_unnamed, single, weights[0] if weights else None)
+
+
+class _Layout(NamedTuple):
+    """The columns of a summary, or of rows that are to join one."""
+
+    about: _About
+    numbers: int
+    responses: int
+    categorical: Names
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Layout":
+        count = 0 if problem.b is None else math.prod(problem.b.shape[1:])
+        return cls(_About.of(problem), problem.A.shape[1], count, plain_names(list(problem.categorical)) or [])
+
+    def order_in(self, other: "_Layout") -> Order:
+        """Where the other has these columns. It is an error if it has others."""
+        own, theirs = self.about, other.about
+        if set(self.categorical) != set(other.categorical):
+            raise ValueError(
+                f"One summary has categorical={self.categorical}, and the other categorical={other.categorical}. "
+                "Pass the same to both."
+            )
+        columns: list[int] | None = None
+        if (own.was_unnamed or theirs.was_unnamed) and go_by_position(own.columns, theirs.columns):
+            columns = list(range(other.numbers))
+        elif bool(own.columns) == bool(theirs.columns):
+            columns = _places(own.columns, theirs.columns, other.numbers)
+        if self.numbers != other.numbers or columns is None:
+            raise ValueError(
+                f"One summary has {_describe(own.columns, self.numbers)}, and the other "
+                f"{_describe(theirs.columns, other.numbers)}. "
+                "Summarize the same columns, both times as a data frame or both times as an array."
+            )
+        responses = _places(own.responses, theirs.responses, other.responses)
+        if self.responses != other.responses or responses is None:
+            raise ValueError(
+                f"The b of one summary has {_describe(own.responses, self.responses)}, and that of the other "
+                f"{_describe(theirs.responses, other.responses)}. Pass the same b to both."
+            )
+        return Order(columns, responses, [other.categorical.index(name) for name in self.categorical])
 
 
 class Summary:
@@ -52,9 +95,18 @@ class Summary:
 
     _kind = "summary"
 
-    def __init__(self, data: Centred, about: _About) -> None:
-        self._data = data
+    def __init__(self, contents: Contents, about: _About) -> None:
+        self._contents = contents
         self._about = about
+
+    @property
+    def _data(self) -> Centred:
+        return self._contents.data
+
+    @property
+    def _layout(self) -> _Layout:
+        contents = self._contents
+        return _Layout(self._about, contents.numbers, self._data.responses, [own.name for own in contents.factors])
 
     @property
     def rows(self) -> int:
@@ -62,65 +114,36 @@ class Summary:
 
     @property
     def columns(self) -> Names | None:
-        """The names of A's columns, if it was a table or a labelled xarray."""
-        return self._about.columns and list(self._about.columns)
+        """The names of A's columns, if it was a table or a labelled xarray. Those of all levels come last."""
+        return [*(self._about.columns or ()), *(name for own in self._contents.factors for name in own.names)] or None
 
     @property
     def mean(self) -> Array:
-        """The weighted mean of each column of A."""
+        """The weighted mean of each column of A. For a level, that is its share."""
         return self._data.mean[: self._data.m]
 
     def __add__(self, other: "Summary") -> "Summary":
         if not isinstance(other, Summary):
             return NotImplemented
-        other = other._reordered(*self._match(other._about, other._data.m, other._data.responses))
-        named = self._about if self._about.columns else other._about
-        if set(self._about.columns or ()) != set(other._about.columns or ()):
+        order = self._layout.order_in(other._layout)
+        own, theirs = self._about, other._about
+        named = own if own.columns else theirs
+        if set(own.columns or ()) != set(theirs.columns or ()):
             warn("The two summaries have no names of columns in common, so those are matched by position.")
-        about = self._about._replace(
+        about = own._replace(
             columns=named.columns,
-            responses=self._about.responses or other._about.responses,
-            eps=np.maximum(self._about.eps, other._about.eps).tolist(),
-            merges=max(self._about.merges, other._about.merges) + 1,
-            error=self._about.error + other._about.error,
+            responses=own.responses or theirs.responses,
             was_unnamed=named.was_unnamed,
-            b_in_single=all(own._about.b_in_single for own in (self, other) if own.rows),
+            b_in_single=all(part._about.b_in_single for part in (self, other) if part.rows),
+            weights=theirs.weights if own.weights is None else own.weights,
         )
+        limit = Limit(_room_here(), self._contents.numbers, self._data.shift.itemsize)
         with one_blas_thread():
-            return Summary(centred.merge([self._data, other._data]), about)
+            return Summary(self._contents.joined(other._contents, order, limit), about)
 
     def __radd__(self, other: object) -> "Summary":
         """So that sum(summaries) works."""
         return self if isinstance(other, int) and not other else NotImplemented
-
-    def _match(self, other: _About, m: int, count: int) -> tuple[list[int], list[int]]:
-        """Where the other has the columns of this one's A, and of its b."""
-        own = self._about
-        if (own.was_unnamed or other.was_unnamed) and go_by_position(own.columns, other.columns):
-            columns: list[int] | None = list(range(m))
-        else:
-            columns = _places(own.columns, other.columns, m) if bool(own.columns) == bool(other.columns) else None
-        if self._data.m != m or columns is None:
-            raise ValueError(
-                f"One summary has {_describe(own.columns, self._data.m)}, and the other {_describe(other.columns, m)}. "
-                "Summarize the same columns, both times as a data frame or both times as an array."
-            )
-        if self._data.responses != count or (responses := _places(own.responses, other.responses, count)) is None:
-            raise ValueError(
-                f"The b of one summary has {_describe(own.responses, self._data.responses)}, and that of the other "
-                f"{_describe(other.responses, count)}. Pass the same b to both."
-            )
-        return columns, responses
-
-    def _reordered(self, columns: list[int], responses: list[int]) -> "Summary":
-        """Only its numbers are of use, for a sum that takes the names of the other."""
-        if columns == sorted(columns) and responses == sorted(responses):
-            return self
-        own = self._about.eps
-        own = [own[j] for j in columns] if isinstance(own, list) else own
-        with one_blas_thread():
-            data = self._data.reordered(columns, responses)
-        return Summary(data, self._about._replace(eps=own, merges=self._about.merges + 1))
 
     def update(
         self,
@@ -134,11 +157,11 @@ class Summary:
     ) -> "Summary":
         """A new Summary with the rows of `A` and `b` too, from one read of them.
 
-        `weights`, `missing`, `storage_options` and `progress` are as for `summarize`.
+        `weights`, `missing`, `storage_options` and `progress` are as for `summarize`. The same columns are
+        categorical as before, and may have new levels.
         """
-        problem = take_problem(A, b, weights, storage_options=storage_options)
-        count = 0 if problem.b is None else math.prod(problem.b.shape[1:])
-        self._match(_About.of(problem), problem.A.shape[1], count)
+        problem = _problem(A, b, weights, self._layout.categorical, storage_options)
+        self._layout.order_in(_Layout.of(problem))
         return self + summarize(problem, missing=missing, progress=progress)
 
     def regress(self, *, intercept: bool = True, ridge: float = 0.0, columns: Sequence[Hashable] | None = None) -> Fit:
@@ -151,7 +174,9 @@ class Summary:
         ridge : float
             Add ``ridge * |coef|^2`` to the weighted sum of squares. It is scikit-learn's alpha.
         columns : list, optional
-            The columns of A to use, in this order: their names, or their positions. By default all.
+            The columns of A to use, in this order: their names, or their positions. By default all. The name of a
+            categorical column stands for its levels but the first. Without an intercept, the first such column
+            keeps them all.
 
         Returns
         -------
@@ -168,36 +193,50 @@ class Summary:
                 "There are no rows to fit, or their weights are all zero. Add some. missing='drop' drops every row "
                 "with a gap, so fill or leave out the columns that have many."
             )
-        chosen = self._positions(columns)
-        rounding = Rounding(np.broadcast_to(about.eps, self._data.m)[chosen], merges=about.merges)
+        contents = self._contents
+        chosen = self._positions(columns, bool(intercept))
+        rounding = Rounding(contents.rounded.eps[chosen], merges=contents.merges)
         with one_blas_thread():
-            found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding)
-        options = bool(intercept), float(ridge), not about.b_in_single
-        model = Model(self._features, chosen, about.responses, about.b_ndim == 1, *options)
-        return Fit(found, self._data, model)
+            found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding, contents.even)
+        options = bool(intercept), float(ridge), not about.b_in_single, about.weights
+        model = Model(contents, self._features, chosen, about.responses, about.b_ndim == 1, *options)
+        if note := model.note_on_gaps():
+            warn(f"{note} To keep those rows, summarize only the columns that it uses.")
+        return Fit(found, model)
 
     @property
     def _features(self) -> Features:
-        return Features(self._data.m, self._about.columns, was_unnamed=self._about.was_unnamed)
+        return Features(self._data.m, self.columns, was_unnamed=self._about.was_unnamed, factors=self._contents.factors)
 
-    def _positions(self, columns: Sequence[Any] | None) -> list[int]:
+    def _positions(self, columns: Sequence[Any] | None, intercept: bool) -> list[int]:
+        numbers = self._contents.numbers
+        dummies = dict(zip(self._layout.categorical, self._features.dummies(), strict=True))
+        found = [*range(numbers), *dummies.values()] if columns is None else self._named(columns, dummies)
+        chosen = []
+        has_constant = intercept
+        for own in found:
+            chosen += [own] if isinstance(own, int) else own[has_constant:]
+            has_constant |= isinstance(own, range)
+        if len(set(chosen)) < len(chosen):
+            raise ValueError(f"columns={columns} has a column twice. Give each once.")
+        return chosen
+
+    def _named(self, columns: Sequence[Any], dummies: dict[int | str, range]) -> list[Any]:
+        """The position of each of these columns, or for a categorical one the range of its `dummies`."""
         m = self._data.m
-        names = self._about.columns
-        if columns is None:
-            return list(range(m))
+        names = self.columns
         wanted: list = [columns] if isinstance(columns, str | Integral) else list(columns)
         if any(isinstance(column, bool | np.bool_) for column in wanted):
             raise TypeError("columns takes names or positions. For a mask, pass numpy.flatnonzero(mask).")
         numbered = all(isinstance(column, Integral) for column in wanted)
-        if names and not (numbered and all(isinstance(name, str) for name in names)):
-            chosen = find_columns(names, plain_names(wanted) or [], "A")
-        elif numbered and all(-m <= column < m for column in wanted):
-            chosen = [int(column) % m for column in wanted]
-        else:
-            raise ValueError(f"columns must be positions from 0 to {m - 1}, not {wanted}.")
-        if len(set(chosen)) < len(chosen):
-            raise ValueError(f"columns={wanted} has a column twice. Give each once.")
-        return chosen
+        if names and not (numbered and all(isinstance(name, str) for name in [*names, *dummies])):
+            found: list[Any] = []
+            for name in plain_names(wanted) or []:
+                found += [dummies[name]] if name in dummies else find_columns(names, [name], "A")
+            return found
+        if numbered and all(-m <= column < m for column in wanted):
+            return [int(column) % m for column in wanted]
+        raise ValueError(f"columns must be positions from 0 to {m - 1}, not {wanted}.")
 
     def pca(self, k: int | None = None, *, center: bool = True, scale: bool = False) -> PCAResult:
         """The k leading principal components of A, without a read. `center` and `scale` are as for `pca`."""
@@ -205,9 +244,9 @@ class Summary:
 
     def _pca(self, k: int | None, preparation: Preparation, exact: bool) -> PCAResult:
         m = self._data.m
-        data_eps = float(np.min(self._about.eps))
+        data_eps = float(self._contents.rounded.eps.min(initial=1))
         found = components.of_triangle(self._data, np.ones(m, bool), k, preparation, data_eps, exact)
-        error = self._about.error / found.scale.min() ** 2 if self._about.error else 0.0
+        error = self._contents.error and self._contents.error / found.scale.min() ** 2
         # A fit uses up half of the promise, and making a triangle of its sums the other half.
         if not spectrum.keeps_promise(found.singular_values, error / 2, eps(np.float32)):
             warn(
@@ -222,32 +261,32 @@ class Summary:
         `overwrite` replaces a stored Summary, and nothing else. If that is interrupted, the store holds the old one
         or the new one, whole.
         """
-        rows, shift, (R, y, norms) = self._data
-        arrays = {
-            "triangle": Member(np.hstack([R, y]), ("basis", "term")),
-            "shift": Member(shift, ("column",)),
-            "residuals": Member(norms, ("case",)),
-        }
-        options = {"rows": rows, **self._about._asdict()}
-        options = {
-            name: value
-            for name, value in options.items()
-            if value or name not in ("error", "was_unnamed", "b_in_single")
-        }
+        arrays, options = self._contents.stored()
+        defaults = _About._field_defaults
+        options |= {name: own for name, own in self._about._asdict().items() if defaults.get(name, ...) != own}
         swap_in(StoreKeys.open(store, storage_options), self._kind, arrays, options, overwrite)
         return self
 
     @classmethod
     def _from_store(cls, stored: Stored) -> "Summary":
-        triangle, shift, norms = map(load, stored.arrays.values())
-        R, y = np.split(triangle, [len(triangle)], axis=1)
-        about = _About(**{name: value for name, value in stored.header.options.items() if name in _About._fields})
-        return cls(Centred(stored.header.options["rows"], shift, Projection(R, y, norms)), about)
+        arrays = {name.rpartition("_")[0]: load(array) for name, array in stored.arrays.items()}
+        options = stored.header.options
+        about = _About(**{name: value for name, value in options.items() if name in _About._fields})
+        return cls(Contents.from_stored(arrays, options), about)
 
     def _rows(self) -> dict[str, object]:
-        about = self._about
-        b = {"b": _describe(about.responses, self._data.responses)} if about.b_ndim else {}
-        return {"rows": f"{self.rows:,}", "A": _describe(about.columns, self._data.m), **b}
+        about, contents = self._about, self._contents
+        facts: dict[str, object] = {"rows": f"{self.rows:,}"}
+        if contents.dropped:
+            facts["dropped for gaps"] = f"{'' if contents.counts_gaps else 'at least '}{contents.dropped:,}"
+        facts["A"] = _describe(about.columns, contents.numbers)
+        if contents.factors:
+            facts["categorical"] = ", ".join(
+                f"{own.name!r} ({counted(len(own.levels), 'level')})" for own in contents.factors
+            )
+        if about.b_ndim:
+            facts["b"] = _describe(about.responses, self._data.responses)
+        return facts
 
     def __repr__(self) -> str:
         return "<Summary " + "; ".join(f"{name}: {printable(text)}" for name, text in self._rows().items()) + ">"
@@ -277,6 +316,7 @@ def summarize(
     b: MatrixLike | None = None,
     *,
     weights: MatrixLike | None = None,
+    categorical: Hashable | Sequence[Hashable] | None = None,
     missing: str = "raise",
     storage_options: StorageOptions = None,
     progress: bool | None = None,
@@ -292,8 +332,12 @@ def summarize(
         names, and so may `weights`. Those columns are then not part of A.
     weights : (n,) array, path or URL, optional
         Numbers >= 0, inversely proportional to the variance of each row, as in statsmodels' WLS.
+    categorical : name or list of names, optional
+        Columns of a table whose values are levels, each of which gets a coefficient such as ``city[Paris]``. They
+        may hold text, numbers or dates, or be the partition folders of Parquet.
     missing : {"raise", "drop"}
-        What to do with a row that has a NaN, null or masked entry.
+        What to do with a row that has a NaN, null or masked entry. With "drop", a column of b that is missing in
+        every row drops none, and gets NaN in the fit.
     storage_options : dict, optional
         Passed to fsspec for URLs.
     progress : bool, optional
@@ -308,10 +352,35 @@ def summarize(
     (array([1., 2., 3.]), 4.0)
     """
     preparation = Preparation.of(missing)
-    problem = take_problem(A, b, weights, storage_options=storage_options)
-    with naming_columns(problem.names):
-        compressed = triangle.compress(triangle.passes_over(problem, "A", wants_progress(progress)), preparation)
-    return Summary(compressed.data, _About.of(problem))
+    names = [] if categorical is None else list(categorical) if _is_list(categorical) else [categorical]  # type: ignore[arg-type]
+    problem = _problem(A, b, weights, names, storage_options)
+    passes = triangle.passes_over(problem, "A", wants_progress(progress))
+    way = None
+    if factors := _Layout.of(problem).categorical:
+        # A worker holds a matrix of the levels only if several columns have some.
+        least = min(_room_here(), room()) if len(factors) > 1 else _room_here()
+        way = WithLevels(factors, Limit(least, passes.width, double(problem.A.dtype).itemsize), passes.margin)
+    with naming_columns({**problem.names, "A": [*problem.names.get("A", ()), *factors]}), one_blas_thread():
+        compressed = triangle.compress(passes, preparation, way, evens=True)
+    return Summary(Contents.of(compressed, _precision(problem)), _About.of(problem))
+
+
+def _is_list(names: object) -> bool:
+    return hasattr(names, "__iter__") and not isinstance(names, str | bytes)
+
+
+def _problem(A: Any, b: Any, weights: Any, categorical: Sequence[Hashable], storage_options: StorageOptions) -> Problem:
+    if len(set(categorical)) < len(categorical):
+        raise ValueError(f"categorical={categorical} has a column twice. Give each once.")
+    return take_problem(A, b, weights, storage_options=storage_options, categorical=categorical)
+
+
+def _precision(problem: Problem) -> float | list[float]:
+    return problem.precisions or eps(working_dtype(problem.A.dtype))
+
+
+def _room_here() -> Room:
+    return Room(local_memory(), "this machine")
 
 
 def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, PCAResult]:
@@ -321,7 +390,7 @@ def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, P
             moments = pca_leading.moments_of(triangle.passes_over(problem, "A", progress=False), k)
         if found := pca_leading.components_of(moments, k):
             data, error = pca_leading.triangle_of(moments)
-            summary = Summary(data, _About.of(problem)._replace(error=error))
+            summary = Summary(Contents.of_triangle(data, _precision(problem), error=error), _About.of(problem))
             return summary, PCAResult(Analysis(found), summary._features)
     summary = summarize(problem, progress=False)
     return summary, summary._pca(k, Preparation(), exact=False)

@@ -1,34 +1,132 @@
 """One read that compresses weighted samples in rows, with their responses, to a triangle about their mean."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._core import Centred, Projection, Running, centred, running
+from .._core import Balance, Centred, Projection, Running, centred, running
 from .._inputs import Problem
 from .._jobs import Passes, Request
-from .._kernels.arrays import Array, aligned_empty, eps
+from .._kernels.arrays import Array, aligned_empty
 from .._kernels.centring import Tile
 from .._methods.tree import Group
 from .._reads import BadEntryError
 from .._sketch import SketchSpec
-from .preparation import Piece, Preparation, columns_beside, incomplete, present_in_any
+from .factors import Factor
+from .preparation import Preparation, columns_beside, present_in_any
+from .samples import Coded, Gaps, Samples
+
+
+class Closed(NamedTuple):
+    """A triangle whose last columns of A are the dummies of the `factors`."""
+
+    data: Centred
+    factors: Sequence[Factor] = ()
+    merges: int = 0  # as for a Rounding
 
 
 class Compressed(NamedTuple):
-    data: Centred
+    whole: Closed
     present: Array  # which features count; the others are zero in `data`
+    gaps: Gaps
+    balance: Balance
+    even: Closed | None  # the same rows with about equal weights, if theirs are uneven and it was asked for
+
+    @property
+    def data(self) -> Centred:
+        return self.whole.data
+
+
+class Way(Protocol):
+    """How rows are summed. The sums are of a type of its own."""
+
+    def labels(self, group: Group) -> Coded | None: ...
+
+    def added(self, samples: Samples, before: Any | None) -> Any:
+        """The sums of the samples, and of those `before`."""
+
+    def merged(self, parts: Sequence[Any]) -> Any: ...
+
+    def scaled(self, sums: Any, factor: float) -> Any:
+        """With the weights times factor^2."""
+
+    def emptied(self, sums: Any) -> Any:
+        """Sums of no rows, with the same columns."""
+
+    def closed(self, sums: Any) -> Closed: ...
 
 
 class _Part(NamedTuple):
-    """The fields of a Centred, whose sums may still be open to more rows, and the features that count."""
+    """Consecutive groups."""
+
+    sums: Any
+    present: Array  # which features and responses count
+    gaps: Gaps
+    balance: Balance
+    even: Any | None = None
+
+    def evened(self, way: Way) -> Any:
+        return way.scaled(self.sums, self.balance.to_one) if self.even is None else self.even
+
+
+def passes_over(problem: Problem, label: str, progress: bool) -> Passes:
+    """Passes over A, b and the weights. The sketch is for one more column, of ones, before the features."""
+    beside = columns_beside(problem)
+    spec = SketchSpec.default(problem.A.shape[1] + 1)
+    width = sum(array.shape[1] for array in beside.values())
+    labels = {repr(name): array for name, array in problem.categorical.items()}
+    labels |= {} if problem.cluster is None else {"cluster": problem.cluster}
+    return Passes(Request(label, problem.A, spec, method="tree", beside=width), progress, beside, labels)
+
+
+def compress(passes: Passes, preparation: Preparation, way: Way | None = None, *, evens: bool = False) -> Compressed:
+    """With `evens`, rows of uneven weights are summed a second time, to judge their rank."""
+    preparation = preparation._replace(weighted="weights" in passes.arrays)
+    way = way or _Numbers(passes.margin)
+    merge = functools.partial(_merge, way, evens)
+    whole = passes.merge(_add_group, preparation, passes.width, way, evens, merge=merge)
+    even = None if whole.even is None else way.closed(whole.even)
+    return Compressed(way.closed(whole.sums), whole.present[: passes.width], whole.gaps, whole.balance, even)
+
+
+def _add_group(group: Group, preparation: Preparation, m: int, way: Way, evens: bool, before: Any = None) -> _Part:
+    samples = Samples(group, preparation, m, labels=way.labels(group))
+    if before is not None and (before.present != samples.present).any():
+        return _merge(way, evens, [before, _added(samples, way, evens, None)])
+    return _added(samples, way, evens, before)
+
+
+def _added(samples: Samples, way: Way, evens: bool, before: _Part | None) -> _Part:
+    sums = way.added(samples, None if before is None else before.sums)
+    earlier = [] if before is None else [before]
+    balance = Balance.of_all([*(part.balance for part in earlier), samples.balance])
+    even = None
+    if evens and (balance.is_uneven or any(part.even is not None for part in earlier)):
+        even = way.merged([*(part.evened(way) for part in earlier), way.added(samples.evenly(), None)])
+    return _Part(sums, samples.present, Gaps.of_all([*(part.gaps for part in earlier), samples.gaps]), balance, even)
+
+
+def _merge(way: Way, evens: bool, parts: list[_Part]) -> _Part:
+    present = present_in_any([part.present for part in parts])
+    gaps = Gaps.of_all([part.gaps for part in parts])
+    if not (complete := [part for part in parts if (part.present == present).all()]):
+        return _Part(way.emptied(parts[0].sums), present, gaps, Balance())
+    balance = Balance.of_all([part.balance for part in complete])
+    even = None
+    if evens and (balance.is_uneven or any(part.even is not None for part in complete)):
+        even = way.merged([part.evened(way) for part in complete])
+    return _Part(way.merged([part.sums for part in complete]), present, gaps, balance, even)
+
+
+class _Sums(NamedTuple):
+    """The fields of a Centred, which may still be open to more rows."""
 
     rows: int
     shift: Array
     sums: Running | Projection
-    present: Array
 
     @property
     def has_weight(self) -> bool:
@@ -38,101 +136,60 @@ class _Part(NamedTuple):
         return Centred(self.rows, self.shift, running.closed(self.sums))
 
 
-def passes_over(problem: Problem, label: str, progress: bool) -> Passes:
-    """Passes over A, b and the weights. The sketch is for one more column, of ones, before the features."""
-    beside = columns_beside(problem)
-    spec = SketchSpec.default(problem.A.shape[1] + 1)
-    width = sum(array.shape[1] for array in beside.values())
-    return Passes(Request(label, problem.A, spec, method="tree", beside=width), progress, beside)
+class _Numbers(NamedTuple):
+    """The Way for rows without categorical columns."""
 
+    margin: float
 
-def compress(passes: Passes, preparation: Preparation) -> Compressed:
-    preparation = preparation._replace(weighted="weights" in passes.arrays)
-    whole = passes.merge(_add_group, preparation, passes.width, passes.margin, merge=_merge)
-    return Compressed(whole.closed(), whole.present)
+    def labels(self, group: Group) -> None:
+        return None
 
+    def added(self, samples: Samples, before: _Sums | None) -> _Sums:
+        if before is not None and before.has_weight:
+            return self._grown(before, samples) or self.merged([before, _sketched(samples)])
+        tries = (self._grown(start, samples) for start in self._guesses(samples))
+        own = next(filter(None, tries), None) or _sketched(samples)
+        return own if before is None else self.merged([before, own])
 
-class _Samples:
-    """The rows of a group, whose first m columns are the features. By default those are `present` that any row has."""
-
-    def __init__(self, group: Group, preparation: Preparation, m: int, present: Array | None = None) -> None:
-        self._group = group
-        self.width = group.width - 1 if preparation.weighted else group.width
-        self.kept = group.rows
-        gaps = np.zeros(group.width, int)
-        if preparation.drop:
-            gaps = sum((np.isnan(tile).sum(axis=0) for _, tile in group.tiles(gaps=True, single=True)), gaps)
-        if present is None:
-            present = gaps[:m] < group.rows if preparation.drop_features else np.ones(m, bool)
-        self.present = present
-        self._preparation = preparation._replace(drop=bool(gaps.any()))
-
-    def _pieces(self) -> Iterator[Piece]:
-        self.kept = self._group.rows
-        for piece in self._preparation.pieces(self._group.chunks, dense=True, single=True):
-            dropped = None if piece.gaps is None else incomplete(piece.gaps, self.present)
-            self.kept -= 0 if dropped is None else int(dropped.sum())
-            yield piece._replace(weights=piece.weights_without(dropped))
-
-    def near_mean(self) -> Array | None:
-        """A shift near the mean, which is exact for a constant column. None if no row has any weight."""
-        mean = np.zeros(self.width, self._group.dtype)
-        first = None
-        total = 0.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            for piece in self._pieces():
-                weights = np.ones(len(piece.values)) if piece.weights is None else piece.weights
-                if own := weights.sum():
-                    first = piece.values[np.argmax(weights)].copy() if first is None else first
-                    total += own
-                    mean = (1 - own / total) * mean + (weights / total) @ piece.values
-            return None if first is None else np.where(abs(mean - first) <= 1024 * eps(float) * abs(mean), first, mean)
-
-    def shifted(self, shift: Array) -> Iterator[tuple[int, Array]]:
-        """Tiles of sqrt(w) [1, values - shift]. Each overwrites the one before."""
-        buffer = np.empty((0, 0))
-        for row, values, weights, _ in self._pieces():
-            if len(buffer) < len(values):
-                buffer = aligned_empty((len(values), 1 + self.width), self._group.dtype)
-            yield row, Tile(values, shift, weights).write(buffer)
-
-    def guesses(self, margin: float) -> Iterator[_Part]:
+    def _guesses(self, samples: Samples) -> Iterator[_Sums]:
         """Empty sums, with a shift and a frame from a sample of the rows."""
-        m = len(self.present)
-        if (group := self._group.sampled(1 + m)) is None:
-            return
         with suppress(BadEntryError):  # the read of all rows will say where it is
-            few = _Samples(group, self._preparation, m, self.present)
-            if (shift := few.near_mean()) is not None:
-                rows = np.concatenate([tile.copy() for _, tile in few.shifted(shift)])
-                yield from (_Part(0, shift, sums, self.present) for sums in running.starts(rows, 1 + m, margin))
+            if (few := samples.sampled()) and (shift := few.near_mean()) is not None:
+                rows = np.concatenate([tile.copy() for _, tile in _shifted(few, shift)])
+                yield from (_Sums(0, shift, sums) for sums in running.starts(rows, 1 + samples.m, self.margin))
 
-    def added_to(self, part: _Part, margin: float) -> _Part | None:
+    def _grown(self, start: _Sums, samples: Samples) -> _Sums | None:
         """None if its frame does not suit these rows."""
-        tiles = (Tile(piece.values, part.shift, piece.weights) for piece in self._pieces())
-        sums = running.resumed(part.sums).grown(tiles, margin)
-        return sums and part._replace(rows=part.rows + self.kept, sums=sums)
+        tiles = (Tile(rows.values, start.shift, rows.weights) for rows in samples.rows())
+        sums = running.resumed(start.sums).grown(tiles, self.margin)
+        return sums and _Sums(start.rows + samples.kept, start.shift, sums)
 
-    def sketched(self) -> _Part:
-        m = len(self.present)
-        if (shift := self.near_mean()) is None:
-            return _Part(*Centred.empty(self.kept, m, self.width - m, self._group.dtype), self.present)
-        projection = self._group.project(lambda: self.shifted(shift), 1 + m, 1 + self.width)
-        return _Part(self.kept, shift, projection, self.present)
+    def merged(self, parts: Sequence[_Sums]) -> _Sums:
+        return _Sums(*centred.merge([part.closed() for part in parts]))
 
+    def scaled(self, sums: _Sums, factor: float) -> _Sums:
+        return _Sums(*sums.closed().scaled(factor))
 
-def _add_group(group: Group, preparation: Preparation, m: int, margin: float, before: _Part | None = None) -> _Part:
-    samples = _Samples(group, preparation, m)
-    if before is not None and before.has_weight and np.array_equal(before.present, samples.present):
-        return samples.added_to(before, margin) or _merge([before, samples.sketched()])
-    tries = (samples.added_to(start, margin) for start in samples.guesses(margin))
-    own = next(filter(None, tries), None) or samples.sketched()
-    return own if before is None else _merge([before, own])
+    def emptied(self, sums: _Sums) -> _Sums:
+        data = sums.closed()
+        return _Sums(*Centred.empty(0, data.m, data.responses, data.shift.dtype))
+
+    def closed(self, sums: _Sums) -> Closed:
+        return Closed(sums.closed())
 
 
-def _merge(parts: list[_Part]) -> _Part:
-    present = present_in_any([part.present for part in parts])
-    complete = [part.closed() for part in parts if np.array_equal(part.present, present)]
-    shift = parts[0].shift
-    nothing = [] if complete else [Centred.empty(0, len(present), len(shift) - len(present), shift.dtype)]
-    return _Part(*centred.merge(complete or nothing), present)
+def _shifted(samples: Samples, shift: Array) -> Iterator[tuple[int, Array]]:
+    """Tiles of sqrt(w) [1, values - shift]. Each overwrites the one before."""
+    buffer = np.empty((0, 0))
+    for within, values, weights, _ in samples.rows():
+        if len(buffer) < len(values):
+            buffer = aligned_empty((len(values), 1 + samples.width), samples.group.dtype)
+        yield within.start, Tile(values, shift, weights).write(buffer)
+
+
+def _sketched(samples: Samples) -> _Sums:
+    m = samples.m
+    if (shift := samples.near_mean()) is None:
+        return _Sums(*Centred.empty(samples.kept, m, samples.width - m, samples.group.dtype))
+    projection = samples.group.project(lambda: _shifted(samples, shift), 1 + m, 1 + samples.width)
+    return _Sums(samples.kept, shift, projection)

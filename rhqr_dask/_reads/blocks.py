@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._inputs import Filled, RawRows, converted, is_pydata_sparse
+from .._inputs import Filled, Labels, RawRows, converted, is_pydata_sparse
 from .._kernels.arrays import Array, owner, place
 from .._types import Block, SparseMatrix
 
@@ -36,7 +36,7 @@ def as_block(block: Delivered) -> Block | Filled:
         return converted(block)
     if hasattr(block, "tocsr"):
         return block.tocsr()
-    return block if np.ma.isMaskedArray(block) or isinstance(block, Filled) else np.asarray(block)
+    return block if np.ma.isMaskedArray(block) or isinstance(block, Filled | Labels) else np.asarray(block)
 
 
 def cut(block: Block | Filled | RawRows, step: int) -> Iterator[Block | Filled]:

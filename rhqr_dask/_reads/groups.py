@@ -14,6 +14,9 @@ TALL_GROUP_BYTES = 2**27
 # Partial results from this size on are added up where they arise, rather than sent.
 HEAVY_BYTES = 2**21
 
+# A long task takes up to this many groups, or some seconds.
+_MOST_JOINED = 64
+
 # For each task of a read, the numbers of its chunks.
 Groups = Sequence[range]
 
@@ -41,6 +44,12 @@ def grouped(sizes: Sequence[Size], row_bytes: int, rows: int = 0) -> list[range]
 def _even_parts(count: int, parts: int) -> list[range]:
     parts = max(min(parts, count), 1)
     return [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def few(groups: Groups, threads: int) -> list[range]:
+    """The groups, joined into an equal number for each thread."""
+    parts = _even_parts(len(groups), threads * -(-len(groups) // (threads * _MOST_JOINED)))
+    return [range(groups[part[0]].start, groups[part[-1]].stop) for part in parts]
 
 
 def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:

@@ -207,6 +207,16 @@ def loaders(graph: Graph, requests: Sequence[BlockKeys], tag: str = "", gate: Ga
     return _Read(graph, requests).loaders(tag, gate)
 
 
+def loads_one_by_one(graph: Graph, requests: Sequence[BlockKeys]) -> bool:
+    """Whether each consumer would load its chunks itself, or find them among the data that the graph holds anyway."""
+    wanted = [key for request in requests for keys in request for key in keys]
+    if any(isinstance(node, BundleTask) for node in ancestors(graph.tasks, wanted).values()):
+        return False
+    read = _Read(graph, requests)
+    inputs = (key for keys in read.outputs for key in read._held(read._inputs(read._private(keys), keys)))
+    return all(isinstance(graph.tasks.get(key), DataNode) for key in inputs)
+
+
 class _Read:
     def __init__(self, graph: Graph, requests: Sequence[BlockKeys], apart: Sequence[Key] = ()) -> None:
         """The tasks `apart` are shared, even if only one consumer takes them."""

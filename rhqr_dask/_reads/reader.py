@@ -4,6 +4,7 @@ The tasks of a read get their chunks from a source: storage, the scheduler, or a
 """
 
 import functools
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, chain, islice
@@ -22,9 +23,9 @@ from .._types import Size, is_known
 from . import tasks
 from .chunk import Span, names_of
 from .graph import Function, Graph, Lazy, attribute, item, lazily
-from .groups import Groups, chains, grouped, pieces, singles
+from .groups import Groups, chains, few, grouped, pieces, singles
 from .ledger import Ledger
-from .loading import Gate, Loader, block_keys, loaders
+from .loading import Gate, Loader, block_keys, loaders, loads_one_by_one
 from .shapes import adjoint_of
 from .tasks import Assignment
 
@@ -163,6 +164,18 @@ class Reader:
     def record(self) -> da.Array:
         """The table of the ledger, as an array."""
         return self.graph.small_array("record", self.ledger, (len(self.sizes), 3), np.uint64)
+
+    def use_few_groups(self) -> None:
+        """Give each thread few and long groups, unless a task would then have to hold all of its chunks at once.
+
+        The groups, and so the last bits of a result, then depend on the cluster.
+        """
+        threads = self.graph.threads or os.cpu_count() or 1
+        groups = few(self.groups, threads)
+        if isinstance(self.source, StoredSource) and not self.turned:
+            numbers = [keys[: len(self.spans)] for keys in self.source.keys]
+            if loads_one_by_one(self.graph, [numbers[group.start : group.stop] for group in groups]):
+                self.groups = groups
 
     # Readers of related matrices
 

@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
-from .._inputs import Filled, is_sparse
+from .._inputs import Filled, Labels, is_sparse
 from .._kernels import adjoint
 from .._types import Block, Size
 from .blocks import Delivered, as_block
@@ -58,6 +58,8 @@ def splice(blocks: list[Delivered], cuts: list[slice]) -> Block:
     pieces = [as_block(block)[cut] for block, cut in zip(blocks, cuts, strict=True)]
     if len(pieces) == 1:
         return pieces[0]
+    if isinstance(pieces[0], Labels):
+        return Labels.joined(pieces)
     pieces = [piece.toarray() if isinstance(piece, Filled) else piece for piece in pieces]
     if any(map(scipy.sparse.issparse, pieces)):
         return scipy.sparse.vstack([scipy.sparse.csr_array(piece) for piece in pieces])

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .notes import Notes
 
 VERSION = 2
+SUMMARY_VERSION = 3  # only summaries differ from version 2, so earlier releases can still open all else
 ATTRIBUTE = "rhqr_dask"
 WORK = "unfinished"
 TABLE = "checksums"
@@ -96,10 +97,10 @@ class Header(NamedTuple):
         return fields
 
     def check_version(self, store: str) -> None:
-        if self.format_version not in range(1, VERSION + 1):
+        if self.format_version not in range(1, SUMMARY_VERSION + 1):
             raise ValueError(
                 f"{store} has format version {self.format_version}, which is newer than this release reads (up to "
-                f"{VERSION}). Upgrade rhqr-dask."
+                f"{SUMMARY_VERSION}). Upgrade rhqr-dask."
             )
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from .._types import Json
 from . import format, replacing
-from .format import VERSION, Header, Member, nodes_under, read_header, write_header
+from .format import SUMMARY_VERSION, Header, Member, nodes_under, read_header, write_header
 from .keys import StoreKeys
 from .replacing import SWITCHED
 from .run_folder import RunFolder
@@ -56,7 +56,8 @@ def swap_in(keys: StoreKeys, kind: str, arrays: dict[str, Member], options: dict
         with suppress(OSError):
             replacing.clear(keys, new)
         raise
-    write_header(keys, Header(VERSION, kind, list(new), None, options, run=run, seals=seals, complete=True), nodes)
+    written = Header(SUMMARY_VERSION, kind, list(new), None, options, run=run, seals=seals, complete=True)
+    write_header(keys, written, nodes)
     for name in new:
         with suppress(FileNotFoundError):  # a later writer is deleting the array already
             keys.put(f"{name}/{SWITCHED}", b"")

@@ -1,5 +1,6 @@
-"""Columns of Arrow as numbers, whether they come from Parquet, from pandas or from an Arrow table."""
+"""Columns of Arrow as numbers or labels, whether they come from Parquet, from pandas or from an Arrow table."""
 
+import re
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..._extras import require
 from ..._kernels import Array
+from ..labels import Labels, Run, Texts
 from ..table import Column, Kind, is_index
 
 if TYPE_CHECKING:
@@ -80,3 +82,45 @@ def values_of(stored: "pyarrow.Array | pyarrow.ChunkedArray", column: Column) ->
         return np.full((len(values), column.length), np.nan)
     present = values.is_valid().to_numpy(zero_copy_only=False)
     return column.as_rows(_numbers(values.flatten()), _lengths(values), present)
+
+
+def labels_of(stored: "pyarrow.Array | pyarrow.ChunkedArray", declared: bool = False) -> Labels:
+    """With `declared`, the order of a dictionary is the user's, even if Arrow does not call it ordered."""
+    return Labels([_run(part, declared) for part in getattr(stored, "chunks", [stored]) if len(part)])
+
+
+def has_declared_order(schema: "pyarrow.Schema", name: Hashable) -> bool:
+    """Whether pandas wrote this column from a categorical."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return any(own.get("field_name") == name and own.get("pandas_type") == "categorical" for own in columns)
+
+
+def _run(values: "pyarrow.Array", declared: bool) -> Run:
+    pyarrow = require("pyarrow", "parquet")
+    types = pyarrow.types
+    values = getattr(values, "storage", values)
+    stored = values.type
+    if types.is_dictionary(stored):
+        entries = values.dictionary
+        ordered = (declared or stored.ordered) and not _is_sorted(entries)
+        return _run(entries, False).taken(_filled(values.indices, -1, "int32"), ordered)
+    gaps = values.is_null().to_numpy(zero_copy_only=False) if values.null_count else None
+    if types.is_integer(stored) or types.is_boolean(stored):
+        return Run.with_gaps(_filled(values, 0 if types.is_integer(stored) else False, stored), gaps)
+    if re.fullmatch(r"(large_)?(string|binary)(_view)?|fixed_size_binary.*", str(stored)):
+        plain = values.cast(pyarrow.large_binary()) if "view" in str(stored) or "fixed" in str(stored) else values
+        _, offsets, data = plain.buffers()
+        offsets = np.frombuffer(offsets, "i8" if "large" in str(plain.type) else "i4")
+        texts = Texts(offsets, np.frombuffer(data or b"", np.uint8))
+        return Run.with_gaps(texts.within(plain.offset, plain.offset + len(plain)), gaps)
+    return Run.of(values.to_numpy(zero_copy_only=False))
+
+
+def _filled(values: "pyarrow.Array", fill: int, dtype: object) -> Array:
+    values = values.cast(dtype)
+    return (values.fill_null(fill) if values.null_count else values).to_numpy(zero_copy_only=False)
+
+
+def _is_sorted(entries: "pyarrow.Array") -> bool:
+    compute = require("pyarrow.compute", "parquet")
+    return len(entries) < 2 or bool(compute.all(compute.less(entries[:-1], entries[1:])).as_py())

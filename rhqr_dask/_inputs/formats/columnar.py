@@ -5,6 +5,7 @@ import re
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -16,7 +17,8 @@ from ..._warnings import warn
 from ..base import Input, RowChunks
 from ..boxes import Index
 from ..chunking import row_chunks
-from ..layers import chunked
+from ..labels import LABELS, Labels, Run, Texts, labels_in_memory
+from ..layers import chunked, sliced
 from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
 from . import arrow
 
@@ -47,10 +49,32 @@ class _Columnar(Table):
     def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
         """A function that gives these rows of any of these columns."""
 
+    @abstractmethod
+    def read_labels(self, column: Column, rows: slice) -> Labels: ...
+
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         sizes = row_chunks(self.rows, bytes_per_row(selections), rows)
-        matrix = _MatrixInMemory if self.in_memory else _Matrix
-        return [chunked(matrix(self, selection), [sizes, (len(selection.picks),)]) for selection in selections]
+        return [self._array(selection, sizes) for selection in selections]
+
+    def _array(self, selection: Selection, sizes: tuple[int, ...]) -> da.Array:
+        if not (column := selection.labels):
+            matrix = _MatrixInMemory if self.in_memory else _Matrix
+            return chunked(matrix(self, selection), [sizes, (len(selection.picks),)])
+        if self.in_memory:
+            return labels_in_memory(partial(self.read_labels, column), sizes)
+        return sliced(_LabelColumn(self, column), [sizes, (1,)])
+
+
+class _LabelColumn(Input):
+    dtype = LABELS
+
+    def __init__(self, table: _Columnar, column: Column) -> None:
+        self._table = table
+        self._column = column
+        self.shape = table.rows, 1
+
+    def __getitem__(self, index: Index) -> Any:
+        return self._table.read_labels(self._column, index[0])
 
 
 class _Matrix(Input):
@@ -81,6 +105,10 @@ class ArrowTable(_Columnar):
 
     def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
         return lambda column: arrow.values_of(self._table.column(column.position).slice(rows.start, len(rows)), column)
+
+    def read_labels(self, column: Column, rows: slice) -> Labels:
+        declared = arrow.has_declared_order(self._table.schema, column.name)
+        return arrow.labels_of(self._table.column(column.position)[rows], declared)
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"{label}.drop_columns({names!r})"
@@ -114,12 +142,19 @@ class PolarsTable(_Columnar):
             )
         return super()._selection(label, positions)
 
-    def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
+    def _collect(self, rows: range, columns: set[Column]) -> "polars.DataFrame":
         chosen = sys.modules["polars"].nth(sorted(column.position for column in columns))
         part = self._frame.slice(rows.start, len(rows)).select(chosen).collect()
         if len(part) != len(rows):
             raise RuntimeError("The files of a lazy Polars frame have changed since the call. Repeat the call.")
+        return part
+
+    def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
+        part = self._collect(rows, columns)
         return lambda column: _values(part.get_column(str(column.name)), column)
+
+    def read_labels(self, column: Column, rows: slice) -> Labels:
+        return Labels([_run(self._collect(range(self.rows)[rows], {column}).to_series())])
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"{label}.drop({names!r})"
@@ -132,13 +167,13 @@ class _LazyPolarsTable(PolarsTable):
         super().__init__(frame, frame.select(sys.modules["polars"].len()).collect().item())
         self._folder = None if os.path.isabs(first_path) or "://" in first_path else os.getcwd()
 
-    def read(self, rows: range, columns: set[Column]) -> Callable[[Column], Array]:
+    def _collect(self, rows: range, columns: set[Column]) -> "polars.DataFrame":
         if self._folder not in (None, os.getcwd()):
             raise FileNotFoundError(
                 f"A lazy Polars frame scans a path that is relative to {self._folder}, and this task runs in "
                 f"{os.getcwd()}. Scan the absolute path."
             )
-        return super().read(rows, columns)
+        return super()._collect(rows, columns)
 
 
 def _kind(stored: "polars.DataType") -> Kind:
@@ -162,6 +197,22 @@ def _numbers(values: "polars.Series", column: Column) -> Array:
     as_they_are = not values.null_count() and column.kind != np.float64
     values = values.to_physical() if values.dtype.is_temporal() else values
     return (values if as_they_are else values.cast(float)).to_numpy()
+
+
+def _run(values: "polars.Series") -> Run:
+    polars = sys.modules["polars"]
+    stored = values.dtype
+    gaps = values.is_null().to_numpy() if values.null_count() else None
+    if isinstance(stored, polars.Enum):
+        codes = values.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
+        return _run(stored.categories).taken(codes, declared=not stored.categories.is_sorted())
+    if stored in (polars.String, polars.Categorical):
+        texts = values.cast(polars.String).fill_null("")
+        offsets = np.cumsum(np.append(0, texts.str.len_bytes().to_numpy()), dtype=np.int64)
+        return Run.with_gaps(Texts(offsets, np.frombuffer(texts.str.join("").item().encode(), np.uint8)), gaps)
+    if stored.is_integer() or stored == polars.Boolean:
+        return Run.with_gaps(values.fill_null(strategy="zero").to_numpy(), gaps)
+    return Run.of(values.to_numpy())
 
 
 def _lazy_table(frame: "polars.LazyFrame", label: str) -> Table:

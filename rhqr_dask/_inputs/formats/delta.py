@@ -30,6 +30,7 @@ class Snapshot(NamedTuple):
     version: int
     paths: list[str]
     schema: "pyarrow.Schema"  # without the columns that name its partitions
+    partitions: dict[str, dict[str, object]]  # the value of each of those, by the path of a file
 
 
 def url_of(table: "deltalake.DeltaTable") -> str:
@@ -85,7 +86,10 @@ def snapshot_of(table: "deltalake.DeltaTable", folder: str) -> Snapshot:
         raise _not_plain(folder, "its files lie in another table")
     partitions = table.metadata().partition_columns
     schema = arrow.schema(field for field in arrow.schema(table.schema().to_arrow()) if field.name not in partitions)
-    return Snapshot(folder, table.version(), [f"{folder}/{name}" for name in names], schema)
+    paths = [f"{folder}/{name}" for name in names]
+    values = actions["partition"].to_pylist() if partitions and paths else []
+    by_column = {name: {path: own[name] for path, own in zip(paths, values, strict=True)} for name in partitions}
+    return Snapshot(folder, table.version(), paths, schema, by_column)
 
 
 def _not_plain(folder: str, reason: str) -> ValueError:

@@ -22,6 +22,7 @@ from ..._kernels import Array
 from ..._types import Size
 from ..base import RowChunks
 from ..chunking import row_chunks
+from ..labels import Labels, Run
 from ..retry import in_threads, retried
 from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
 from . import arrow
@@ -90,7 +91,37 @@ def _in_order(part: pandas.DataFrame, labels: pandas.Index, used: Sequence[int])
     return {j: int(found[0]) for j, found in places.items()}
 
 
-def _block(part: pandas.DataFrame, labels: pandas.Index, selection: Selection) -> Array:
+def labels_of(values: pandas.Series) -> Labels:
+    dtype = values.dtype
+    if isinstance(dtype, sys.modules["pandas"].CategoricalDtype):
+        entries = _run(dtype.categories.to_series())
+        return Labels([entries.taken(values.array.codes, declared=not dtype.categories.is_monotonic_increasing)])
+    if _is_of_arrow(dtype):
+        return arrow.labels_of(values.array.__arrow_array__())
+    return Labels([_run(values)])
+
+
+def _is_of_arrow(dtype: object) -> bool:
+    return str(getattr(dtype, "storage", "")).startswith("pyarrow")
+
+
+def _run(values: pandas.Series) -> Run:
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        return Run.of(values.to_numpy())
+    if _is_of_arrow(dtype) and len(values):
+        return arrow.labels_of(values.array.__arrow_array__().combine_chunks()).runs[0]
+    if getattr(dtype, "tz", None):
+        return Run.of(values.dt.tz_convert(None).to_numpy())
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
+        return Run.of(np.ma.array(values.to_numpy(dtype.numpy_dtype, na_value=0), mask=values.isna().to_numpy()))
+    return Run.of(values.to_numpy(object))
+
+
+def _block(part: pandas.DataFrame, labels: pandas.Index, selection: Selection) -> Array | Labels:
+    if column := selection.labels:
+        own = column.position
+        return labels_of(part.iloc[:, _in_order(part, labels, [own])[own]]) if len(part) else Labels([])
     out = np.empty((len(part), len(selection.picks)), selection.dtype)
     if len(part):
         places = _in_order(part, labels, [pick.column.position for pick in selection.picks])

@@ -4,12 +4,12 @@ import bisect
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, groupby
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as da
 import fsspec
@@ -21,7 +21,8 @@ from ..._kernels.arrays import Array, aligned_empty
 from .. import base, chunking
 from ..base import DamagedError, Input, Placed, RowChunks, replaced
 from ..boxes import Index, Lengths, joined, shape_of
-from ..layers import chunked
+from ..labels import LABELS, Labels, Run
+from ..layers import chunked, sliced
 from ..paths import Location, plain_filesystem
 from ..ranged import RangedFile, naming_damage
 from ..retry import in_threads, retried
@@ -44,6 +45,12 @@ _FEW_COLUMNS = 16
 # The length of a column's lists is taken from so many rows, the first that are not all null.
 _SAMPLED_ROWS = 64
 
+# A column of text that takes fewer bytes a row than this is stored as indices into a dictionary.
+_DICTIONARY_BYTES = 2.5
+
+# The position of a column that only the names of the folders hold.
+_IN_FOLDERS = -1
+
 
 class RowGroup(NamedTuple):
     path: str
@@ -65,8 +72,11 @@ class _Files(NamedTuple):
     opening: str  # tells this table from the same files opened at another time
 
     @contextmanager
-    def opened(self, path: str, *, streaming: bool = False) -> Iterator["ParquetFile"]:
-        """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory."""
+    def opened(self, path: str, *, streaming: bool = False, coded: str | None = None) -> Iterator["ParquetFile"]:
+        """A row group is fetched in a few large requests, or with `streaming` in small ones that bound the memory.
+
+        The column that is to stay `coded` comes as a dictionary, if it is stored as a small one.
+        """
         if path in self.versions:
             self.versions[path].require(self.filesystem, path)
         else:
@@ -76,13 +86,16 @@ class _Files(NamedTuple):
         remote = RangedFile(self.filesystem, path, self.versions[path].size, reads_ahead=False)
         try:
             with naming_damage(path, pyarrow.ArrowInvalid), pyarrow.OSFile(path) if local else remote as source:
-                yield self._with_footer(path, source, 2**16 if local else 2**19 if streaming else 0)
+                buffer_size = 2**16 if local else 2**19 if streaming else 0
+                file = self._with_footer(path, source, buffer_size)
+                as_stored = coded is not None and _has_small_dictionary(file, coded)
+                yield self._with_footer(path, source, buffer_size, read_dictionary=[coded]) if as_stored else file
         except DamagedError:
             self.versions[path].require(self.filesystem, path)
             raise
 
-    def _with_footer(self, path: str, source: object, buffer_size: int) -> "ParquetFile":
-        options = {"pre_buffer": not buffer_size, "buffer_size": buffer_size, "page_checksum_verification": True}
+    def _with_footer(self, path: str, source: object, buffer_size: int, **options: object) -> "ParquetFile":
+        options |= {"pre_buffer": not buffer_size, "buffer_size": buffer_size, "page_checksum_verification": True}
         known = _footers.get((self.opening, path))
         try:
             file = require("pyarrow.parquet", "parquet").ParquetFile(source, metadata=known, **options)
@@ -93,6 +106,15 @@ class _Files(NamedTuple):
             if len(_footers) > _KEPT_FOOTERS:
                 del _footers[next(iter(_footers))]
         return file
+
+
+def _has_small_dictionary(file: "ParquetFile", name: str) -> bool:
+    if [name] not in (leaves := file.reader.column_paths) or not file.num_row_groups:
+        return False
+    stored = file.metadata.row_group(0).column(leaves.index([name]))
+    return (
+        stored.physical_type == "BYTE_ARRAY" and stored.total_uncompressed_size < _DICTIONARY_BYTES * stored.num_values
+    )
 
 
 def _row_groups(path: str, file: "ParquetFile") -> list[RowGroup]:
@@ -183,16 +205,40 @@ class Parquet(Table):
                 raise self._faults[name]()
         return super()._selection(label, positions)
 
+    def has_labels(self, name: object) -> bool:
+        return self.has(name) or (isinstance(name, str) and self._found.partition(name) is not None)
+
+    def label_column(self, name: Hashable, label: str) -> Column:
+        if self.has(name) or (values := self._found.partition(name)) is None:
+            if name in self._faults:
+                raise self._faults[name]()
+            return super().label_column(name, label)
+        if outside := [path for path in self._found.paths if path not in values]:
+            raise ValueError(
+                f"{outside[0]} lies in no folder {name}=..., as other files of {label} do. Move it to one, or pass a "
+                "list of the other files."
+            )
+        return Column(_IN_FOLDERS, name, "partition")
+
     def _matrices(self, selections: Sequence[Selection], rows: RowChunks) -> list[da.Array]:
         starts = list(accumulate((group.rows for group in self._groups), initial=0))
         row_bytes = max(bytes_per_row(selections), 1)
         sizes = chunking.row_chunks(starts[-1], row_bytes, rows) if rows else self._whole_groups(row_bytes)
         matrices = []
-        for picks, dtype in selections:
+        for selection in selections:
+            picks, dtype = selection
             shape = starts[-1], len(picks)
             matrix = ParquetMatrix(self._files, self._found.root, self._groups, starts, picks, shape, dtype)
-            matrices.append(chunked(matrix, [sizes, (len(picks),)]))
+            labels = selection.labels
+            matrices.append(self._labels(matrix, labels, sizes) if labels else chunked(matrix, [sizes, shape[1:]]))
         return matrices
+
+    def _labels(self, matrix: "ParquetMatrix", column: Column, sizes: tuple[int, ...]) -> da.Array:
+        """Labels cannot be turned. Where the chunks cut a row group, one task reads its labels for all of them."""
+        in_folders = self._found.partition(column.name) if column.position == _IN_FOLDERS else None
+        if in_folders is None and not set(accumulate(sizes)) <= set(matrix.starts):
+            sizes = joined([group.rows for group in self._groups], max(sizes))
+        return sliced(_LabelColumn(matrix, in_folders), [sizes, (1,)])
 
     def _whole_groups(self, row_bytes: int) -> tuple[int, ...]:
         """A row group of over twice the size of a chunk is cut, and so turned."""
@@ -223,7 +269,7 @@ class ParquetMatrix(Input):
 
     def __getitem__(self, index: Index) -> Array:
         out = aligned_empty(shape_of(index), self.dtype)
-        streaming = any(group.rows > len(out) for _, group in self._met(index))
+        streaming = any(group.rows > len(out) for _, group in self.met(index))
         for rows, values in self._batches(index, streaming):
             fill(out[rows.start - index[0].start : rows.stop - index[0].start], self.picks[index[1]], values)
         return out
@@ -253,7 +299,7 @@ class ParquetMatrix(Input):
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             return sum(group.column(j).total_compressed_size for group in groups for j in leaves)
 
-    def _met(self, index: Index) -> Iterator[tuple[int, RowGroup]]:
+    def met(self, index: Index) -> Iterator[tuple[int, RowGroup]]:
         """The row groups that `index` meets, each with the row at which it starts."""
         rows = index[0]
         met = slice(bisect.bisect_right(self.starts, rows.start) - 1, bisect.bisect_left(self.starts, rows.stop))
@@ -261,11 +307,15 @@ class ParquetMatrix(Input):
 
     def _batches(self, index: Index, streaming: bool) -> Iterator[tuple[slice, Callable[[Column], Array]]]:
         """Runs of the rows of `index`, each with a function that gives its columns."""
+        return ((rows, _columns_in(batch)) for rows, batch in self.record_batches(index, streaming))
+
+    def record_batches(self, index: Index, streaming: bool) -> Iterator[tuple[slice, "pyarrow.RecordBatch"]]:
         widths = {str(pick.column.name): pick.column.length or 1 for pick in self.picks[index[1]]}
         step = max(_BATCH_BYTES // max(sum(widths.values()) * self.dtype.itemsize, 1), 1)
-        for path, found in groupby(self._met(index), lambda pair: pair[1].path):
+        coded = next(iter(widths)) if self.dtype == LABELS else None
+        for path, found in groupby(self.met(index), lambda pair: pair[1].path):
             met = list(found)
-            with self.source.opened(path, streaming=streaming) as file:
+            with self.source.opened(path, streaming=streaming, coded=coded) as file:
                 if not {group for _, group in met} <= set(_row_groups(path, file)):
                     raise replaced(path)
                 for start, group in met:
@@ -280,9 +330,34 @@ class ParquetMatrix(Input):
         return None if self.root is None else Location(plain, self.root, view)
 
 
+class _LabelColumn(Input):
+    dtype = LABELS
+
+    def __init__(self, column: ParquetMatrix, in_folders: Mapping[str, object] | None) -> None:
+        """`in_folders` has the value of each file, if the files do not hold the column."""
+        self._column = column
+        self._in_folders = in_folders
+        self.shape = column.shape
+
+    def __getitem__(self, index: Index) -> Any:
+        if self._in_folders is None:
+            return Labels.joined(self._of_batch(batch) for _, batch in self._column.record_batches(index, False))
+        runs = []
+        for start, group in self._column.met(index):
+            rows = min(start + group.rows, index[0].stop) - max(start, index[0].start)
+            runs.append(Run.of(np.array([self._in_folders[group.path]], object)).taken(np.zeros(rows, np.int8)))
+        return Labels(runs)
+
+    def _of_batch(self, batch: "pyarrow.RecordBatch") -> Labels:
+        name = self._column.picks[0].name
+        if name not in batch.schema.names:  # it was added to a Delta table after this file was written
+            return Labels.of(np.full(len(batch), np.nan))
+        return arrow.labels_of(batch.column(name), arrow.has_declared_order(batch.schema, name))
+
+
 def _within(
     batches: Iterator["pyarrow.RecordBatch"], start: int, rows: slice, group: RowGroup
-) -> Iterator[tuple[slice, Callable[[Column], Array]]]:
+) -> Iterator[tuple[slice, "pyarrow.RecordBatch"]]:
     """The parts of a row group that lie in `rows`. The group begins at `start`, and may reach past either end."""
     row = start
     last = min(rows.stop, start + group.rows)
@@ -290,7 +365,7 @@ def _within(
         first = max(row, rows.start)
         end = min(row + len(batch), last)
         if first < end:
-            yield slice(first, end), _columns_in(batch.slice(first - row, end - first))
+            yield slice(first, end), batch.slice(first - row, end - first)
         if (row := row + len(batch)) >= last:
             return
     raise DamagedError(f"{group.path} is damaged (row group {group.number} has too few rows). Write it again.")

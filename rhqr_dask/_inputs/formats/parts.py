@@ -9,6 +9,7 @@ import glob
 import os
 import posixpath
 import re
+import urllib.parse
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -57,6 +58,15 @@ class ParquetFiles(NamedTuple):
         """Whether all of this folder was asked for."""
         return self.root is not None and f"{folder}/".startswith(f"{self.root}/")
 
+    def partition(self, name: object) -> Mapping[str, object] | None:
+        """The value of each file in a folder such as name=value, typed as by Arrow. None if no file is in one."""
+        if self.snapshot:
+            return self.snapshot.partitions.get(name) if isinstance(name, str) else None
+        texts = {path: own[name] for path in self.paths if name in (own := _partitions_of(path))}
+        values = {path: None if text == "__HIVE_DEFAULT_PARTITION__" else text for path, text in texts.items()}
+        whole = all(re.fullmatch(r"-?[0-9]{1,10}", text) and abs(int(text)) < 2**31 for text in values.values() if text)
+        return {path: int(text) if whole and text else text for path, text in values.items()} or None
+
     def as_code(self, label: str) -> str:
         """Code that gives just these files to Dask or Polars, which have other rules for a folder."""
 
@@ -72,6 +82,11 @@ class ParquetFiles(NamedTuple):
         if self.snapshot and self.snapshot.paths == self.paths:
             return f"deltalake.DeltaTable({url(self.snapshot.folder)!r}, version={self.snapshot.version}).file_uris()"
         return "the_list_of_its_parts"
+
+
+def _partitions_of(path: str) -> dict[object, str]:
+    pairs = (folder.split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
+    return {urllib.parse.unquote(name): urllib.parse.unquote(value) for name, value in pairs}
 
 
 def find_files(url: str, options: Mapping[str, object]) -> ParquetFiles:

@@ -1,0 +1,65 @@
+"""What a regression was fitted to, and with which choices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._inputs import listed
+from .._jobs import counted
+from .._kernels import Array
+from .affine import Features, Names
+from .contents import Contents
+
+
+class Model(NamedTuple):
+    contents: Contents
+    features: Features
+    chosen: list[int]  # the positions of the features that are used
+    responses: Names | None
+    vector: bool  # whether b is 1-D
+    intercept: bool
+    ridge: float
+    b_in_double: bool
+    weights: int | str | None  # the name of their column
+
+    @property
+    def numbers(self) -> list[int]:
+        """The chosen features that are no dummies."""
+        numbers = self.features.numbers
+        return [j for j in self.chosen if j < numbers]
+
+    @property
+    def factors(self) -> list[int]:
+        """The categorical columns that have a chosen dummy."""
+        return self.features.factors_among(self.chosen)
+
+    def unused_with_gaps(self) -> tuple[list[int], list[int]]:
+        """The columns of numbers, and the categorical ones, that are not used but have dropped rows."""
+        counts = self.contents.gaps.counts
+        numbers = self.features.numbers
+
+        def unused(gaps: Array, used: list[int]) -> list[int]:
+            return np.setdiff1d(np.flatnonzero(gaps), used).astype(int).tolist()
+
+        return unused(counts[:numbers], self.numbers), unused(
+            counts[numbers + self.contents.data.responses :], self.factors
+        )
+
+    def note_on_gaps(self) -> str | None:
+        numbers, factors = self.unused_with_gaps()
+        names = self.features.names
+        unused = [*(names[j] if names else j for j in numbers), *(self.features.factors[j].name for j in factors)]
+        if not unused:
+            return None
+        counts = self.contents.gaps.counts
+        gaps = counts[numbers].sum() + counts[len(counts) - len(self.features.factors) :][factors].sum()
+        return (
+            f"This fit has lost up to {counted(min(int(gaps), self.contents.dropped), 'row')} to gaps in "
+            f"{'columns' if len(unused) > 1 else 'a column'} that it does not use: {listed(unused)}."
+        )
+
+    def references(self) -> Names:
+        """The names of the levels that are alone in their column without a coefficient."""
+        names, chosen = self.features.names or [], set(self.chosen)
+        lacking = ([j for j in own if j not in chosen] for own in self.features.dummies() if not chosen.isdisjoint(own))
+        return [names[own[0]] for own in lacking if len(own) == 1]
