@@ -10,7 +10,7 @@ from .._jobs import Passes, Request
 from .._kernels import Array, column_norms, column_scale
 from .._linalg.iterative import Stopping, iterate, normal_product
 from .._methods import products
-from .._methods.products import Scaled, moments, shifted
+from .._methods.products import Scaled, blanked, moments, shifted
 from .._reads import Chunk
 from .._sketch import SketchSpec
 from . import affine, components
@@ -108,7 +108,7 @@ def _join(parts: list[_Statistics]) -> _Statistics:
 def _samples(chunks: Iterator[Chunk], preparation: Preparation, present: Array) -> Iterator[Scaled]:
     for piece in preparation.pieces(chunks):
         weights = piece.weights_without(None if piece.gaps is None else incomplete(piece.gaps, present))
-        yield Scaled(piece.values, None if weights is None else np.sqrt(weights))
+        yield Scaled(blanked(piece.values, weights, 0), None if weights is None else np.sqrt(weights))
 
 
 # Samples in columns
@@ -173,7 +173,7 @@ def _features(chunks: Iterator[Chunk], preparation: Preparation) -> Iterator[Sca
     shares = preparation.shares
     assert shares is not None
     for piece in preparation.pieces(chunks):
-        T = piece.values
+        T = blanked(piece.values, shares, 1)
         factors = 1 / preparation.scaling(*moments(T, shares, axis=1)).divisor if preparation.scale else None
         yield Scaled(shifted(T, T @ shares, axis=1).values if preparation.center else T, factors)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._inputs import Problem
 from .._kernels import Array, eps
+from .._methods.products import completed
 from .._reads import BadEntry, BadEntryError, Chunk, as_columns, check_rows
 from .._sketch import check_choice
 from .._types import Block
@@ -56,7 +57,7 @@ class Preparation(NamedTuple):
         return cls(bool(center), bool(scale), drop, drop and drop_features)
 
     def pieces(self, chunks: Iterable[Chunk], *, dense: bool = False, single: bool = False) -> Iterator[Piece]:
-        """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps is one CSR piece.
+        """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps stays in CSR form.
 
         With `single`, dense values may stay in single precision.
         """
@@ -73,7 +74,13 @@ class Preparation(NamedTuple):
                     values = values[:, :-1]
                     if (weights < 0).any():
                         raise chunk.bad_entry(row + int(np.argmax(weights < 0)), chunk.width - 1, "a negative number")
-                yield Piece(chunk.offset + row, values, weights, gaps)
+                yield from self._completed(Piece(chunk.offset + row, values, weights, gaps))
+
+    def _completed(self, piece: Piece) -> Iterator[Piece]:
+        weights, axis = (piece.weights, 0) if self.shares is None else (self.shares, 1)
+        for row, values in completed(piece.values, weights, axis):
+            own = None if piece.weights is None else piece.weights[row : row + values.shape[0]]
+            yield piece._replace(row=piece.row + row, values=values, weights=own)
 
     def scaling(self, mean: Array, deviation: Array) -> Scaling:
         """A feature that varies by no more than the rounding of its mean is constant, and is not divided."""
