@@ -35,6 +35,7 @@ class Affine(NamedTuple):
     M: Array
     offset: Array
     in_double: bool = False  # whether the result stays in double precision, even if X is in single
+    weight: int | None = None  # a further column, in which a gap gives NaN too
 
     def within(self, first: int, end: int) -> Self:
         """The part of the map for the columns from `first` to `end`. Only the part from column 0 on has the offset."""
@@ -151,11 +152,13 @@ def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = N
 
 
 def _of_chunk(chunk: Chunk, affine: Affine, dtype: np.dtype) -> Array:
-    columns, shift, M, offset, _ = affine
+    columns, shift, M, offset = affine.columns, affine.shift, affine.M, affine.offset
     result = np.empty((chunk.rows, M.shape[1]), dtype)
     every = np.array_equal(columns, np.arange(chunk.width))
     for row, piece in chunk.pieces(0, gaps=True):
         X = piece if every else piece[:, columns]
         X, left = shifted(X, shift, 0)
         result[row : row + X.shape[0]] = X @ M + (offset - left @ M)
+        if affine.weight is not None and isinstance(piece, np.ndarray):
+            result[row + np.flatnonzero(np.isnan(piece[:, affine.weight]))] = np.nan
     return result

@@ -13,10 +13,10 @@ from .._methods import products
 from .._methods.products import Scaled, blanked, moments, shifted
 from .._reads import Chunk
 from .._sketch import SketchSpec
-from . import affine, components
+from . import components
 from .components import Components
 from .pca_result import Analysis
-from .pca_wide import keeping
+from .pca_wide import keeping, read_scores
 from .preparation import Preparation, Scaling, columns_beside, incomplete, present_in_any, weights_in_memory
 
 
@@ -118,13 +118,13 @@ def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: S
     """Iterate on the samples. With T = X^H, the prepared matrix is diag(f) T P sqrt(w), where P centres."""
     X = problem.A
     n, m = X.shape
-    weights = weights_in_memory(problem, preparation)
+    given = weights_in_memory(problem, preparation)
     passes = Passes(Request("X", X, SketchSpec.default(n), transposed=True, method="iterative", k=k), progress)
-    kept = ~np.isnan(weights)
+    kept = ~np.isnan(given)
     if preparation.drop:
         kept &= ~passes.reduce("gaps", _lacking, preparation, n, join=np.logical_or.reduce)
-    preparation = keeping(preparation, weights, kept, k, m)
-    weights = np.where(kept, weights, 0)
+    preparation = keeping(preparation, given, kept, k, m)
+    weights = np.where(kept, given, 0)
     shares = weights / weights.sum()
     features = passes.reduce("means", _of_rows, preparation, join=_stacked)
     statistics = features._replace(rows=int(kept.sum()), weight=weights.sum())
@@ -144,7 +144,7 @@ def analyze_wide(problem: Problem, k: int, preparation: Preparation, stopping: S
     vectors = passes.reduce("components", _features_times, V, preparation._replace(scale=False), join=np.concatenate)
     vectors[statistics.present] /= prepared.divisor[:, None]
     found = prepared.components(vectors, s)
-    return Analysis(found, convergence, affine.apply({"X": X}, found.projection()), [X])
+    return Analysis(found, convergence, read_scores(X, found, given), [X])
 
 
 def _lacking(chunks: Iterator[Chunk], preparation: Preparation, n: int) -> Array:

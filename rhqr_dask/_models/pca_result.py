@@ -34,7 +34,8 @@ class Analysis(NamedTuple):
     def after(cls, passes: Passes, found: Components, convergence: Convergence | None = None) -> Self:
         """With the lazy scores of the samples that `passes` read as rows. It is an error if those change meanwhile."""
         assert passes.ledger
-        scores = affine.apply(passes.arrays, found.projection(), passes.ledger)
+        projection = found.projection()._replace(weight=passes.width if "weights" in passes.arrays else None)
+        scores = affine.apply(passes.arrays, projection, passes.ledger)
         return cls(found, convergence, scores, list(passes.arrays.values()), passes.ledger)
 
 

@@ -23,10 +23,16 @@ from .._kernels.centring import Tile
 from .._methods.tree import Group
 from .._reads import BadEntryError, Chunk, add_up
 from .._sketch import SketchSpec
-from . import components
+from . import affine, components
 from .components import Components
 from .pca_result import Analysis
 from .preparation import Piece, Preparation, Scaling, incomplete, weights_in_memory
+
+# Centring a triangle anew may shrink it by this factor, and so lose a digit. Beyond that the data are read again.
+_MOST_CANCELLED = 8
+
+# The root of a weight, or a singular value, is faint under this share of the largest.
+_FAINT = 1e-3
 
 
 def analyze(problem: Problem, k: int | None, preparation: Preparation, progress: bool) -> Analysis:
@@ -45,10 +51,8 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     if (kept & lacking).any():  # the means, and any deviations, must be those of the samples that stay
         kept &= ~lacking
         preparation = keeping(preparation, weights, kept, k, m)
-        if preparation.scale or (by_gram and preparation.center):
-            R = compress(passes, preparation).R
-        elif preparation.center:
-            R = R - (R @ preparation.shares)[:, None]
+        mended = None if preparation.scale or (by_gram and preparation.center) else _centred_anew(R, preparation)
+        R = compress(passes, preparation).R if mended is None else mended
 
     rows = int(kept.sum())
     roots = np.sqrt(np.where(kept, weights, 0))
@@ -61,8 +65,30 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     vectors = components.orthonormal_rows(features.values[present, :k])
     scaling = Scaling(features.shift[present].conj(), features.divisor[present])
     found = Components.of(vectors, s[:k], components.norm(s), scaling, present, rows)
-    scores = np.where(lacking[:, None], np.nan, adjoint(R) @ U[:, :k] * components.phases(vectors))
+    # R^H U is off by eps s[0] / root for a sample, or by eps s[0] / s of its size for a component, whichever is less.
+    if roots[kept].min() < _FAINT * roots.max() and s[k - 1] <= _FAINT * s[0]:
+        return Analysis(found, scores=read_scores(X, found, weights), sources=[X])
+    scores = np.where(kept[:, None], adjoint(R) @ U[:, :k] * components.phases(vectors), np.nan)
     return Analysis(found, scores=da.from_array(scores.astype(working_dtype(X.dtype)), name=False), sources=[X])
+
+
+def _centred_anew(R: Array, preparation: Preparation) -> Array | None:
+    """R about the mean of the samples that stay. None if the others had pulled it so far away that digits are lost."""
+    shares = preparation.shares
+    assert shares is not None
+    if not preparation.center:
+        return R
+    centred = R - (R @ shares)[:, None]
+    before, after = (components.norm(column_norms(own * np.sqrt(shares))) for own in (R, centred))
+    return centred if before <= _MOST_CANCELLED * after else None
+
+
+def read_scores(X: da.Array, found: Components, weights: Array) -> da.Array:
+    """The scores from one more read, lazily. A sample without a weight was dropped, so it has NaN."""
+    scores = affine.apply({"X": X}, found.projection())
+    if not (dropped := np.isnan(weights)).any():
+        return scores
+    return da.where(da.from_array(dropped[:, None], (scores.chunks[0], 1)), scores.dtype.type(np.nan), scores)
 
 
 def keeping(preparation: Preparation, weights: Array, kept: Array, k: int | None, m: int) -> Preparation:
