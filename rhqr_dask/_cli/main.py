@@ -54,10 +54,13 @@ def _qr_options(parser: argparse.ArgumentParser, methods: Sequence[str] = METHOD
     _sketch_options(parser)
 
 
-def _row_options(parser: argparse.ArgumentParser) -> None:
+def _row_options(parser: argparse.ArgumentParser, fills: bool = False) -> None:
     parser.add_argument("--columns", metavar="NAMES", help="the columns of a table to use, with commas between them")
     parser.add_argument("--weights", metavar="W", help="of the rows: a path like IN, or the name of a column of IN")
-    parser.add_argument("--missing", choices=["raise", "drop"], default="raise", help="drop rows with gaps, or stop")
+    choices, about = ["raise", "drop"], "drop rows with gaps, or stop"
+    if fills:
+        choices, about = [*choices, "mean"], "at a gap: stop, drop its row, or count it as the mean of its column"
+    parser.add_argument("--missing", choices=choices, default="raise", help=about)
 
 
 def _leading_options(parser: argparse.ArgumentParser) -> None:
@@ -131,7 +134,8 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalize the squared coefficients")
     sub.add_argument("--no-intercept", dest="intercept", action="store_false", help="fit no constant")
 
-    sub = command(commands.pca, _input_options, _leading_options, _row_options, _cluster_options)
+    sub = command(commands.pca, _input_options, _leading_options, _cluster_options)
+    _row_options(sub, fills=True)
     _output_options(sub, "components, scores and variances; without it the variances are printed", optional=True)
     sub.add_argument("--dim", metavar="NAMES", help="the dimensions that hold the samples, with commas between them")
     sub.add_argument("--no-center", dest="center", action="store_false", help="leave the means in")

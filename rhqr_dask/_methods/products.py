@@ -93,7 +93,7 @@ def _with_zeros(T: SparseMatrix, lines: Array, axis: int) -> SparseMatrix:
 
 
 def blanked(T: Block, weights: Array | None, axis: int) -> Block:
-    """T with zeros for the samples of weight 0. Their products could overflow, and 0 times that is NaN."""
+    """T with zeros in the rows (axis 0) or columns (axis 1) of weight 0, whose products could overflow."""
     if weights is None or weights.all():
         return T
     if isinstance(T, np.ndarray):

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.crossings import spans
 from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along, recognize
 from .._kernels import Array, double, working_dtype
+from .._methods.filling import filled
 from .._methods.products import shifted
 from .._reads import Chunk, Graph, Ledger, Reader, aligned
 from .._types import MatrixLike, StorageOptions
@@ -36,12 +37,14 @@ class Affine(NamedTuple):
     offset: Array
     in_double: bool = False  # whether the result stays in double precision, even if X is in single
     weight: int | None = None  # a further column, in which a gap gives NaN too
+    fill: Array | None = None  # if given, what a gap in each of the columns counts as
 
     def within(self, first: int, end: int) -> Self:
         """The part of the map for the columns from `first` to `end`. Only the part from column 0 on has the offset."""
         own = (self.columns >= first) & (self.columns < end)
         offset = self.offset * (first == 0)
-        return self._replace(columns=self.columns[own] - first, shift=self.shift[own], M=self.M[own], offset=offset)
+        part = self._replace(columns=self.columns[own] - first, shift=self.shift[own], M=self.M[own], offset=offset)
+        return part if self.fill is None else part._replace(fill=self.fill[own])
 
 
 class Features(NamedTuple):
@@ -155,8 +158,9 @@ def _of_chunk(chunk: Chunk, affine: Affine, dtype: np.dtype) -> Array:
     columns, shift, M, offset = affine.columns, affine.shift, affine.M, affine.offset
     result = np.empty((chunk.rows, M.shape[1]), dtype)
     every = np.array_equal(columns, np.arange(chunk.width))
-    for row, piece in chunk.pieces(0, gaps=True):
+    for row, piece in chunk.pieces(0, gaps=True, sparse_gaps=affine.fill is not None):
         X = piece if every else piece[:, columns]
+        X = X if affine.fill is None else filled(X, affine.fill, 0)
         X, left = shifted(X, shift, 0)
         result[row : row + X.shape[0]] = X @ M + (offset - left @ M)
         if affine.weight is not None and isinstance(piece, np.ndarray):

@@ -14,7 +14,7 @@ _FEW_COLUMNS = 200
 
 
 class Components(NamedTuple):
-    """(X - mean) / scale is close to scores @ vectors. A feature without values has NaN in all three."""
+    """(X - mean) / scale is close to scores @ vectors. A feature without values has NaN in each array."""
 
     vectors: Array
     singular_values: Array
@@ -23,6 +23,7 @@ class Components(NamedTuple):
     scale: Array
     rows: int
     products: str | None = None  # "float32" if they may have been taken in that precision
+    fill: Array | None = None  # what a gap in each feature counts as; None if it makes the scores NaN
 
     @classmethod
     def of(cls, vectors: Array, s: Array, total: float, scaling: Scaling, present: Array, rows: int) -> Self:
@@ -30,11 +31,19 @@ class Components(NamedTuple):
         vectors = spread(vectors / phases(vectors)[:, None], present)
         return cls(vectors, s, total, spread(scaling.shift, present), spread(scaling.divisor, present), rows)
 
+    def filling(self, mean: Array, preparation: Preparation) -> Self:
+        """With the `fill` that the preparation asks for, given the mean of every feature."""
+        if not preparation.fills:
+            return self
+        # The shift is that mean to rounding, and with it a gap adds exactly nothing to a score.
+        return self._replace(fill=self.mean if preparation.center else np.where(np.isnan(self.scale), np.nan, mean))
+
     def projection(self) -> Affine:
         """The map from samples to their scores."""
         present = np.flatnonzero(~np.isnan(self.scale))
         M = adjoint(self.vectors[:, present]) / self.scale[present, None]
-        return Affine(present, self.mean[present], M, np.zeros(M.shape[1]))
+        fill = None if self.fill is None else self.fill[present]
+        return Affine(present, self.mean[present], M, np.zeros(M.shape[1]), fill=fill)
 
 
 def phases(vectors: Array) -> Array:
@@ -53,7 +62,7 @@ def count(k: int | None, rows: int, features: int) -> int:
     if not most:
         raise ValueError(
             f"There are {rows} samples and {features} features to analyze. Pass some of each. missing='drop' drops "
-            "every sample with a gap, so fill or leave out the features that have many."
+            "every sample with a gap, so fill or leave out the features that have many, or try pca's missing='mean'."
         )
     if k is not None and k > most:
         raise ValueError(f"k={k} is too large for {rows:,} samples and {features:,} features. Use {most} or less.")

@@ -4,16 +4,23 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._inputs import Axes, Problem, labelled, take_problem, uncut
 from .._jobs import iterates
 from .._kernels import eps, working_dtype
 from .._linalg.iterative import Stopping, checked_k
 from .._reads import is_wide, keeping_bundles, short_side, wants_progress
 from .._types import MatrixLike, StorageOptions, is_known
-from . import components, pca_iterative, pca_leading, pca_wide, triangle
+from . import components, pca_iterative, pca_leading, pca_means, pca_wide, triangle
 from .affine import Features, plain_names
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
+
+_FOR_GAPS = {
+    "X": "With missing='mean' (--missing mean), each counts as the mean of its feature.",
+    "weights": "missing='mean' fills no weights, but a weight of 0 keeps a sample out of the fit.",
+}
 
 
 def pca(
@@ -45,8 +52,10 @@ def pca(
         Subtract the mean of each feature; divide by its standard deviation, as scikit-learn's StandardScaler does.
     weights : (n,) array or name of a column, optional
         One for each sample, as for `summarize`.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop", "mean"}
         "drop" leaves out the features that are missing in every sample, and then the samples that have a gap.
+        "mean" leaves out those features too, and counts any other gap as the weighted mean of its feature, also in
+        `scores` and `transform`. That takes one more read if X is tall and the method is not iterative.
     method, tol, max_reads
         As for `svd`. Unless `method` is "exact", a few components of float32 data may be found from products in
         float32. Their singular values are then right to 100 eps of the largest.
@@ -62,7 +71,7 @@ def pca(
     (array([[0., 1., 0.]]), array([0.98]), (5000, 1))
     """
     k = checked_k(k, method)
-    preparation = Preparation.of(missing, center=center, scale=scale, drop_features=True)
+    preparation = Preparation.of(missing, center=center, scale=scale, drop_features=True, may_fill=True)
     stopping = Stopping.checked(tol, max_reads)
     shown = wants_progress(progress)
     problem = take_dataset(X, k, method, dim, weights, storage_options=storage_options)
@@ -79,7 +88,7 @@ def pca(
 def _analyze(
     problem: Problem, k: int | None, method: str | None, preparation: Preparation, stopping: Stopping, progress: bool
 ) -> Analysis:
-    with naming_columns(problem.names), keeping_bundles():
+    with naming_columns(problem.names, _FOR_GAPS), keeping_bundles():
         if k and iterates(short_side(problem.A), k, method):
             analyze = pca_iterative.analyze_wide if is_wide(problem.A) else pca_iterative.analyze_tall
             return analyze(problem, k, preparation, stopping, progress)
@@ -92,14 +101,21 @@ def _analyze_tall(
     problem: Problem, k: int | None, method: str | None, preparation: Preparation, progress: bool
 ) -> Analysis:
     passes = triangle.passes_over(problem, "X", progress)
+    present = np.ones(passes.width, bool)
+    if preparation.fills:
+        means = pca_means.read(passes, preparation)
+        present = means.present
+        components.count(k, means.rows if means.weight else 0, int(present.sum()))
+        preparation = preparation._replace(fill=means.mean)
     found = None
     if k and method is None and pca_leading.suits(problem, k, preparation):
-        found = pca_leading.components_of(pca_leading.moments_of(passes, k), k)
+        found = pca_leading.components_of(pca_leading.moments_of(passes, k, preparation.fill), k, present)
     if found is None:
-        data, present = triangle.compress(passes, preparation)
+        compressed = triangle.compress(passes, preparation)
+        present = present & compressed.present
         data_eps = eps(working_dtype(problem.A.dtype))
-        found = components.of_triangle(data, present, k, preparation, data_eps, exact=method == "exact")
-    return Analysis.after(passes, found)
+        found = components.of_triangle(compressed.data, present, k, preparation, data_eps, exact=method == "exact")
+    return Analysis.after(passes, found if preparation.fill is None else found.filling(preparation.fill, preparation))
 
 
 def take_dataset(X: MatrixLike, k: int | None, method: str | None, dim: Any, weights: Any, **options: Any) -> Problem:

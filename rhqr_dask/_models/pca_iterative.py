@@ -13,7 +13,7 @@ from .._methods import products
 from .._methods.products import Scaled, blanked, moments, shifted
 from .._reads import Chunk
 from .._sketch import SketchSpec
-from . import components
+from . import components, pca_means
 from .components import Components
 from .pca_result import Analysis
 from .pca_wide import keeping, read_scores
@@ -40,6 +40,7 @@ class _Prepared:
         # Without centring this leaves -0.0 for a negative mean, which the checksums of stored results include.
         self._scaling = Scaling(mean * preparation.center, self.divisor)
         self._statistics = statistics
+        self._preparation = preparation
         spread = np.sqrt(statistics.weight) * components.norm(deviation / self.divisor)
         level = np.sqrt(statistics.weight) * components.norm(mean / self.divisor)
         self._norm = spread if preparation.center else float(np.hypot(spread, level))
@@ -51,7 +52,8 @@ class _Prepared:
     def components(self, V: Array, s: Array) -> Components:
         present = self._statistics.present
         vectors = components.orthonormal_rows(V[present])
-        return Components.of(vectors, s / self.unit, self._norm, self._scaling, present, self._statistics.rows)
+        found = Components.of(vectors, s / self.unit, self._norm, self._scaling, present, self._statistics.rows)
+        return found.filling(self._statistics.mean, self._preparation)
 
 
 # Samples in rows
@@ -62,7 +64,12 @@ def analyze_tall(problem: Problem, k: int, preparation: Preparation, stopping: S
     request = Request("X", problem.A, SketchSpec.default(m), method="iterative", k=k)
     passes = Passes(request, progress, columns_beside(problem))
     preparation = preparation._replace(weighted=problem.weights is not None)
-    statistics = passes.reduce("means", _of_columns, preparation, m, join=_join)
+    if preparation.fills:
+        means = pca_means.read(passes, preparation, deviations=True)
+        statistics = _Statistics(means.rows, means.weight, means.mean, means.deviation, means.present)
+        preparation = preparation._replace(fill=means.mean)
+    else:
+        statistics = passes.reduce("means", _of_columns, preparation, m, join=_join)
     present = statistics.present
     components.count(k, statistics.rows if statistics.weight else 0, int(present.sum()))
     prepared = _Prepared(statistics, preparation)
@@ -156,9 +163,9 @@ def _lacking(chunks: Iterator[Chunk], preparation: Preparation, n: int) -> Array
 def _of_rows(chunks: Iterator[Chunk], preparation: Preparation) -> _Statistics:
     assert preparation.shares is not None
     parts = [_nothing(np.empty(0, bool))]
-    for piece in preparation.pieces(chunks):
+    for piece, present in preparation.features(chunks):
         mean, deviation = moments(piece.values, preparation.shares, axis=1)
-        parts.append(_Statistics(0, 0.0, mean.conj(), deviation, piece.rows_with_values()))
+        parts.append(_Statistics(0, 0.0, mean.conj(), deviation, present))
     return _stacked(parts)
 
 
@@ -172,7 +179,7 @@ def _features(chunks: Iterator[Chunk], preparation: Preparation) -> Iterator[Sca
     """The prepared features, as rows. P centres them anyway; centring full rows here too spares cancellation."""
     shares = preparation.shares
     assert shares is not None
-    for piece in preparation.pieces(chunks):
+    for piece, _ in preparation.features(chunks):
         T = blanked(piece.values, shares, 1)
         factors = 1 / preparation.scaling(*moments(T, shares, axis=1)).divisor if preparation.scale else None
         yield Scaled(shifted(T, T @ shares, axis=1).values if preparation.center else T, factors)

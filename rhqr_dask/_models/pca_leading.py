@@ -4,7 +4,7 @@ Each group of rows measures the rounding error of its Gram matrix, and is summed
 could break the promise of `svd` for the components that are wanted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._inputs import Problem
 from .._jobs import Passes
 from .._kernels import Array, blas, eps, one_blas_thread, working_dtype
 from .._kernels.probing import ProbedGram
+from .._methods.filling import filled
 from .._methods.tree import Group
 from . import components
 from .components import Components
@@ -39,25 +40,46 @@ class Moments(NamedTuple):
         return float(np.abs(np.linalg.eigvalsh(self.probed)).max()) if np.isfinite(self.probed).all() else np.inf
 
 
+class _FilledGroup(Group):
+    """The rows of a group, with the `fill` of each column in its gaps."""
+
+    def __init__(self, group: Group, fill: Array) -> None:
+        super().__init__(iter(group.chunks))
+        self._fill = fill
+
+    def tiles(self, *, gaps: bool = False, single: bool = False) -> Iterator[tuple[int, Array]]:
+        return ((row, filled(tile, self._fill, axis=0)) for row, tile in super().tiles(gaps=True, single=single))
+
+    def sample(self, m: int) -> Array | None:
+        rows = super().sample(m)
+        return None if rows is None else filled(rows, self._fill, axis=0)
+
+
 def suits(problem: Problem, k: int, preparation: Preparation) -> bool:
     m = problem.A.shape[1]
-    plain = problem.weights is None and preparation == Preparation()
+    plain = problem.weights is None and preparation._replace(fills=False, fill=None) == Preparation()
     return plain and working_dtype(problem.A.dtype) == np.float32 and m >= _LEAST_COLUMNS and 4 * k <= m
 
 
-def moments_of(passes: Passes, k: int) -> Moments:
-    return passes.merge(_add_group, k, merge=_merge)
+def moments_of(passes: Passes, k: int, fill: Array | None = None) -> Moments:
+    return passes.merge(_add_group, k, fill, merge=_merge)
 
 
-def components_of(moments: Moments, k: int) -> Components | None:
-    """None if the groups together break the promise, although each of them keeps it. That takes contrived data."""
+def components_of(moments: Moments, k: int, present: Array | None = None) -> Components | None:
+    """None if the groups together break the promise, although each of them keeps it. That takes contrived data.
+
+    By default all features are `present`.
+    """
     rows, mean, G, _ = moments
+    present = np.ones(len(G), bool) if present is None else present
+    if not present.all():
+        mean, G = mean[present], G[np.ix_(present, present)]
     with one_blas_thread():
         s, V, rounding = spectrum.leading_of(G, components.count(k, rows, len(G)))
     if not spectrum.keeps_promise(s, moments.error + rounding, _EPS):
         return None
     scaling = Preparation().scaling(mean, np.ones(len(G)))
-    found = Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, np.ones(len(G), bool), rows)
+    found = Components.of(V.T, s, float(np.sqrt(G.trace())), scaling, present, rows)
     return found._replace(products="float32")
 
 
@@ -79,7 +101,8 @@ def triangle_of(moments: Moments) -> tuple[Centred, float]:
     return Centred(rows, mean, Projection(R, np.zeros((len(R), 0)), np.zeros(0))), moments.error + float(lift.max())
 
 
-def _add_group(group: Group, k: int, before: Moments | None = None) -> Moments:
+def _add_group(group: Group, k: int, fill: Array | None, before: Moments | None = None) -> Moments:
+    group = group if fill is None else _FilledGroup(group, fill)
     sample = group.sample(1)
     with np.errstate(all="ignore"):
         own = None if sample is None else _summed(group, sample.mean(axis=0), np.dtype(np.float32))

@@ -97,9 +97,9 @@ class PCAResult(Storable, Tabulated):
         return self._noted(self._labelled(self._analysis.scores, self._samples, None))
 
     def transform(self, X: MatrixLike, *, storage_options: StorageOptions = None) -> Any:
-        """The scores of the samples in X, lazily. Features are matched by name if both have names. A gap gives NaN.
+        """The scores of the samples in X, lazily. Features are matched by name if both have names.
 
-        `storage_options` are for a URL.
+        A gap gives NaN, or with missing="mean" counts as its feature's fitted mean. `storage_options` are for a URL.
         """
         return self._noted(self._features.transform(X, self._found.projection(), storage_options))
 
@@ -151,6 +151,8 @@ class PCAResult(Storable, Tabulated):
             "explained_variance": _member(self.explained_variance, MODE),
             "explained_variance_ratio": _member(self.explained_variance_ratio, MODE),
         }
+        if found.fill is not None:
+            members["fill"] = _member(found.fill.reshape(shape), *dims)
         if scores is not None:
             along = str(self._samples.dims[0]) if self._samples and len(self._samples.dims) == 1 else "row"
             members["scores"] = Member(scores, (along, MODE))
@@ -164,6 +166,8 @@ class PCAResult(Storable, Tabulated):
         }
         if stacked := stacked_levels(axes) | stacked_levels(self._samples):
             options["stacked"] = stacked
+        if found.fill is not None:
+            options["missing"] = "mean"
         if found.products:
             options["products"] = found.products
         long = None if scores is None else "scores"
@@ -205,7 +209,8 @@ class PCAResult(Storable, Tabulated):
         axes, samples = (options[name] and stored_axes(options[name], stored) for name in ("features", "samples"))
         vectors = vectors.reshape(len(s), -1)
         found = Components(vectors, s, options["total"], mean.ravel(), scale.ravel(), options["rows"])
-        found = found._replace(products=options.get("products"))
+        fill = load(stored.arrays["fill"]).ravel() if options.get("missing") == "mean" else None
+        found = found._replace(products=options.get("products"), fill=fill)
         analysis = Analysis(found, stored.header.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
         return cls(analysis, Features(mean.size, options["columns"], axes), samples)
 

@@ -65,6 +65,7 @@ def analyze(problem: Problem, k: int | None, preparation: Preparation, progress:
     vectors = components.orthonormal_rows(features.values[present, :k])
     scaling = Scaling(features.shift[present].conj(), features.divisor[present])
     found = Components.of(vectors, s[:k], components.norm(s), scaling, present, rows)
+    found = found.filling(features.mean.conj(), preparation)
     # R^H U is off by eps s[0] / root for a sample, or by eps s[0] / s of its size for a component, whichever is less.
     if roots[kept].min() < _FAINT * roots.max() and s[k - 1] <= _FAINT * s[0]:
         return Analysis(found, scores=read_scores(X, found, weights), sources=[X])
@@ -102,6 +103,7 @@ class _FeatureRows(NamedTuple):
     """Each field has a row for each feature."""
 
     values: Array
+    mean: Array
     shift: Array
     divisor: Array
     present: Array
@@ -110,13 +112,13 @@ class _FeatureRows(NamedTuple):
 def _prepared(chunks: Iterable[Chunk], preparation: Preparation) -> Iterator[tuple[Piece, _FeatureRows]]:
     """Each piece, and its features centred and scaled. Their values overwrite those of the piece before."""
     buffer = np.empty((0, 0))
-    for piece in preparation.pieces(chunks, dense=True):
+    for piece, present in preparation.features(chunks, dense=True):
         if len(buffer) < len(piece.values):
             buffer = aligned_empty(piece.values.shape, piece.values.dtype)
-        yield piece, _features_of(piece, preparation, buffer[: len(piece.values)])
+        yield piece, _features_of(piece, present, preparation, buffer[: len(piece.values)])
 
 
-def _features_of(piece: Piece, preparation: Preparation, out: Array) -> _FeatureRows:
+def _features_of(piece: Piece, present: Array, preparation: Preparation, out: Array) -> _FeatureRows:
     """Centre and scale each feature, which is a row here, over the samples in which it has no gap."""
     shares = preparation.shares
     assert shares is not None
@@ -134,7 +136,7 @@ def _features_of(piece: Piece, preparation: Preparation, out: Array) -> _Feature
     scaling = preparation.scaling(mean, deviation)
     if preparation.scale or not preparation.center:
         np.divide(rest if preparation.center else piece.values, scaling.divisor[:, None], out=out)
-    return _FeatureRows(out, scaling.shift, scaling.divisor, piece.rows_with_values())
+    return _FeatureRows(out, mean, scaling.shift, scaling.divisor, present)
 
 
 def _tiles(chunks: Iterable[Chunk], preparation: Preparation, lacking: Array) -> Iterator[tuple[int, Array]]:
@@ -217,7 +219,7 @@ def _merge(parts: list[_SampleTriangle]) -> _SampleTriangle:
 
 def _of_features(chunks: Iterator[Chunk], preparation: Preparation, M: Array) -> _FeatureRows:
     """The prepared features, with their values multiplied by M."""
-    parts = [_FeatureRows(M[:0], np.empty(0), np.empty(0), np.empty(0, bool))]
+    parts = [_FeatureRows(M[:0], np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))]
     parts += [rows._replace(values=rows.values @ M) for _, rows in _prepared(chunks, preparation)]
     return _stacked(parts)
 

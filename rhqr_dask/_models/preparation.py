@@ -14,14 +14,15 @@ import numpy as np
 
 from .._inputs import Problem
 from .._kernels import Array, eps
-from .._methods.products import completed
+from .._methods.filling import filled, has_gaps, observed
+from .._methods.products import blanked, completed
 from .._reads import BadEntry, BadEntryError, Chunk, as_columns, check_rows
 from .._sketch import check_choice
 from .._types import Block
 
 
 class Piece(NamedTuple):
-    """Consecutive rows of a chunk, with zeros in their gaps."""
+    """Consecutive rows of a chunk. If samples with gaps are dropped, it has zeros in those gaps."""
 
     row: int  # the number of the first row, counted within the chunks of the task
     values: Block
@@ -50,19 +51,40 @@ class Preparation(NamedTuple):
     drop_features: bool = False  # whether a feature that every sample lacks is left out first, so that they stay
     weighted: bool = False  # for samples in rows: whether the weight of each is read with it, as the last column
     shares: Array | None = None  # for samples in columns: their weights, which add up to 1; 0 for a dropped one
+    fills: bool = False  # whether a gap counts as the mean of its feature
+    fill: Array | None = None  # for samples in rows: those means, once a read has found them
 
     @classmethod
-    def of(cls, missing: str, *, center: bool = True, scale: bool = False, drop_features: bool = False) -> Self:
-        drop = check_choice("missing", missing, ("raise", "drop")) == "drop"
-        return cls(bool(center), bool(scale), drop, drop and drop_features)
+    def of(
+        cls,
+        missing: str,
+        *,
+        center: bool = True,
+        scale: bool = False,
+        drop_features: bool = False,
+        may_fill: bool = False,
+    ) -> Self:
+        if isinstance(missing, str) and missing == "mean" and not may_fill:
+            raise ValueError(
+                "missing='mean' is for pca alone: a summary takes one read, and a regression on filled gaps reports "
+                "errors that are too small. Pass missing='drop', or fill the gaps first."
+            )
+        check_choice("missing", missing, ("raise", "drop", "mean") if may_fill else ("raise", "drop"))
+        drop = missing == "drop"
+        return cls(bool(center), bool(scale), drop, drop and drop_features, fills=missing == "mean")
 
     def pieces(self, chunks: Iterable[Chunk], *, dense: bool = False, single: bool = False) -> Iterator[Piece]:
         """A piece may overwrite the one before. Unless `dense`, a sparse chunk without gaps stays in CSR form.
 
-        With `single`, dense values may stay in single precision.
+        With `single`, dense values may stay in single precision. Gaps that count as a mean are NaN until there is
+        a `fill`. For samples in columns, `features` fills them.
         """
+        allowed = self.drop or self.fills
         for chunk in chunks:
-            pieces = chunk.tiles(0, gaps=self.drop, single=single) if dense else chunk.pieces(0, gaps=self.drop)
+            if dense:
+                pieces = chunk.tiles(0, gaps=allowed, single=single)
+            else:
+                pieces = chunk.pieces(0, gaps=allowed, sparse_gaps=self.fills)
             for row, values in pieces:
                 gaps = np.isnan(values) if self.drop and isinstance(values, np.ndarray) else None
                 if gaps is not None and gaps.any():
@@ -74,6 +96,10 @@ class Preparation(NamedTuple):
                     values = values[:, :-1]
                     if (weights < 0).any():
                         raise chunk.bad_entry(row + int(np.argmax(weights < 0)), chunk.width - 1, "a negative number")
+                    if self.fills and np.isnan(weights).any():
+                        raise chunk.bad_entry(row + int(np.argmax(np.isnan(weights))), chunk.width - 1, "a NaN")
+                if self.fill is not None:
+                    values = filled(values, self.fill, axis=0)
                 yield from self._completed(Piece(chunk.offset + row, values, weights, gaps))
 
     def _completed(self, piece: Piece) -> Iterator[Piece]:
@@ -81,6 +107,17 @@ class Preparation(NamedTuple):
         for row, values in completed(piece.values, weights, axis):
             own = None if piece.weights is None else piece.weights[row : row + values.shape[0]]
             yield piece._replace(row=piece.row + row, values=values, weights=own)
+
+    def features(self, chunks: Iterable[Chunk], *, dense: bool = False) -> Iterator[tuple[Piece, Array]]:
+        """For samples in columns: the pieces, and which of their features are present. The others are zero."""
+        assert self.shares is not None
+        for piece in self.pieces(chunks, dense=dense):
+            if self.fills and has_gaps(piece.values):
+                mean, share = observed(piece.values, self.shares, axis=1)
+                values = blanked(filled(piece.values, mean, axis=1), share, axis=0)
+                yield piece._replace(values=values), share > 0
+            else:
+                yield piece, piece.rows_with_values()
 
     def scaling(self, mean: Array, deviation: Array) -> Scaling:
         """A feature that varies by no more than the rounding of its mean is constant, and is not divided."""
@@ -133,8 +170,13 @@ def weights_in_memory(problem: Problem, preparation: Preparation) -> Array:
 
 
 @contextmanager
-def naming_columns(names: Mapping[str, Sequence[Hashable]]) -> Iterator[None]:
-    """Reports a bad entry with the name of its column, and with the fixes that these calls have."""
+def naming_columns(
+    names: Mapping[str, Sequence[Hashable]], for_gaps: Mapping[str, str] | None = None
+) -> Iterator[None]:
+    """Reports a bad entry with the name of its column, and with the fixes that these calls have.
+
+    `for_gaps` has what else a call can do about a gap, by the label of the matrix.
+    """
     try:
         yield
     except BadEntryError as error:
@@ -146,6 +188,8 @@ def naming_columns(names: Mapping[str, Sequence[Hashable]]) -> Iterator[None]:
         fix = "Replace it, or leave that row out."
         if entry.value in ("a NaN", "a masked entry"):
             fix = "Fill such entries, or pass missing='drop' (--missing drop) to leave their rows out."
+            if for_gaps and (other := for_gaps.get(entry.label or "")):
+                fix += f" {other}"
         if entry.label == "b" and not entry.alone:
             rest = "leave its name out of b" if own else f"pass numpy.delete(b, {entry.column}, axis=1)"
             fix += f" To go on without that column, {rest}."

@@ -178,9 +178,11 @@ class Chunk:
         self._note_fingerprint(state)
         return matrix
 
-    def pieces(self, start: int | None = None, *, gaps: bool = False) -> Iterator[tuple[int, Block]]:
-        """As `tiles`, but a sparse chunk without gaps comes as one CSR matrix."""
-        if self._matrix is not None and self._scanned:
+    def pieces(
+        self, start: int | None = None, *, gaps: bool = False, sparse_gaps: bool = False
+    ) -> Iterator[tuple[int, Block]]:
+        """As `tiles`, but a sparse chunk without gaps comes as one CSR matrix. With `sparse_gaps`, so does any."""
+        if self._matrix is not None and (self._scanned or (sparse_gaps and not np.isinf(self._matrix.data).any())):
             return iter([((self.start or 0) if start is None else start, self._matrix)])
         return self.tiles(start, gaps=gaps)
 

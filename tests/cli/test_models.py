@@ -39,3 +39,16 @@ def test_pca_of_a_field(run, name):
     assert (code, out) == (0, f"{expected}\nwrote p.zarr\n") and "100%" in err
     xarray.testing.assert_allclose(rq.open_zarr("p.zarr").components, expected.components)
     assert "already exists" in run(line)[2] and run(f"{line} --resume")[0] == run("verify p.zarr")[0] == 0
+
+
+def test_pca_fills_gaps_and_regress_does_not(run):
+    X = normal(200, 4)
+    X[::7, 1] = np.nan
+    np.save("X.npy", X)
+    assert "--missing mean" in run("pca X.npy")[2]
+    code, out, _ = run("pca X.npy p.zarr -k 2 --missing mean")
+    expected = rq.pca(np.where(np.isnan(X), np.nanmean(X, axis=0), X), 2)
+    assert (code, out) == (0, f"{expected}\nwrote p.zarr\n")
+    np.testing.assert_allclose(rq.open_zarr("p.zarr").transform(X), expected.scores, atol=1e-12)
+    with pytest.raises(SystemExit, match="2"):
+        run("regress X.npy b.npy --missing mean")

@@ -95,6 +95,10 @@ def _pca(X, **options):
     return found.components, found.singular_values, found.scores
 
 
+def _with_gaps(W):
+    return W + np.where(normal(*W.shape, seed=2) > 1.5, np.nan, 0).astype(W.dtype)
+
+
 def _regress(W):
     fit = rq.summarize(W, _beside(W, 2)).regress()
     return fit.coef, fit.stderr, fit.predict(W)
@@ -122,6 +126,8 @@ CALLS = {
     "pca iterative": lambda W: _pca(W, method="iterative"),
     "pca wide": lambda W: _pca(W.T, method="exact"),
     "pca wide iterative": lambda W: _pca(W.T, method="iterative"),
+    "pca filled": lambda W: _pca(_with_gaps(W), missing="mean"),
+    "pca wide filled": lambda W: _pca(_with_gaps(W).T, missing="mean", method="exact"),
     "regress": _regress,
     "gmres": lambda W: rq.gmres(*_square(W)),
     "gmres transposed": _gmres_of_transpose,
