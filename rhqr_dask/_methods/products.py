@@ -61,10 +61,13 @@ def _is_full(T: SparseMatrix, axis: int) -> Array:
     return counts == T.shape[axis]
 
 
+def _stored_weight(T: SparseMatrix, weights: Array, axis: int) -> Array:
+    return weighted_sums(with_entries(T, np.ones(T.nnz)), weights, axis)
+
+
 def absent_weight(T: SparseMatrix, weights: Array, axis: int) -> Array:
     """The weight of the absent entries of each line. It is a difference, so it has few digits where it is small."""
-    stored = weighted_sums(with_entries(T, np.ones(T.nnz)), weights, axis)
-    return np.maximum(weights.sum() - stored, 0) * ~_is_full(T, axis)
+    return np.maximum(weights.sum() - _stored_weight(T, weights, axis), 0) * ~_is_full(T, axis)
 
 
 def completed(T: Block, weights: Array | None, axis: int, first: int = 0) -> Iterator[tuple[int, Block]]:
@@ -76,7 +79,9 @@ def completed(T: Block, weights: Array | None, axis: int, first: int = 0) -> Ite
         yield first, T
         return
     own = np.ones(T.shape[axis]) if weights is None else weights
-    lines = np.flatnonzero((absent_weight(T, own, axis) < _LEAST_ABSENT * own.sum()) & ~_is_full(T, axis))
+    lines = np.flatnonzero(_stored_weight(T, own, axis) > (1 - _LEAST_ABSENT) * own.sum())
+    if len(lines):
+        lines = lines[~_is_full(T, axis)[lines]]
     if len(lines) * len(own) <= max(T.nnz, _FEW_ENTRIES) or T.shape[0] == 1:
         yield first, _with_zeros(T, lines, axis) if len(lines) else T
         return
