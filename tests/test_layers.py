@@ -5,8 +5,8 @@ from pathlib import Path
 
 import rhqr_dask
 
-LAYERS = ["_cli", "_models", "_linalg", "_krylov", "_jobs", "_store", "_methods", "_reads", "_inputs"]
-LAYERS += ["dense", "_core", "_sketch", "_kernels"]
+LAYERS = ["_cli", "_estimators", "_models", "_linalg", "_krylov", "_jobs", "_store", "_methods"]
+LAYERS += ["_reads", "_inputs", "dense", "_core", "_sketch", "_kernels"]
 ROOT = Path(rhqr_dask.__file__).parent
 
 

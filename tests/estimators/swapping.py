@@ -1,0 +1,89 @@
+"""Runs scikit-learn's own tests with our estimators in place of its own, and writes their outcomes as JSON.
+
+python tests/estimators/swapping.py outcomes.json [--every-case]
+"""
+
+import functools
+import inspect
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from sklearn import decomposition, linear_model
+from sklearn.linear_model import _base
+
+from rhqr_dask import estimators
+
+MODULES = [
+    "sklearn.decomposition.tests.test_pca",
+    "sklearn.decomposition.tests.test_incremental_pca",
+    "sklearn.linear_model.tests.test_base",
+    "sklearn.linear_model.tests.test_ridge",
+]
+OURS = re.compile(r"\b(PCA|IncrementalPCA|LinearRegression|Ridge)\b")
+
+# Parameters that choose a solver, which has no effect here, or one of SciPy's equivalent classes of sparse matrix.
+IDLE = {"solver", "svd_solver", "other_svd_solver", "copy", "sparse_container", "csr_container", "X_container"}
+
+
+@functools.cache
+def names_ours(function):
+    """Whether its code names one of our classes: itself, in its decorators, or in a function of its module."""
+    code = re.sub(r'""".*?"""|#[^\n]*', "", inspect.getsource(function), flags=re.DOTALL)
+    module = inspect.getmodule(function)
+    named = (getattr(module, word, None) for word in set(re.findall(r"\w+", code)))
+    helpers = [own for own in named if inspect.isfunction(own) and own.__module__ == module.__name__]
+    return bool(OURS.search(code)) or any(names_ours(own) for own in helpers if own.__name__ != function.__name__)
+
+
+def thinned(items):
+    """One of each set of cases that differ only in idle parameters. The sets take turns, so as to vary those."""
+    sets = {}
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        sparse = any(callable(value) and "sparse" in value.__module__ for name, value in given.items() if name in IDLE)
+        others = [(name, repr(value)) for name, value in given.items() if name not in IDLE]
+        sets.setdefault((item.function, sparse, *others), []).append(item)
+    return [cases[turn % len(cases)] for turn, cases in enumerate(sets.values())]
+
+
+class Recorder:
+    def __init__(self, every_case):
+        self.every_case = every_case
+        self.outcomes = {}
+
+    def pytest_collection_modifyitems(self, items):
+        ours = [item for item in items if names_ours(item.function)]
+        items[:] = ours if self.every_case else thinned(ours)
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self, item, call):
+        report = yield
+        if call.when == "call" or not report.passed:
+            lines = [str(entry.statement) for entry in call.excinfo.traceback.filter(in_tests)] if report.failed else []
+            error = "\n".join([*lines, call.excinfo.exconly()]) if report.failed else ""
+            self.outcomes[f"{item.path.stem}::{item.name}"] = {"outcome": report.outcome, "error": error}
+        return report
+
+
+def in_tests(entry):
+    return Path(entry.path).name.startswith("test_")
+
+
+def main(path, *flags):
+    os.environ["SKLEARN_SKIP_NETWORK_TESTS"] = "1"
+    decomposition.PCA = estimators.PCA
+    decomposition.IncrementalPCA = estimators.IncrementalPCA
+    linear_model.LinearRegression = _base.LinearRegression = estimators.LinearRegression
+    linear_model.Ridge = estimators.Ridge
+    recorder = Recorder("--every-case" in flags)
+    status = pytest.main(["-q", "--tb=no", "-p", "no:cacheprovider", "--pyargs", *MODULES], [recorder])
+    Path(path).write_text(json.dumps(recorder.outcomes))
+    return 0 if status == pytest.ExitCode.TESTS_FAILED else status
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
