@@ -90,8 +90,8 @@ class OneRead(base.BaseEstimator):
         names_a_column = isinstance(found, Table) and isinstance(weights, int | np.integer) and found.has(weights)
         weight = None if names_a_column else as_scalar(weights)
         columns = self._among(found) if spare_columns else None
-        # take_problem needs the labels that `found` has lost, to compare them with those of y.
-        given = found if isinstance(found, Table) and labels_along(X, 0) is None else X
+        # A path is opened only once. But `found` has lost the labels of a frame or an xarray, which must be compared.
+        given = found if all(labels_along(X, axis) is None for axis in (0, 1)) else X
         problem = take(given, y, weights if weight is None else None, columns=columns)
         self._match(problem, reset)
         problem = _lined_up(problem)._replace(names={})

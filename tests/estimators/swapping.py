@@ -7,6 +7,7 @@ import functools
 import inspect
 import json
 import os
+import random
 import re
 import sys
 from pathlib import Path
@@ -23,31 +24,35 @@ MODULES = [
     "sklearn.linear_model.tests.test_base",
     "sklearn.linear_model.tests.test_ridge",
 ]
-OURS = re.compile(r"\b(PCA|IncrementalPCA|LinearRegression|Ridge)\b")
+OURS = re.compile(r"\b(PCA|IncrementalPCA|LinearRegression|Ridge)\(")
 
 # Parameters that choose a solver, which has no effect here, or one of SciPy's equivalent classes of sparse matrix.
 IDLE = {"solver", "svd_solver", "other_svd_solver", "copy", "sparse_container", "csr_container", "X_container"}
+MOST_CASES = 4
 
 
 @functools.cache
-def names_ours(function):
-    """Whether its code names one of our classes: itself, in its decorators, or in a function of its module."""
+def makes_ours(function):
+    """Whether its code makes one of our classes: itself, in its decorators, or in a function of its module."""
     code = re.sub(r'""".*?"""|#[^\n]*', "", inspect.getsource(function), flags=re.DOTALL)
     module = inspect.getmodule(function)
     named = (getattr(module, word, None) for word in set(re.findall(r"\w+", code)))
     helpers = [own for own in named if inspect.isfunction(own) and own.__module__ == module.__name__]
-    return bool(OURS.search(code)) or any(names_ours(own) for own in helpers if own.__name__ != function.__name__)
+    return bool(OURS.search(code)) or any(makes_ours(own) for own in helpers if own.__name__ != function.__name__)
 
 
 def thinned(items):
-    """One of each set of cases that differ only in idle parameters. The sets take turns, so as to vary those."""
-    sets = {}
-    for item in items:
+    """Up to MOST_CASES of each test, drawn with a fixed seed, no two of which differ only in idle parameters."""
+    tests = {}
+    for item in random.Random(0).sample(items, len(items)):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         sparse = any(callable(value) and "sparse" in value.__module__ for name, value in given.items() if name in IDLE)
         others = [(name, repr(value)) for name, value in given.items() if name not in IDLE]
-        sets.setdefault((item.function, sparse, *others), []).append(item)
-    return [cases[turn % len(cases)] for turn, cases in enumerate(sets.values())]
+        tests.setdefault(item.function, {}).setdefault((sparse, *others), item)
+    # Tests of RidgeCV are left out. They fit ours hundreds of times, only as their yardstick.
+    chosen = [list(cases.values()) for test, cases in tests.items() if "cv" not in test.__name__]
+    kept = {item for cases in chosen for item in cases[:MOST_CASES]}
+    return [item for item in items if item in kept]
 
 
 class Recorder:
@@ -56,7 +61,7 @@ class Recorder:
         self.outcomes = {}
 
     def pytest_collection_modifyitems(self, items):
-        ours = [item for item in items if names_ours(item.function)]
+        ours = [item for item in items if makes_ours(item.function)]
         items[:] = ours if self.every_case else thinned(ours)
 
     @pytest.hookimpl(wrapper=True)

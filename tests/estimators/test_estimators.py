@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from sklearn import base, decomposition, linear_model
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from rhqr_dask.estimators import PCA, LinearRegression, Ridge
+from rhqr_dask.estimators import PCA, IncrementalPCA, LinearRegression, Ridge
 from tests.matrices import normal
 from tests.probes import counted
 
@@ -20,7 +21,7 @@ X = normal(900, 6) * np.arange(1, 7) + 5
 Y = X @ normal(6, 2, seed=1) + normal(900, 2, seed=2)
 
 
-@parametrize_with_checks([PCA(), LinearRegression(), Ridge()])
+@parametrize_with_checks([PCA(), IncrementalPCA(), LinearRegression(), Ridge()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -71,6 +72,57 @@ def test_a_very_wide_fit():
     assert_allclose(model.components_, decomposition.PCA(3, svd_solver="full").fit(wide).components_, atol=1e-12)
     with pytest.raises(ValueError, match="on a new estimator"):
         model.partial_fit(wide)
+
+
+PAIRS = [
+    (PCA, decomposition.PCA),
+    (IncrementalPCA, decomposition.IncrementalPCA),
+    (LinearRegression, linear_model.LinearRegression),
+    (Ridge, linear_model.Ridge),
+]
+
+
+@pytest.mark.parametrize(("ours", "peer"), PAIRS)
+def test_every_argument_method_and_attribute_is_there(ours, peer):
+    own, theirs = (
+        {p.name: (p.kind, p.default) for p in inspect.signature(kind).parameters.values()} for kind in (ours, peer)
+    )
+    if ours is LinearRegression:
+        assert own.pop("tol")[1] is None
+        theirs.pop("tol", None)
+    assert own == theirs
+    fitted = ours().fit(X, Y)
+    assert [name for name in dir(peer().fit(X, Y)) if name[0] != "_" and name not in dir(fitted)] == []
+    assert b"rhqr_dask.estimators" in pickle.dumps(ours)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        PCA(-1),
+        PCA(1.0),
+        PCA("all"),
+        PCA(7),
+        PCA(svd_solver="lapack"),
+        PCA(random_state="0"),
+        IncrementalPCA(0.5),
+        IncrementalPCA(7),
+        IncrementalPCA(batch_size=0),
+        LinearRegression(tol=-1),
+        LinearRegression(positive="no"),
+        Ridge([1, -1]),
+        Ridge([1, 2, 3]),
+        Ridge(np.inf),
+        Ridge("1"),
+        Ridge(solver="qr"),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_a_bad_argument_is_named(estimator, method):
+    (name,) = [name for name, value in estimator.get_params().items() if value != vars(type(estimator)())[name]]
+    with pytest.raises(ValueError, match=f"^{name}"):
+        getattr(base.clone(estimator), method)(da.from_array(X), Y)
 
 
 def test_masked_entries_are_no_data():
