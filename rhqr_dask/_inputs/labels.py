@@ -32,7 +32,7 @@ def level_of(value: object) -> Level:
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real | Decimal) and math.isfinite(value):
-        return int(value) if value == int(value) else float(str(value))  # type: ignore[call-overload]
+        return int(value) if value == int(value) else float(str(value))  # type: ignore[arg-type]
     if isinstance(value, datetime.datetime):
         utc = value.astimezone(datetime.UTC).replace(tzinfo=None) if value.tzinfo else value
         return str(np.datetime_as_string(np.datetime64(utc), "auto"))
@@ -95,6 +95,11 @@ class Run(NamedTuple):
     def rows(self) -> int:
         return self.count if self.codes is None else len(self.codes)
 
+    @property
+    def nbytes(self) -> int:
+        arrays = [*(self.entries if isinstance(self.entries, Texts) else [self.entries]), self.codes]
+        return sum(array.nbytes for array in arrays if array is not None)
+
     def taken(self, codes: Array, declared: bool = False) -> "Run":
         """These of its rows, with a gap for -1."""
         if self.codes is not None:
@@ -156,16 +161,15 @@ class Labels:
         return block if isinstance(block, Labels) else cls([Run.of(block.reshape(-1))])
 
     @classmethod
-    def joined(cls, parts: Iterable["Labels"]) -> "Labels":
-        return cls([run for part in parts for run in part.runs])
+    def joined(cls, blocks: Iterable[Any]) -> "Labels":
+        return cls([run for block in blocks for run in cls.of(block).runs])
 
     @property
     def shape(self) -> tuple[int, int]:
         return sum(run.rows for run in self.runs), 1
 
     def __sizeof__(self) -> int:
-        parts = ((*run.entries, run.codes) if isinstance(run.entries, Texts) else run[:2] for run in self.runs)
-        return sum(array.nbytes for arrays in parts for array in arrays if array is not None)
+        return sum(run.nbytes for run in self.runs)
 
     def placed(self) -> Iterator[tuple[slice, Run]]:
         """Each run with its rows."""

@@ -34,7 +34,7 @@ def _keys_of_texts(keys: Array, offsets: Array, data: Array) -> None:
         first, end = offsets[i], offsets[i + 1]
         digits = first + (end - first > 1 and data[first] == ord("-"))
         if 0 < end - digits <= 18 and (data[digits] != ord("0") or end - first == 1):
-            value, j = 0, digits
+            value, j = np.int64(0), digits
             while j < end and ord("0") <= data[j] <= ord("9"):
                 value = 10 * value + (np.int64(data[j]) - ord("0"))
                 j += 1

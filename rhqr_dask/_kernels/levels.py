@@ -91,9 +91,9 @@ def _less_effects(out: Array, values: Array, shift: Array, effects: Array, codes
 
 
 def scored(rows: Array, coef: Array, units: Array, probe: Array, weights: Array | None) -> tuple[Array, Array, Array]:
-    """For rows [X y] and their residuals r = (y - [1 X] coef^T) * units: weights * r, and two sums that tell data apart.
+    """For rows [X y] and their residuals r = (y - [1 X] coef^T) * units: weights * r, and two sums.
 
-    Those are [1 X y]^H W [1 X] probe, and r^H W r for each column of r.
+    Those tell data apart. They are [1 X y]^H W [1 X] probe, and r^H W r for each column of r.
     """
     scores = np.zeros((len(rows), len(coef)), rows.dtype)
     probed = np.zeros(1 + rows.shape[1], rows.dtype)

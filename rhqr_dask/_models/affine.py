@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._core.crossings import spans
-from .._inputs import Axes, Table, as_array, find_columns, labelled, labels_along, recognize
+from .._inputs import Axes, Labels, Table, as_array, find_columns, labelled, labels_along, recognize
 from .._kernels import Array, double, working_dtype
 from .._methods.filling import filled
 from .._methods.products import shifted
@@ -127,7 +127,7 @@ def _dtype_of(X: da.Array, affine: Affine) -> np.dtype:
 def _of_levels(chunk: Chunk, affine: Affine, effects: Sequence[tuple[Factor, Array]], dtype: np.dtype) -> Array:
     result = _of_chunk(chunk, affine, chunk.dtype)
     for labels, (factor, M) in zip(chunk.beside, effects, strict=True):
-        own, codes = coded(labels, factor.name)
+        own, codes = coded(Labels.of(labels), factor.name)
         if (unseen := np.flatnonzero((places := factor.places(own.levels)) < 0)).size:
             raise factor.unseen(own.only(unseen).levels, "X")
         result += np.concatenate([M[places], np.full((1, M.shape[1]), np.nan)])[codes]

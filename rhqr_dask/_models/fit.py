@@ -236,7 +236,7 @@ class Fit(Tabulated):
             yield f"Left out, since nothing but rounding varies in them: {listed(left_out)}."
         if (dependent := self._found.dependent & ~self._left_out).any() and not model.ridge:
             tied = [name for name, own in zip(names, dependent, strict=True) if own]
-            yield f"These columns depend on each other, so the data do not determine their coefficients: {listed(tied)}."
+            yield f"The data do not determine the coefficients of these dependent columns: {listed(tied)}."
         if model.ridge:
             yield "The errors, tests and intervals leave out the bias of the ridge."
         if note := model.note_on_gaps():

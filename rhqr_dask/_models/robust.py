@@ -132,7 +132,7 @@ def _take(model: Model, given: Given) -> tuple[Problem, Array, Array]:
         if b is None and model.responses and set(model.responses) <= set(own):
             b = Names(named(model.responses))
         if weights is None and model.weights in own:
-            weights = Names(named([model.weights]))  # type: ignore[list-item]
+            weights = Names(named([model.weights]))
         if features.names:
             columns = named([features.names[j] for j in needed])
     if b is None:

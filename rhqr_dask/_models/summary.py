@@ -1,7 +1,7 @@
 """`summarize` and `Summary`: one read leaves a triangle, from which regression and PCA follow."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -212,7 +212,7 @@ class Summary:
         numbers = self._contents.numbers
         dummies = dict(zip(self._layout.categorical, self._features.dummies(), strict=True))
         found = [*range(numbers), *dummies.values()] if columns is None else self._named(columns, dummies)
-        chosen = []
+        chosen: list[int] = []
         has_constant = intercept
         for own in found:
             chosen += [own] if isinstance(own, int) else own[has_constant:]
@@ -352,8 +352,7 @@ def summarize(
     (array([1., 2., 3.]), 4.0)
     """
     preparation = Preparation.of(missing)
-    names = [] if categorical is None else list(categorical) if _is_list(categorical) else [categorical]  # type: ignore[arg-type]
-    problem = _problem(A, b, weights, names, storage_options)
+    problem = _problem(A, b, weights, _as_list(categorical), storage_options)
     passes = triangle.passes_over(problem, "A", wants_progress(progress))
     way = None
     if factors := _Layout.of(problem).categorical:
@@ -365,8 +364,10 @@ def summarize(
     return Summary(Contents.of(compressed, _precision(problem)), _About.of(problem))
 
 
-def _is_list(names: object) -> bool:
-    return hasattr(names, "__iter__") and not isinstance(names, str | bytes)
+def _as_list(names: Any) -> list[Hashable]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str | bytes) else [names]
 
 
 def _problem(A: Any, b: Any, weights: Any, categorical: Sequence[Hashable], storage_options: StorageOptions) -> Problem:
