@@ -136,10 +136,12 @@ class Table(ABC):
         picks = [self.picks[j] for j in positions]
         if bad := [pick.column for pick in picks if isinstance(pick.column.kind, str)]:
             found = ", ".join(f"{column.name!r} ({column.kind})" for column in bad[:10])
+            names = [column.name for column in bad[:10] if label == "A" and not _NESTED.match(str(column.kind))]
             raise TypeError(
                 f"{label} has columns that do not hold numbers: {found}. {self._hint}Encode them as numbers, with "
                 "astype(float) if they are numbers kept as objects, or leave them out: "
                 f"{self._leaving_out(label, [column.name for column in bad])}."
+                + (f" summarize takes levels as they are: categorical={names} (--categorical)." if names else "")
             )
         return Selection(picks, working_dtype(np.result_type(*{pick.column.kind for pick in picks} or [float]), label))
 

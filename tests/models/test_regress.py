@@ -240,7 +240,8 @@ def test_a_fit_prints_as_a_table_with_escaped_names():
     s = rq.summarize(frame, "y&")
     fit = s.regress()
     lines = repr(fit).splitlines()
-    assert lines[0].startswith("Fit of y&: 3,000 rows, R^2 1") and lines[1].split() == ["coef", "stderr", "t"]
+    assert lines[0].startswith("Fit of y&: 3,000 rows, R^2 1")
+    assert lines[1].split() == ["coef", "stderr", "t", "p", "2.5%", "97.5%"]
     assert len(lines) == 5 and lines[3].split()[:3] == ["<img", "src=x>", "2"] and "\x1b" not in repr(fit) + repr(s)
     for html in (fit._repr_html_(), s._repr_html_()):
         assert "&lt;img src=x&gt;" in html and "<img" not in html and "y&amp;" in html

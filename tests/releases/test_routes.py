@@ -17,6 +17,8 @@ RECORDED = json.loads(Path(__file__).with_name("routes.json").read_text())
 
 # The release lost digits in fits with dependent columns. The tests of lstsq and regress hold these to LAPACK.
 CORRECTED = ["lstsq: singular", "summary: singular", "summary: wide"]
+# It also rounded predictions to the precision of X.
+CORRECTED += ["summary: float32"]
 
 
 @pytest.fixture(autouse=True)

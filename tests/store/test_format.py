@@ -161,7 +161,7 @@ def _edit_header(path, **changes):
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"), [({"format_version": 3}, "version 3.*Upgrade"), ({"complete": False}, "unfinished.*resume")]
+    ("changes", "message"), [({"format_version": 4}, "version 4.*Upgrade"), ({"complete": False}, "unfinished.*resume")]
 )
 def test_unfinished_and_newer_stores_are_refused(changes, message, tmp_path):
     path = shutil.copytree(FIXTURES / "reconstruct-sparse.zarr", tmp_path / "copy")
