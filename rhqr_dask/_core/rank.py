@@ -85,7 +85,7 @@ class Pseudoinverse:
     def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None, judged: Array | None = None) -> None:
         """`judged` is a triangle with the same null space, to which the `rounding` belongs. By default it is R."""
         self._R = R
-        self.dependent = np.zeros(len(R), bool)  # the columns whose coefficients the data do not determine
+        self.null = np.zeros((len(R), 0))  # a basis of the combinations that are zero, without noise; none with rcond
         unit, norms = rounding.scaled(R if judged is None else judged)
         self.rank, cutoff = _rank_and_cutoff(unit, rounding)
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
@@ -105,15 +105,25 @@ class Pseudoinverse:
     def s(self) -> Array:
         return scipy.linalg.svdvals(self._R)
 
+    @property
+    def dependent(self) -> Array:
+        """The columns whose coefficients the data do not determine."""
+        return self.null.any(axis=1)
+
     def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
         Vh = svd(unit)[2][: self.rank]
         chosen = _pivots(Vh)[: self.rank]
         # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
         weights = np.linalg.solve(Vh[:, chosen], Vh)
-        lengths = np.maximum(np.linalg.norm(unit, axis=0), 1)
-        weights[np.abs(weights) * lengths[chosen, None] < cutoff] = 0
-        self.dependent[:] = True
-        self.dependent[chosen] = np.delete(weights, chosen, axis=1).any(axis=1)
+        lengths = np.linalg.norm(unit, axis=0)
+        noise = np.abs(weights) * np.maximum(lengths[chosen, None], 1) < cutoff
+        # A column with a large mean is short here, so that a weight on it may be large and still add nothing.
+        noise |= np.abs(weights) * lengths[chosen, None] < cutoff * np.minimum(lengths, 1)
+        weights[noise] = 0
+        self.null = np.eye(len(unit), dtype=weights.dtype)
+        with np.errstate(over="ignore"):
+            self.null[chosen] -= weights * norms / norms[chosen, None]
+        self.null = np.delete(self.null, chosen, axis=1)
         # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
         B = adjoint(weights * norms)
         order = np.argsort(-norms, kind="stable")

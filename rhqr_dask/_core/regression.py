@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels import Array, adjoint, column_norms, eps
 from .centred import Centred
+from .constant import Constant
 from .evenness import Rounded
 from .least_squares import Projection, combine_norms, project_small
 from .rank import Pseudoinverse, Rounding, norms_outside
@@ -26,6 +27,7 @@ class Estimates(NamedTuple):
     freedom: float  # the degrees of freedom that are left
     has_constant: bool  # whether r2 is about the mean
     dependent: Array  # the columns whose coefficients the data do not determine
+    constant: "tuple[Constant, Estimates] | None" = None  # if this is a fit with an intercept under other names
 
 
 def regress(
@@ -39,7 +41,29 @@ def regress(
     """`even` has the same rows with even rounding errors, if those of `data` are not."""
     chosen = np.asarray(columns, np.intp)
     centred = _Problem.of(data, chosen, True, rounding, even)
-    problem = centred if intercept else _Problem.of(data, chosen, False, rounding, even)
+    if intercept:
+        return _estimates(data, chosen, centred, centred, ridge)
+    if not ridge and (constant := Constant.among(data.mean[chosen], centred.inverse.null)):
+        return _without_intercept(data, chosen, _estimates(data, chosen, centred, centred, ridge), constant)
+    return _estimates(data, chosen, _Problem.of(data, chosen, False, rounding, even), centred, ridge)
+
+
+def _without_intercept(data: Centred, chosen: Array, found: Estimates, constant: Constant) -> Estimates:
+    F = np.hstack([found.F, np.zeros((len(chosen), 1))])
+    return found._replace(
+        coef=constant.spread(found.intercept, found.coef),
+        intercept=np.zeros_like(found.intercept),
+        F=constant.spread(np.append(-data.mean[chosen] @ found.F, 1 / data.root_weight), F),
+        intercept_factor=0.0,
+        rank=found.rank + 1,
+        dependent=constant.dependent,
+        constant=(constant, found),
+    )
+
+
+def _estimates(data: Centred, chosen: Array, problem: "_Problem", centred: "_Problem", ridge: float) -> Estimates:
+    """There is an intercept if the `problem` is the `centred` one."""
+    intercept = problem is centred
     y, norms = problem.rows.y, problem.rows.norms
     coef, F, root, lost, used = (
         _ridge(problem.rows, ridge, problem.rounding) if ridge else _ordinary(problem.inverse, y)

@@ -124,6 +124,11 @@ def take_problem(
 
 def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_options: StorageOptions) -> da.Array:
     """Clusters that are not read together with a table."""
+    if isinstance(value, list | tuple) and (
+        len(value) == matrix.shape[0]
+        or not all(isinstance(own, str | os.PathLike) and _is_path(str(own)) for own in value)
+    ):
+        value = np.array(value, object)
     value = opened_if_named(value, "cluster", storage_options)
     if is_instance(value, "pandas", "Index", "Categorical"):
         value = sys.modules["pandas"].Series(value)
@@ -133,8 +138,6 @@ def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_op
         value = sys.modules["pyarrow"].table({"cluster": value})
     elif is_data_array(value) and value.dtype.kind not in "biuf":
         value = value.data
-    elif isinstance(value, list | tuple):
-        value = np.array(value, object)
     table = Frame(value) if is_pandas(value) or is_dask_frame(value) else columnar_table(value, "cluster") or value
     shape = (None, len(table.names)) if isinstance(table, Table) else getattr(value, "shape", ())
     if not shape or shape[1:] not in ((), (1,)):

@@ -17,6 +17,7 @@ from .._types import Json, MatrixLike, StorageOptions
 from . import affine
 from .affine import Affine, Features
 from .components import Components
+from .factors import Factor
 from .modes import ADVICE, Given, with_modes
 
 
@@ -168,6 +169,8 @@ class PCAResult(Storable, Tabulated):
             options["stacked"] = stacked
         if found.fill is not None:
             options["missing"] = "mean"
+        if self._features.factors:
+            options["categorical"] = [factor._asdict() for factor in self._features.factors]
         if found.products:
             options["products"] = found.products
         long = None if scores is None else "scores"
@@ -212,7 +215,8 @@ class PCAResult(Storable, Tabulated):
         fill = load(stored.arrays["fill"]).ravel() if options.get("missing") == "mean" else None
         found = found._replace(products=options.get("products"), fill=fill)
         analysis = Analysis(found, stored.header.convergence, stored.arrays.get("scores"), ledger=stored.ledger)
-        return cls(analysis, Features(mean.size, options["columns"], axes), samples)
+        factors = [Factor(**own) for own in options.get("categorical", [])]
+        return cls(analysis, Features(mean.size, options["columns"], axes, factors=factors), samples)
 
     def _grids(self) -> list[Grid]:
         ratio = np.asarray(self.explained_variance_ratio)

@@ -56,6 +56,10 @@ class Given(NamedTuple):
 
 
 def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Robust:
+    if found.constant:
+        constant, centred = found.constant
+        robust = measure(centred, model._replace(intercept=True), given, progress)
+        return robust._replace(F=np.vstack([np.zeros_like(robust.F[0]), constant.spread(robust.F[0], robust.F[1:])]))
     contents = model.contents
     data = contents.data
     problem, columns, present = _take(model, given)

@@ -128,6 +128,7 @@ class ByRow(NamedTuple):
     DD: Array
 
 
+@np.errstate(over="ignore", invalid="ignore")  # only other data overflow, and the Checks refuse those
 def sum_by_row(chunks: Iterator[Chunk], scoring: Scoring) -> ByRow:
     count, width, levels = scoring.shape
     design = scoring.design
@@ -178,6 +179,7 @@ def join_by_row(parts: Sequence[ByRow]) -> ByRow:
     return ByRow(_total(checks), *map(sum, blocks))  # type: ignore[arg-type]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def finish_by_row(total: ByRow, scoring: Scoring) -> Meat:
     DY = scoring.design.in_frame(total.DX.reshape(-1, total.DX.shape[-1])).reshape(total.DX.shape)
     return Meat(scoring.design.meat(total.YY, DY, total.DD), total.checks)
@@ -273,6 +275,7 @@ def join_by_cluster(parts: Sequence[ByCluster]) -> ByCluster:
     return clusters.total(_total([part.checks for part in parts]))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def finish_by_cluster(total: ByCluster, scoring: Scoring) -> Meat:
     count, width, levels = scoring.shape
     design = scoring.design

@@ -178,6 +178,33 @@ def test_a_large_mean_beside_dependent_columns_costs_no_digits(mean, position, p
     assert fit.rank == 4
     assert_allclose(fit.coef, inverse @ (y - y.mean()), rtol=0, atol=1e-12)
     assert_allclose(fit.stderr, fit.sigma * np.linalg.norm(inverse, axis=1), rtol=1e-12)
+    assert f"'x{position}'" not in repr(fit).splitlines()[-1]
+
+
+@pytest.mark.parametrize("mean", [0, 1.7e9, 1e14])
+@pytest.mark.parametrize("where", ["x", "y"])
+@pytest.mark.parametrize("constant", ["dummies", "two sets", "column", "complex"])
+def test_a_large_mean_costs_no_digits_if_the_columns_form_the_intercept(mean, where, constant):
+    rng = np.random.default_rng(0)
+    one, two = np.eye(4)[rng.integers(4, size=2000)], np.eye(3)[rng.integers(3, size=2000)]
+    D = {"dummies": one, "two sets": np.c_[one, 5 * two], "column": np.full((2000, 1), 0.1), "complex": one * (1 + 2j)}
+    D = D[constant]
+    x, y = np.round(8 * normal(2000, 2)).T
+    small, y = np.c_[x, D], y + 3 * x
+    large = np.c_[x + mean * (where == "x"), D], y + mean * (where == "y")
+    fit = rq.summarize(lazy(large[0], (300, -1)), large[1]).regress(intercept=False)
+    # The mean moves the coefficients along those that form a constant, and leaves the residuals as they are.
+    inverse = np.linalg.pinv(small, rcond=1e-9)
+    ones = np.r_[0, np.linalg.pinv(D, rcond=1e-9).sum(axis=1)]
+    moved = inverse - np.outer(ones, inverse[0]) * mean * (where == "x")
+    residuals = y - small @ (inverse @ y)
+    freedom = 2000 - np.linalg.matrix_rank(small)
+    assert 2000 - fit.rank == freedom and ("dependent" in repr(fit)) == (constant == "two sets")
+    assert_allclose(fit.coef, moved @ y + ones * mean * (where == "y"), rtol=1e-11)
+    assert_allclose(fit.stderr, np.linalg.norm(residuals) / freedom**0.5 * np.linalg.norm(moved, axis=1), rtol=1e-12)
+    assert_allclose(
+        fit.robust(*large).stderr, (2000 / freedom) ** 0.5 * np.linalg.norm(moved * residuals, axis=1), rtol=1e-12
+    )
 
 
 def test_summaries_with_other_columns_are_refused():
