@@ -17,6 +17,7 @@ from .._inputs import Problem, Table, as_array, recognize, take_problem, warn_of
 from .._jobs import describe, text_table
 from .._methods.block import DEFAULT_BLOCK_SIZE
 from .._models.pca import take_dataset
+from .._models.robust import Given
 from .._store import StoreKeys, check_target, find_damage, visible_children
 from .cluster import connected
 
@@ -153,28 +154,40 @@ def _columns(args: Namespace, found: object) -> list[str] | None:
     return _names(args.columns, found)
 
 
+def _right(text: str, found: object) -> str | list[str]:
+    """B as a path, or as the names of one or several columns."""
+    names = _names(text, found)
+    return names if len(names) > 1 and isinstance(found, Table) and found.has(names[0]) else text
+
+
 def _regression_problem(args: Namespace, right: str) -> Problem:
     """Opened before the cluster starts, so that a mistake is reported at once."""
     found = recognize(args.input, "IN", args.storage_options)
-    names = _names(right, found)
-    several = len(names) > 1 and isinstance(found, Table) and found.has(names[0])
-    options = {"storage_options": args.storage_options, "columns": _columns(args, found), "rows": args.chunk_rows}
-    return take_problem(found, names if several else right, getattr(args, "weights", None), **options)
+    return take_problem(found, _right(right, found), storage_options=args.storage_options, rows=args.chunk_rows)
 
 
 def regress(args: Namespace) -> None:
-    """Fit B to the columns of IN by least squares, and print the coefficients with their standard errors."""
-    problem = _regression_problem(args, args.right)
+    """Fit B to the columns of IN by least squares, and print the coefficients with their errors and p-values."""
+    found = recognize(args.input, "IN", args.storage_options)
+    given = Given(found, _right(args.right, found), args.weights, args.cluster, args.storage_options, args.chunk_rows)
+    categorical = [] if args.categorical is None else _names(args.categorical, found)
+    columns = _columns(args, found)
+    options = {"storage_options": args.storage_options, "rows": args.chunk_rows, "cluster": args.cluster}
+    options["columns"] = columns and [name for name in columns if name not in categorical]
+    problem = take_problem(found, given.b, args.weights, categorical=categorical, **options)._replace(cluster=None)
     if not args.ridge >= 0:
         raise ValueError(f"--ridge must be 0 or more, not {args.ridge}.")
     if args.output:
         check_target(StoreKeys.open(args.output, args.storage_options), "summary", args.overwrite)
     with connected(args):
         summary = rq.summarize(problem, missing=args.missing, progress=True)
-    print(summary.regress(intercept=args.intercept, ridge=args.ridge))
-    if args.output:
-        summary.to_zarr(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
-        print(f"wrote {args.output}")
+        fit = summary.regress(intercept=args.intercept, ridge=args.ridge)
+        try:
+            print(fit._with_robust_errors(given, progress=True) if args.robust or args.cluster else fit)
+        finally:  # the first read is not lost if the second fails
+            if args.output:
+                summary.to_zarr(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
+                print(f"wrote {args.output}")
 
 
 def pca(args: Namespace) -> None:

@@ -133,6 +133,13 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--overwrite", action="store_true", help="replace the summary at OUT")
     sub.add_argument("--ridge", type=float, default=0.0, metavar="ALPHA", help="penalize the squared coefficients")
     sub.add_argument("--no-intercept", dest="intercept", action="store_false", help="fit no constant")
+    sub.add_argument(
+        "--categorical", metavar="NAMES", help="columns or partition folders that hold levels, such as text"
+    )
+    sub.add_argument("--robust", action="store_true", help="read again for errors that allow unequal variances (HC1)")
+    sub.add_argument("--cluster", metavar="C", help="read again for clustered errors: a column of IN, or a path")
+    # Scripts may shorten --ridge to this, which would otherwise be taken for --robust too.
+    sub.add_argument("--r", dest="ridge", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
 
     sub = command(commands.pca, _input_options, _leading_options, _cluster_options)
     _row_options(sub, fills=True)

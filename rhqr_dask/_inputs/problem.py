@@ -80,7 +80,8 @@ def take_problem(
 
     `stays_sparse` says, given the short side of a sparse A, whether the job never makes a chunk of it dense. The
     chunks are then cut by their nonzeros, and so are larger, unless `rows` are asked for. A job that goes
-    `by_long_side` reads a wide A by its columns. The `categorical` columns of a table are not part of A.
+    `by_long_side` reads a wide A by its columns. The `categorical` columns of a table are not part of A, and
+    nor is one that `cluster` names, unless it is among the `columns`.
     """
     if isinstance(A, Problem):
         return A._replace(A=_for_reading(A.A, by_long_side and _may_cut(A.A, stays_sparse)))
@@ -250,15 +251,17 @@ def _from_table(
             if names == [value] and table.names[wanted[name][0]] == value:
                 vectors.add(name)
     labels = [table.label_column(name, label) for name in categorical]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"categorical={categorical} has a column twice. Give each once.")
     as_levels = {j for j, pick in enumerate(table.picks) if pick.column in labels}
     taken = {j for positions in wanted.values() for j in positions}
     if both := sorted(taken & as_levels):
         raise ValueError(f"{table.names[both[0]]!r} cannot be both categorical and b or the weights. Name it once.")
-    own = [j for j in range(len(table.names)) if j not in taken]
-    chosen = own if columns is None else find_columns(table.names, columns, label)
-    wanted[label] = [j for j in chosen if j not in as_levels]
     if named := _cluster_column(table, cluster, label):
         labels.append(named)
+    own = [j for j, pick in enumerate(table.picks) if j not in taken and pick.column != named]
+    chosen = own if columns is None else find_columns(table.names, columns, label)
+    wanted[label] = [j for j in chosen if j not in as_levels]
     frames = {name: Frame(value) for name, value in {**others, "cluster": cluster}.items() if is_dask_frame(value)}
     if frames and isinstance(table, Frame) and is_dask_frame(table.frame):
         first = len(table.names)

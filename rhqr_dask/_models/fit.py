@@ -190,8 +190,10 @@ class Fit(Tabulated):
             Its errors are those of statsmodels' ``cov_type="HC1"`` or ``"cluster"``, and its tests those of
             ``use_t=True``: with clusters, t has one degree of freedom less than their number.
         """
-        given = Given(A, b, weights, cluster, storage_options)
-        return Fit(self._found, self._model, measure(self._found, self._model, given, wants_progress(progress)))
+        return self._with_robust_errors(Given(A, b, weights, cluster, storage_options), wants_progress(progress))
+
+    def _with_robust_errors(self, given: Given, progress: bool) -> "Fit":
+        return Fit(self._found, self._model, measure(self._found, self._model, given, progress))
 
     def _grids(self) -> Iterator[Grid]:
         names, figures = self._table(0.05)

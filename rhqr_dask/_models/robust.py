@@ -53,6 +53,7 @@ class Given(NamedTuple):
     weights: Any
     cluster: Any
     storage_options: StorageOptions
+    rows: int | None = None  # in each chunk, if the command line asks for some
 
 
 def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Robust:
@@ -144,7 +145,7 @@ def _take(model: Model, given: Given) -> tuple[Problem, Array, Array]:
         raise ValueError(f"robust needs the b that was fitted. Pass it after A{name}.")
     # Anything but a table on files is passed on as it is, so that its index is compared with those of the others.
     source = A if isinstance(A, Table) and labels_along(given.A, 0) is None else given.A
-    options = {"columns": columns, "categorical": categorical, "cluster": given.cluster}
+    options = {"columns": columns, "categorical": categorical, "cluster": given.cluster, "rows": given.rows}
     problem = take_problem(source, b, weights, storage_options=given.storage_options, **options)
     m = problem.A.shape[1]
     if not by_name and features.names and (names := plain_names(problem.names.get("A"))):

@@ -160,7 +160,7 @@ class Summary:
         `weights`, `missing`, `storage_options` and `progress` are as for `summarize`. The same columns are
         categorical as before, and may have new levels.
         """
-        problem = _problem(A, b, weights, self._layout.categorical, storage_options)
+        problem = take_problem(A, b, weights, storage_options=storage_options, categorical=self._layout.categorical)
         self._layout.order_in(_Layout.of(problem))
         return self + summarize(problem, missing=missing, progress=progress)
 
@@ -352,7 +352,7 @@ def summarize(
     (array([1., 2., 3.]), 4.0)
     """
     preparation = Preparation.of(missing)
-    problem = _problem(A, b, weights, _as_list(categorical), storage_options)
+    problem = take_problem(A, b, weights, storage_options=storage_options, categorical=_as_list(categorical))
     passes = triangle.passes_over(problem, "A", wants_progress(progress))
     way = None
     if factors := _Layout.of(problem).categorical:
@@ -368,12 +368,6 @@ def _as_list(names: Any) -> list[Hashable]:
     if names is None:
         return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str | bytes) else [names]
-
-
-def _problem(A: Any, b: Any, weights: Any, categorical: Sequence[Hashable], storage_options: StorageOptions) -> Problem:
-    if len(set(categorical)) < len(categorical):
-        raise ValueError(f"categorical={categorical} has a column twice. Give each once.")
-    return take_problem(A, b, weights, storage_options=storage_options, categorical=categorical)
 
 
 def _precision(problem: Problem) -> float | list[float]:

@@ -5,6 +5,7 @@ import xarray
 
 import rhqr_dask as rq
 from tests.matrices import normal
+from tests.models.tables import peer, sales
 
 TABLE = pandas.DataFrame(normal(500, 4), columns=list("abyz")).assign(w=np.arange(500.0), note="text")
 
@@ -18,6 +19,34 @@ def test_regress_from_parquet(run):
     np.testing.assert_allclose(rq.open_zarr("s.zarr").regress(ridge=2).coef, fit.coef)
     code, out, err = run("regress t.parquet y s.zarr --columns a")
     assert (code, out) == (1, "") and "--overwrite" in err and "100%" not in err
+
+
+@pytest.mark.parametrize(
+    ("options", "covariance"),
+    [
+        ("--columns x,city --r 0", "nonrobust"),
+        ("--columns x --robust --chunk-rows 300", "HC1"),
+        ("--cluster shop", "cluster"),
+    ],
+)
+def test_regress_with_levels_and_robust_errors(run, options, covariance):
+    table = sales()[["x", "city", "year", "y", "w", "shop"]]
+    table.to_parquet("t", partition_cols=["year"])
+    code, out, _ = run(f"regress t y --categorical year,city --weights w {options}")
+    groups = {"groups": table.shop} if covariance == "cluster" else None
+    result = peer(table, "y ~ C(year) + city + x", "w", cov_type=covariance, cov_kwds=groups, use_t=True)
+    printed = {line.split()[0]: line.split()[1:] for line in out.splitlines()}
+    assert code == 0 and "shop" not in printed
+    for ours, theirs in {"x": "x", "year[2021]": "C(year)[T.2021]", "city[Nice]": "city[T.Nice]"}.items():
+        expected = [own[theirs] for own in (result.params, result.bse, result.tvalues, result.pvalues)]
+        np.testing.assert_allclose(np.array(printed[ours][:4], float), expected, rtol=5e-3)
+
+
+def test_regress_keeps_its_summary_if_the_second_read_fails(run):
+    np.save("one.npy", np.ones(len(np.load("b.npy"))))
+    code, out, err = run("regress W.zarr b.npy s.zarr --cluster one.npy")
+    assert (code, out) == (1, "wrote s.zarr\n") and "one cluster" in err and rq.open_zarr("s.zarr").rows
+    assert "none" in run("regress W.zarr b.npy --categorical a")[2]
 
 
 def test_regress_and_lstsq_from_arrays_and_names(run):

@@ -266,5 +266,5 @@ def test_mistakes(call, message):
 
 def test_too_many_clusters_are_refused(monkeypatch):
     monkeypatch.setattr(robust, "room", lambda: Room(2**16, "a worker"))
-    with pytest.raises(MemoryError, match="2,000 clusters.*pass none"):
+    with pytest.raises(MemoryError, match=r"2,000 clusters.*pass none"):
         FIT.robust(A, Y, cluster=np.arange(2000))

@@ -9,7 +9,9 @@ import zlib
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from dask.core import toposort
@@ -101,7 +103,15 @@ def _with_gaps(W):
 
 def _regress(W):
     fit = rq.summarize(W, _beside(W, 2)).regress()
-    return fit.coef, fit.stderr, fit.predict(W)
+    return fit.coef, fit.stderr, fit.predict(W), fit.robust(W, _beside(W, 2)).stderr
+
+
+def _with_levels(W):
+    X = W[:, :5].compute(scheduler="synchronous")
+    table = pandas.DataFrame(X.toarray() if scipy.sparse.issparse(X) else X).add_prefix("x")
+    frame = dd.from_pandas(table.assign(a=table.index % 7, b=(table.index // 400).astype(str), c=table.index % 90), 6)
+    fit = rq.summarize(frame.drop(columns="c"), "x0", categorical=["a", "b"]).regress()
+    return fit.coef, fit.predict(frame), fit.robust(frame).stderr, np.complex64(fit.robust(frame, cluster="c").stderr)
 
 
 def _beside(W, columns):
@@ -129,6 +139,7 @@ CALLS = {
     "pca filled": lambda W: _pca(_with_gaps(W), missing="mean"),
     "pca wide filled": lambda W: _pca(_with_gaps(W).T, missing="mean", method="exact"),
     "regress": _regress,
+    "regress with levels": _with_levels,
     "gmres": lambda W: rq.gmres(*_square(W)),
     "gmres transposed": _gmres_of_transpose,
     "gmres preconditioned": _gmres_preconditioned,

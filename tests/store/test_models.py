@@ -1,6 +1,7 @@
 """Stored summaries and principal components."""
 
 import itertools
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from zarr.storage import LocalStore, WrapperStore
 import rhqr_dask as rq
 from rhqr_dask._store import find_damage
 from tests.matrices import normal
+from tests.models.tables import assert_agrees, peer, sales
 from tests.probes import stored
 
 FRAME = pandas.DataFrame(normal(400, 4), columns=["a", 7, "c", "y"])
@@ -135,6 +137,50 @@ def test_components_of_a_summary_and_the_guard(tmp_path):
     stored(normal(90, 2), tmp_path / "W", (30, 2))
     with pytest.raises(ValueError, match="overlaps the input"):
         rq.pca(tmp_path / "W").to_zarr(tmp_path / "W", overwrite=True)
+
+
+def test_levels_gaps_and_uneven_weights_come_back(tmp_path):
+    table = sales()[["x", "city", "year", "y", "w"]].astype({"year": pandas.CategoricalDtype([2022, 2020, 2021, 2019])})
+    table.loc[::30, "x"], table.loc[7, "w"] = np.nan, 1e9
+    early = table.city < "P"
+    s = rq.summarize(table[early], "y", weights="w", categorical=["city", "year"], missing="drop")
+    again = rq.open_zarr(s.to_zarr(tmp_path) and tmp_path)
+    assert (repr(again), repr(again.regress())) == (repr(s), repr(s.regress()))
+    fit = again.update(table[~early], "y", weights="w", missing="drop").regress()
+    assert fit.dropped == 67 and find_damage(tmp_path, None) == ([], 3)
+    assert_agrees(fit, peer(table, "y ~ x + city + year", "w"), 1e-7)
+    assert_allclose(fit.robust(table).stderr[0], peer(table, "y ~ x + city + year", "w", cov_type="HC1").bse.x, 1e-5)
+
+
+def test_a_summary_of_version_2_merges_with_new_ones_and_takes_robust_errors(tmp_path):
+    t = np.arange(200) / 64
+    table = pandas.DataFrame({"t": t, "square": t * t, "y": 3 + 2 * t + (t > 2) * normal(200, 1)[:, 0]})
+    table.loc[150, "t"] = np.nan
+    old = rq.open_zarr(shutil.copytree(Path(__file__).parent / "version2/summary.zarr", tmp_path / "s"))
+    new = rq.summarize(table[80:], "y", missing="drop")
+    (old + new).to_zarr(tmp_path / "s", overwrite=True)
+    for s in (new + old, rq.open_zarr(tmp_path / "s")):
+        assert_agrees(s.regress(), peer(table, "y ~ t + square"))
+        assert_agrees(s.regress().robust(table), peer(table, "y ~ t + square", cov_type="HC1", use_t=True))
+        assert "at least 1 more dropped" in repr(s.regress())
+
+
+def version_3_rows():
+    t = np.arange(90) / 64
+    kind = pandas.Categorical.from_codes(np.arange(90) % 3, ["low", "medium", "high"])
+    table = pandas.DataFrame({"t": t, "kind": kind, "year": 2020 + np.arange(90) % 2, "land": np.nan})
+    table = table.assign(y=3 + 2 * t + kind.codes - table.year % 2, w=np.where(t == 1, 1e30, 1))
+    return table.assign(t=table.t.mask(t < 0.05))
+
+
+def test_version_3_opens():
+    """Written from version_3_rows(), with b=["y", "land"], weights="w" and missing="drop". Never write it again."""
+    s = rq.open_zarr(Path(__file__).parent / "version3/summary.zarr")
+    for times, own in enumerate([s, s.update(version_3_rows(), ["y", "land"], weights="w", missing="drop")], 1):
+        fit = own.regress()
+        assert fit.columns == ["t", "kind[medium]", "kind[high]", "year[2021]"]
+        assert (fit.rows, fit.dropped, fit.rank) == (86 * times, 4 * times, 4) and np.isnan(fit.coef[:, 1]).all()
+        assert_allclose([fit.intercept[0], *fit.coef[:, 0]], [3, 2, 1, 2, -1], atol=1e-12)
 
 
 def test_version_2_opens():
