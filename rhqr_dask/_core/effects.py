@@ -15,7 +15,10 @@ from .._kernels import Array, narrow
 from . import running
 from .centred import Centred
 from .crossings import Crossings, Root, spans
-from .least_squares import Projection, combine_norms, project_small
+from .least_squares import Projection, combine_norms, project_alike, project_small
+
+# Levels whose weights are at most this far apart make rows of a like size.
+_ALIKE = 2.0**20
 
 
 class Absorbed(NamedTuple):
@@ -45,7 +48,11 @@ class Absorbed(NamedTuple):
         A, b = np.split(self.root.times(self.effects), [m], axis=1)
         R, y, norms = self.within
         below = [np.zeros((m, 1)), R, np.zeros((m, len(order))), y]
-        whole = project_small(np.block([[ones, A, D[:, order] - ones * shares, b], below]), 1 + m + len(order))
+        rows = np.block([[ones, A, D[:, order] - ones * shares, b], below])
+        weights = np.concatenate(self.crossings.weights)
+        # The dummies depend on the ones, which makes `project_small` ten times slower than Householder QR.
+        project = project_alike if weights.max() <= _ALIKE * weights.min() else project_small
+        whole = project(rows, 1 + m + len(order))
         shift = np.concatenate([self.shift[:m], shares, self.shift[m:]])
         return Centred(self.rows, shift, whole._replace(norms=combine_norms([norms, whole.norms])))
 

@@ -166,6 +166,16 @@ def project_small(rows: Array, m: int) -> Projection:
     return finish(guess, sum_tiles([(0, rows)], guess, refine=guess.delicate))
 
 
+def project_alike(rows: Array, m: int) -> Projection:
+    """As `project_small`, by Householder QR alone. Rows that are far smaller than others lose digits."""
+    scale = column_scale(narrow(rows, rows.dtype), rows.dtype)
+    rows = np.pad(rows * scale, ((0, max(m - len(rows), 0)), (0, 0)))
+    R, y = _householder(rows[:, :m], rows[:, m:], whole=True)
+    with np.errstate(over="ignore"):
+        R, y = narrow(R / scale[:m], R.dtype), narrow(y / scale[m:], R.dtype, "The fit of b")
+    return Projection(R, y[:m], column_norms(y[m:]))
+
+
 def merge(parts: Sequence[Projection]) -> Projection:
     """The Projection of the rows of all parts. Unlike Householder QR, this keeps small rows of triangles accurate."""
     if len(parts) == 1:
@@ -185,14 +195,15 @@ def signed_root(squares: Array) -> Array:
     return np.copysign(np.sqrt(np.abs(squares)), squares)
 
 
-def _householder(A: Array, b: Array) -> tuple[Array, Array]:
-    """R with a diagonal >= 0, and the top of Q^H b."""
+def _householder(A: Array, b: Array, whole: bool = False) -> tuple[Array, Array]:
+    """R with a diagonal >= 0, and the top of Q^H b, or the `whole` of it."""
     m = A.shape[1]
     packed = fortran_copy(A, A.dtype)
     b = fortran_copy(b, A.dtype)
     blas.apply_q_adjoint(packed, blas.geqrt(packed, max(min(32, m), 1)), b)
     signs = diagonal_signs(packed[:m])[:, None]
-    return signs * np.triu(packed[:m]), signs * b[:m]
+    top = signs * b[:m]
+    return signs * np.triu(packed[:m]), np.concatenate([top, b[m:]]) if whole else top
 
 
 def _root(G: Array, dtype: np.dtype) -> Array:

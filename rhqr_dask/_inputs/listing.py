@@ -23,7 +23,7 @@ from .behind import stored_behind
 from .layers import input_of
 from .paths import Location, is_bare, location
 from .retry import retried
-from .scan import Scan
+from .scan import ScanOfArrays
 from .zarr.chunks import name_of
 from .zarr.grid import object_counts
 
@@ -148,7 +148,7 @@ def _absence(array: zarr.Array) -> str | None:
 
 
 def warn_of_absent_chunks(arrays: Sequence[da.Array]) -> None:
-    scan = Scan.of_graphs(arrays)
+    scan = ScanOfArrays.of_graphs(arrays)
     sliced = (stored_behind(own.source) for array in arrays for own in sliced_in(array))
     texts = [value.unwritten() for value in (*scan.inputs, *filter(None, sliced))]
     texts += map(_absence, {name_of(array): array for array in scan.arrays.values()}.values())

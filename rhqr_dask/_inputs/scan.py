@@ -12,6 +12,7 @@ import zarr
 from dask.blockwise import Blockwise
 from distributed import Future
 
+from .._extras import is_instance
 from .base import Input
 from .layers import input_of
 from .zarr.array import ZarrArray
@@ -77,3 +78,10 @@ class Scan(cloudpickle.Pickler):
                 self.opaque |= (value.__module__ or "builtins").split(".")[0] not in _TRANSPARENT
             return None
         return "seen"
+
+
+class ScanOfArrays(Scan):
+    """It passes over data frames, in which each text would cost a call. So it may lack some strings and numbers."""
+
+    def persistent_id(self, value: object) -> str | None:
+        return "seen" if is_instance(value, "pandas", "DataFrame") else super().persistent_id(value)

@@ -12,8 +12,8 @@ from .._jobs.memory import Room
 from .._kernels import Array
 from .._kernels.keys import Numbering
 
-# Making the triangle of m columns, and fitting it, takes about so many matrices of m x m.
-_MATRICES = 16
+# Two triangles of m columns, their sum and its fit take up to about so many matrices of m x m.
+_MATRICES = 25
 
 
 class Factor(NamedTuple):
