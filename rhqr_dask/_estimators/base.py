@@ -1,6 +1,7 @@
 """What all estimators share: taking input in memory or lazily, and holding it to the fitted features."""
 
 import functools
+import inspect
 import math
 import os
 from collections.abc import Callable
@@ -58,6 +59,12 @@ class OneRead(base.BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickle of an earlier release lacks the arguments that have been added since."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {own.name: own.default for own in parameters if own.default is not own.empty}
+        super().__setstate__(defaults | state)
 
     def _take(
         self,

@@ -125,6 +125,22 @@ def test_a_bad_argument_is_named(estimator, method):
         getattr(base.clone(estimator), method)(da.from_array(X), Y)
 
 
+@pytest.mark.parametrize(
+    ("ours", "peer", "state", "name"),
+    [
+        (PCA, decomposition.PCA, {"n_components": 2, "whiten": True}, "explained_variance_"),
+        (LinearRegression, linear_model.LinearRegression, {"fit_intercept": False}, "coef_"),
+        (Ridge, linear_model.Ridge, {"alpha": 30, "fit_intercept": True}, "coef_"),
+    ],
+)
+def test_an_unfitted_pickle_of_release_0_2_can_be_fitted(ours, peer, state, name):
+    released = ours.__new__(ours)
+    vars(released).update(state)
+    loaded = pickle.loads(pickle.dumps(released))
+    assert loaded.get_params() == ours(**state).get_params()
+    assert_allclose(getattr(loaded.fit(X, Y), name), getattr(peer(**state).fit(X, Y), name))
+
+
 def test_masked_entries_are_no_data():
     with pytest.raises(ValueError, match="NaN"):
         PCA().fit(np.ma.masked_greater(X, 15))
