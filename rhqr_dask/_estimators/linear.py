@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn import base
+from sklearn import base, linear_model
 from sklearn.utils import validation
 
 from .._inputs import Problem, is_sparse
@@ -39,9 +39,10 @@ class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, OneRead):
     coef_, intercept_, rank_, singular_, n_features_in_, feature_names_in_
         As in scikit-learn. `predict` and `score` follow changes to the first two.
     stderr_ : ndarray
-        The standard errors of `coef_`. NaN with `positive`, or if `tol` has lowered the rank.
+        The standard errors of `coef_`. NaN for a column that had to be left out, such as a constant one. All are NaN
+        with `positive`, or if `tol` has lowered the rank.
     fit_ : Fit or None
-        The other statistics. None in those cases, and if the targets have different penalties.
+        The other statistics. None in those two cases, and if the targets have different penalties.
     summary_ : Summary
     """
 
@@ -149,6 +150,10 @@ class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, OneRead):
         if (width := problem.A.shape[1]) != len(affine.M):
             raise ValueError(f"X has {width} columns, but coef_ has {len(affine.M)}. They must be equal.")
         return coefficients.r2(summarize(problem, progress=False)._data, affine)
+
+
+# RANSACRegressor asks for this class before it chooses the size of its samples.
+linear_model.LinearRegression.register(LinearRegression)
 
 
 def _are_penalties(value: Any) -> bool:

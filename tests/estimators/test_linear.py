@@ -173,3 +173,22 @@ def test_a_large_mean_costs_no_digits_before_or_after_an_edit(positive):
     assert_allclose(model.predict(far), steps @ [0.7, 2], atol=1e-13)
     model.coef_[0], model.intercept_ = 0, 0.1
     assert_allclose(model.predict(far), steps[:, 1] * 2 + 0.1, atol=1e-13)
+
+
+def test_ransac_chooses_its_samples_as_for_scikit_learns():
+    ours, peer = (
+        linear_model.RANSACRegressor(kind(), max_trials=3, random_state=0).fit(X, Y[:, 0])
+        for kind in (LinearRegression, linear_model.LinearRegression)
+    )
+    assert_allclose(ours.predict(X), peer.predict(X), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("ours", "peer"), [(LinearRegression, linear_model.LinearRegression), (Ridge, linear_model.Ridge)]
+)
+def test_a_constant_column_has_no_standard_error(ours, peer):
+    padded = np.c_[X, np.full(600, 7)]
+    model = ours().fit(padded, Y)
+    assert_allclose(model.coef_, peer().fit(padded, Y).coef_, atol=1e-12)
+    assert_allclose(model.stderr_, np.c_[ours().fit(X, Y).stderr_, np.full(3, np.nan)])
+    assert_array_equal(model.stderr_, model.fit_.stderr.T)
