@@ -11,6 +11,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+import scipy.sparse
 import zarr
 from sklearn import base, utils
 from sklearn.utils import validation
@@ -30,12 +31,24 @@ def is_lazy(value: object) -> bool:
     stored |= is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset")
     stored |= is_instance(value, "h5netcdf.core", "BaseVariable") or is_instance(value, "deltalake", "DeltaTable")
     stored |= is_instance(value, "polars", "LazyFrame") or is_list_of_paths(value)
+    sliceable = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+    stored |= sliceable and not hasattr(value, "__array__") and not scipy.sparse.issparse(value)
     return stored or dask.is_dask_collection(value) or isinstance(value, str | os.PathLike | zarr.Array | zarr.Group)
 
 
-def unmasked(value: Any) -> Any:
-    """scikit-learn's checks would drop the mask, and take what lies under it for data."""
+def checkable(value: Any) -> Any:
+    """Input in memory, for scikit-learn's checks. They refuse pydata's arrays, and take masked entries for data."""
+    if is_instance(value, "sparse", "SparseArray"):
+        return value.asformat("coo").tocsr() if value.ndim == 2 and value.fill_value == 0 else value.todense()
     return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value
+
+
+def _numbers(values: Any) -> Any:
+    """As in scikit-learn, targets and weights may be objects or text that stand for numbers."""
+    if values is None or scipy.sparse.issparse(values):
+        return values
+    array = np.asarray(values)
+    return array.astype(float) if array.dtype.kind in "OSU" else array
 
 
 def as_scalar(weights: Any) -> float | None:
@@ -82,7 +95,7 @@ class OneRead(base.BaseEstimator):
         """
         take = functools.partial(take_problem, stays_sparse=lambda side: iterates(side, k, None))
         if not any(map(is_lazy, (X, y, weights))):
-            X, y, weights = map(unmasked, (X, y, weights))
+            X, y, weights = map(checkable, (X, y, weights))
             if base.is_regressor(self):
                 checks = {"y_numeric": True, "multi_output": True, **_IN_MEMORY}
                 X, y = validation.validate_data(self, X, y, reset=reset, **checks)
@@ -90,7 +103,7 @@ class OneRead(base.BaseEstimator):
                 X = validation.validate_data(self, X, reset=reset, **_IN_MEMORY)
             if (weight := as_scalar(weights)) is not None:
                 weights = np.full(X.shape[0], weight)
-            return take(X, y, None if weights is None else np.asarray(weights))
+            return take(X, _numbers(y), _numbers(weights))
         if y is None and base.is_regressor(self):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         found = recognize(X, "A")
@@ -118,7 +131,7 @@ class OneRead(base.BaseEstimator):
     def _applied(self, function: Callable[[da.Array], da.Array], X: MatrixLike) -> Any:
         """The function of the fitted features of X: computed if X is in memory, and otherwise lazy."""
         if not is_lazy(X):
-            checked = validation.validate_data(self, unmasked(X), reset=False, **_IN_MEMORY)
+            checked = validation.validate_data(self, checkable(X), reset=False, **_IN_MEMORY)
             return function(take_problem(checked, label="X").A).compute()
         found = recognize(X, "X")
         problem = take_problem(found, columns=self._among(found))

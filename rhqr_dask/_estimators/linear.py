@@ -15,7 +15,7 @@ from .._models.summary import Summary, summarize
 from .._types import MatrixLike
 from . import arguments, coefficients
 from .arguments import FLAG, INTEGER, NONE, SEED, SIZE, Rule, either, integer_from, one_of
-from .base import OneRead, as_scalar, is_lazy, mapped, unmasked
+from .base import OneRead, as_scalar, checkable, is_lazy, mapped
 from .coefficients import Options
 
 
@@ -142,9 +142,10 @@ class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, OneRead):
     def score(self, X: MatrixLike, y: MatrixLike, sample_weight: MatrixLike | float | None = None) -> float:
         """R^2 on X and y with their `sample_weight`, averaged over the targets. Lazy input is read once."""
         if not any(map(is_lazy, (X, y, sample_weight))):
+            y = checkable(y)
             weight = as_scalar(sample_weight)
-            weights = unmasked(sample_weight) if weight is None else np.full(len(np.asarray(y)), weight)
-            return super().score(X, unmasked(y), weights)
+            weights = checkable(sample_weight) if weight is None else np.full(len(np.asarray(y)), weight)
+            return super().score(X, y, weights)
         affine = self._affine()
         problem = self._take(X, y, sample_weight, reset=False, spare_columns=True)
         if (width := problem.A.shape[1]) != len(affine.M):

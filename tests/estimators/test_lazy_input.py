@@ -137,3 +137,27 @@ def test_score_refuses_a_table_that_lacks_a_feature():
 def test_one_row_has_no_score():
     with pytest.warns(UserWarning, match="two rows"):
         assert np.isnan(Ridge().fit(X, Y).score(da.from_array(X[:1]), Y[:1]))
+
+
+class Slices:
+    shape, dtype = X.shape, X.dtype
+
+    def __getitem__(self, index):
+        return X[index]
+
+
+def pydata(**options):
+    return pytest.importorskip("sparse").COO.from_numpy(X, **options)
+
+
+@pytest.mark.parametrize(
+    ("given", "result"),
+    [(Slices, da.Array), (pydata, np.ndarray), (lambda: pydata(fill_value=1), np.ndarray)],
+    ids=["slices", "pydata", "filled"],
+)
+def test_arrays_that_numpy_cannot_convert(given, result):
+    model, peer = Ridge().fit(given(), Y), linear_model.Ridge().fit(X, Y)
+    assert type(model.predict(given())) is result
+    assert_allclose(model.predict(given()), peer.predict(X))
+    assert_allclose(model.score(given(), Y), peer.score(X, Y))
+    assert_allclose(PCA(2).fit_transform(given()), decomposition.PCA(2).fit_transform(X), atol=1e-10)

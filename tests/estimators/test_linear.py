@@ -192,3 +192,9 @@ def test_a_constant_column_has_no_standard_error(ours, peer):
     assert_allclose(model.coef_, peer().fit(padded, Y).coef_, atol=1e-12)
     assert_allclose(model.stderr_, np.c_[ours().fit(X, Y).stderr_, np.full(3, np.nan)])
     assert_array_equal(model.stderr_, model.fit_.stderr.T)
+
+
+@pytest.mark.parametrize("dtype", [object, str])
+def test_targets_and_weights_may_stand_for_numbers(dtype):
+    data = X, Y[:, 0].astype(dtype), np.linspace(1, 2, 600).astype(dtype)
+    assert_allclose(Ridge().fit(*data).coef_, linear_model.Ridge().fit(*data).coef_)
