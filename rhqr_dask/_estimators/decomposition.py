@@ -23,6 +23,9 @@ from .base import OneRead, is_lazy, mapped
 # Up to here the triangle of a wide matrix is small enough to keep, so that partial_fit can go on from it.
 _MOST_WIDE_FEATURES = 1000
 
+# A singular value is right to 100 eps of the largest. Rounding alone would set the likelihood of a smaller variance.
+_LEAST_SHARE = (100 * eps(float)) ** 2
+
 SINGULAR = "The model has no variance in some direction. Fit fewer components than the rank of the centred X."
 
 
@@ -151,16 +154,20 @@ class Decomposition(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin,
         samples = mapped(Affine(columns=np.arange(k), shift=np.zeros(k), M=M, offset=self._mean()), scores)
         return samples if is_lazy(X) else samples.compute()
 
-    def _factor(self) -> Array:
-        """F, for the covariance F^H F + noise_variance_ I. With `whiten`, scikit-learn scales it once more."""
+    def _factor(self, least: float = 0.0) -> Array:
+        """F, for the covariance F^H F + noise_variance_ I. With `whiten`, scikit-learn scales it once more.
+
+        A variance under `least` counts as zero.
+        """
         vectors = self._vectors()
         variances = self._variances()
-        lengths = np.sqrt(np.maximum(variances - self.noise_variance_, 0))
+        lengths = np.sqrt(np.maximum(variances - self.noise_variance_, 0)) * (variances >= least)
         return vectors * (lengths * np.sqrt(variances) if self.whiten else lengths)[:, None]
 
     def _gaussian(self) -> Gaussian:
-        F = self._factor()
-        return Gaussian.of(self._mean(), F, self.noise_variance_)
+        validation.check_is_fitted(self, "explained_variance_")
+        least = _LEAST_SHARE * self._variances().max(initial=0)
+        return Gaussian.of(self._mean(), self._factor(least), self.noise_variance_ * (self.noise_variance_ >= least))
 
     def get_covariance(self) -> Array:
         """The covariance of the model: that of the components, and `noise_variance_` in all other directions."""

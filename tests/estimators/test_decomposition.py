@@ -95,6 +95,22 @@ def test_a_model_without_variance_in_some_direction_says_so():
     assert np.isfinite(PCA(2).fit(X[:4]).score(X))
 
 
+FLAT = {"constant": np.c_[X, np.full(600, 7)], "dependent": np.c_[X, X[:, 0] * 3], "wide": normal(7, 15)}
+
+
+@pytest.mark.parametrize("flat", FLAT.values(), ids=FLAT)
+@pytest.mark.parametrize("k", [6, 7])
+@pytest.mark.parametrize("whiten", [False, True])
+def test_rounding_is_no_variance(flat, k, whiten):
+    """Its likelihood would be finite and large, and win a search for the number of components."""
+    model = PCA(k, whiten=whiten).fit(flat)
+    with pytest.warns(UserWarning, match="fewer components"):
+        assert model.score(flat) == -np.inf
+    peer = decomposition.PCA(k, whiten=whiten, svd_solver="full").fit(flat)
+    assert_allclose(model.get_covariance(), peer.get_covariance(), atol=1e-9)
+    assert_allclose(PCA(5).fit(flat).score(flat), decomposition.PCA(5, svd_solver="full").fit(flat).score(flat))
+
+
 def test_no_components_leave_the_mean():
     model = PCA(0).fit(X)
     assert_allclose(model.inverse_transform(model.transform(X)), np.tile(X.mean(axis=0), (600, 1)))
