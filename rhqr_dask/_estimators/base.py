@@ -17,13 +17,23 @@ from sklearn import base, utils
 from sklearn.utils import validation
 
 from .._extras import is_instance, require
-from .._inputs import Problem, Table, is_list_of_paths, labels_along, recognize, take_problem
+from .._inputs import (
+    Problem,
+    Table,
+    converted,
+    is_list_of_paths,
+    is_pydata_sparse,
+    labels_along,
+    recognize,
+    take_problem,
+)
 from .._jobs import iterates
 from .._models.affine import Affine, Features
 from .._models.summary import Summary, summarize
 from .._types import MatrixLike, is_known
 
 _IN_MEMORY: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_WAYS_INTO_NUMPY = ("__array__", "__array_interface__", "__buffer__", "__len__")
 
 
 def is_lazy(value: object) -> bool:
@@ -32,14 +42,14 @@ def is_lazy(value: object) -> bool:
     stored |= is_instance(value, "h5netcdf.core", "BaseVariable") or is_instance(value, "deltalake", "DeltaTable")
     stored |= is_instance(value, "polars", "LazyFrame") or is_list_of_paths(value)
     sliceable = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
-    stored |= sliceable and not hasattr(value, "__array__") and not scipy.sparse.issparse(value)
+    stored |= sliceable and not any(hasattr(value, name) for name in _WAYS_INTO_NUMPY)
     return stored or dask.is_dask_collection(value) or isinstance(value, str | os.PathLike | zarr.Array | zarr.Group)
 
 
 def checkable(value: Any) -> Any:
     """Input in memory, for scikit-learn's checks. They refuse pydata's arrays, and take masked entries for data."""
-    if is_instance(value, "sparse", "SparseArray"):
-        return value.asformat("coo").tocsr() if value.ndim == 2 and value.fill_value == 0 else value.todense()
+    if is_pydata_sparse(value):
+        return converted(value) if value.fill_value == 0 else value.todense()
     return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value
 
 
