@@ -3,6 +3,7 @@
 python tests/estimators/swapping.py outcomes.json [--every-case]
 """
 
+import contextlib
 import functools
 import inspect
 import json
@@ -10,6 +11,7 @@ import os
 import random
 import re
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -85,7 +87,9 @@ def main(path, *flags):
     linear_model.LinearRegression = _base.LinearRegression = estimators.LinearRegression
     linear_model.Ridge = estimators.Ridge
     recorder = Recorder("--every-case" in flags)
-    status = pytest.main(["-q", "--tb=no", "-p", "no:cacheprovider", "--pyargs", *MODULES], [recorder])
+    # In the repository, pytest would take its settings, which turn scikit-learn's own warnings into errors.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        status = pytest.main(["-q", "--tb=no", "-p", "no:cacheprovider", "--pyargs", *MODULES], [recorder])
     Path(path).write_text(json.dumps(recorder.outcomes))
     return 0 if status == pytest.ExitCode.TESTS_FAILED else status
 
