@@ -10,6 +10,9 @@ from .._kernels import Array, adjoint, column_norms, eps, invert_triangle
 from .factorizations import householder_qr, svd
 from .floor import floor
 
+# A term under the cutoff is still no noise if it has this share of its combination.
+_NOISE = 2.0**-10
+
 
 class Rounding(NamedTuple):
     """The errors in a triangle that was computed in double precision, column by column."""
@@ -85,7 +88,7 @@ class Pseudoinverse:
     def __init__(self, R: Array, rounding: Rounding, rcond: float | None = None, judged: Array | None = None) -> None:
         """`judged` is a triangle with the same null space, to which the `rounding` belongs. By default it is R."""
         self._R = R
-        self.null = np.zeros((len(R), 0))  # a basis of the combinations that are zero, without noise; none with rcond
+        self.null = np.zeros((len(R), 0))  # a basis of the combinations that are zero; empty if rcond sets the rank
         unit, norms = rounding.scaled(R if judged is None else judged)
         self.rank, cutoff = _rank_and_cutoff(unit, rounding)
         kept = len(R) if rcond is None else int((self.s > rcond * self.s.max(initial=0)).sum())
@@ -111,25 +114,17 @@ class Pseudoinverse:
         return self.null.any(axis=1)
 
     def _cut(self, unit: Array, norms: Array, cutoff: float) -> None:
-        Vh = svd(unit)[2][: self.rank]
-        chosen = _pivots(Vh)[: self.rank]
-        # Each column as a combination of the chosen ones. Noise must go before the scales magnify it.
-        weights = np.linalg.solve(Vh[:, chosen], Vh)
-        lengths = np.linalg.norm(unit, axis=0)
-        noise = np.abs(weights) * np.maximum(lengths[chosen, None], 1) < cutoff
-        # A column with a large mean is short here, so that a weight on it may be large and still add nothing.
-        noise |= np.abs(weights) * lengths[chosen, None] < cutoff * np.minimum(lengths, 1)
-        weights[noise] = 0
-        self.null = np.eye(len(unit), dtype=weights.dtype)
+        chosen = _pivots(svd(unit)[2][: self.rank])[: self.rank]
+        weights = _combinations(unit, chosen, cutoff)
+        null = np.eye(len(unit), dtype=weights.dtype)
         with np.errstate(over="ignore"):
-            self.null[chosen] -= weights * norms / norms[chosen, None]
-        self.null = np.delete(self.null, chosen, axis=1)
+            null[chosen] -= weights * norms / norms[chosen, None]
+        self.null = np.delete(null, chosen, axis=1)
         # Householder QR is accurate row by row if the rows are sorted and the columns pivoted.
         B = adjoint(weights * norms)
         order = np.argsort(-norms, kind="stable")
         columns = _pivots(B[order])
         right, second = householder_qr(B[order][:, columns])
-        # The SVD has errors of eps in every column, and one with a large mean is far shorter than 1 here.
         self.left, first = householder_qr(self._R[:, chosen[columns]] / norms[chosen[columns]])
         self.right = right[np.argsort(order)]
         self._triangles = [(first, False), (adjoint(second), True)]
@@ -147,6 +142,18 @@ class Pseudoinverse:
         for triangle, lower in reversed(self._triangles):
             X = scipy.linalg.solve_triangular(triangle, X, trans="C", lower=lower, check_finite=False)
         return self.left @ X
+
+
+def _combinations(unit: Array, chosen: Array, cutoff: float) -> Array:
+    """Each column as a combination of the chosen ones. Noise must go before the scales magnify it."""
+    # The SVD has errors of eps in every column, and one with a large mean is far shorter than 1 here. QR has not.
+    Q, triangle = householder_qr(unit[:, chosen])
+    weights = scipy.linalg.solve_triangular(triangle, adjoint(Q) @ unit)
+    lengths = np.linalg.norm(unit, axis=0)
+    terms = np.abs(weights) * lengths[chosen, None]
+    weights[(terms <= np.minimum(cutoff, _NOISE * terms.sum(axis=0))) | (lengths <= cutoff)] = 0
+    weights[:, chosen] = np.eye(len(chosen))
+    return weights
 
 
 def norms_outside(basis: Array, B: Array) -> Array:

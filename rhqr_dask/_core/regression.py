@@ -43,7 +43,8 @@ def regress(
     centred = _Problem.of(data, chosen, True, rounding, even)
     if intercept:
         return _estimates(data, chosen, centred, centred, ridge)
-    if not ridge and (constant := Constant.among(data.mean[chosen], centred.inverse.null)):
+    R = centred.rows.R / data.root_weight
+    if not ridge and (constant := Constant.among(data.mean[chosen], R, centred.inverse.null)):
         return _without_intercept(data, chosen, _estimates(data, chosen, centred, centred, ridge), constant)
     return _estimates(data, chosen, _Problem.of(data, chosen, False, rounding, even), centred, ridge)
 

@@ -64,12 +64,15 @@ class Sandwich(NamedTuple):
     expected: Checks
     sizes: Array  # bounds on the norms of the columns that are probed
 
-    def agrees(self, found: Checks, merges: int) -> bool:
-        """Whether these are the sums of the rows that were fitted."""
+    def agrees(self, found: Checks, merges: int, precision: float) -> bool:
+        """Whether these are the sums of the rows that were fitted. `precision` is the eps of their coarsest column."""
         tolerance = _TOLERANCE + 16 * eps(float) * np.sqrt(merges)
         probe_size = np.abs(self.design.probe) @ self.sizes[: len(self.design.probe)]
         probed = np.abs(found.probed - self.expected.probed) <= tolerance * self.sizes * probe_size
-        squares = np.abs(found.squares - self.expected.squares) <= tolerance
+        # In the `units`, rounding moves each residual's norm by the tolerance, however small that norm is.
+        norms = np.sqrt(np.abs(self.expected.squares))
+        reach = tolerance * (2 * norms + tolerance) + 16 * precision**2
+        squares = np.abs(found.squares - self.expected.squares) <= reach
         return found.rows == self.expected.rows and bool(probed.all() and squares.all())
 
 

@@ -8,7 +8,7 @@ from .formats.arrays import Filled, converted, is_pydata_sparse
 from .formats.hdf5 import guarded_slice
 from .formats.netcdf import with_dates
 from .labelled import MODE, Axes, labels_along, with_labels
-from .labels import Labels, Level
+from .labels import Labels, Level, level_of
 from .layers import (
     chunked,
     input_of,

@@ -33,6 +33,8 @@ def level_of(value: object) -> Level:
         return int(value)
     if isinstance(value, Real | Decimal) and math.isfinite(value):
         return int(value) if value == int(value) else float(str(value))  # type: ignore[arg-type]
+    if isinstance(value, datetime.timedelta):
+        return level_of(value.total_seconds())
     if isinstance(value, datetime.datetime):
         utc = value.astimezone(datetime.UTC).replace(tzinfo=None) if value.tzinfo else value
         return str(np.datetime_as_string(np.datetime64(utc), "auto"))
@@ -72,6 +74,8 @@ class Run(NamedTuple):
         if np.ma.isMaskedArray(values):
             present = ~np.ma.getmaskarray(values)
             return cls.of(np.ma.getdata(values)[present]).taken(np.where(present, np.cumsum(present) - 1, -1))
+        if values.dtype.kind == "m":
+            return cls.of(values / np.timedelta64(1, "s"))
         if values.dtype.kind in "biuf":
             return cls.with_gaps(values, np.isnan(values) if values.dtype.kind == "f" else None)
         if values.dtype.kind == "c":
@@ -79,11 +83,9 @@ class Run(NamedTuple):
         if values.dtype.kind == "O":
             return _of_objects(values)
         distinct, codes = np.unique(values, return_inverse=True)
-        if values.dtype.kind in "mM":
+        if values.dtype.kind == "M":
             codes[np.isnat(values)] = -1
-            distinct = (
-                np.datetime_as_string(distinct, "auto") if values.dtype.kind == "M" else distinct.astype("m8[ns]")
-            )
+            distinct = np.datetime_as_string(distinct, "auto")
         return cls(Texts.of(str(level_of(value) if isinstance(value, bytes) else value) for value in distinct), codes)
 
     @property

@@ -19,9 +19,10 @@ from .base import Input, RowChunks
 from .chunking import row_chunks, sparse_chunks
 from .formats.columnar import columnar_table
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
+from .formats.npy import mapped_input
 from .labelled import Axes, is_data_array, labels_along
 from .labels import Labels, labels_in_memory
-from .layers import chunked, source_layers
+from .layers import chunked, sliced, source_layers
 from .paths import locate
 from .recognize import as_array, opened_if_named, recognize
 from .slabs import with_short_slabs
@@ -131,7 +132,7 @@ def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_op
     ):
         value = np.array(value, object)
     value = opened_if_named(value, "cluster", storage_options)
-    if is_instance(value, "pandas", "Index", "Categorical"):
+    if is_instance(value, "pandas", "Index") or is_instance(value, "pandas.api.extensions", "ExtensionArray"):
         value = sys.modules["pandas"].Series(value)
     elif is_instance(value, "polars", "Series"):
         value = value.to_frame()
@@ -153,6 +154,10 @@ def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_op
         array = labels_in_memory(lambda own: Labels.of(value[own]), row_chunks(len(value), 8, rows))
     elif value.dtype.kind not in "biuf" and isinstance(value, da.Array | zarr.Array):
         array = value if isinstance(value, da.Array) else da.from_zarr(value)
+    elif value.dtype.kind not in "biuf" and isinstance(value, np.memmap | Input):
+        found = value if isinstance(value, Input) else mapped_input(value)
+        sizes = row_chunks(value.shape[0], value.dtype.itemsize, rows)
+        array = sliced(found, [sizes, *[(1,)] * len(shape[1:])]) if found else da.from_array(value, sizes[0])
     else:
         array = as_array(value, "cluster", ndims=(1, 2), rows=rows, beside=matrix)
     _compare_shuffles(matrix, array, f"{label} and cluster", by_position=False)

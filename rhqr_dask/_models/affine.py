@@ -69,8 +69,14 @@ class Features(NamedTuple):
         """The numbers of the factors that have a dummy among these features."""
         return [j for j, own in enumerate(self.dummies()) if not set(columns).isdisjoint(own)]
 
-    def transform(self, X: MatrixLike, affine: Affine, storage_options: StorageOptions) -> Any:
-        """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses."""
+    def transform(
+        self, X: MatrixLike, affine: Affine, storage_options: StorageOptions, factors: Sequence[int] | None = None
+    ) -> Any:
+        """Tables and xarrays are matched by name. An array has all of the columns, or only those that the map uses.
+
+        A table must have the categorical columns of these `factors`, which by default are all.
+        """
+        factors = range(len(self.factors)) if factors is None else factors
         if self.axes and labelled.is_data_array(X := labelled.with_labels(X, "X", None, storage_options)):
             labelled.require_same(X, self.axes, "X", "the fitted data")
             samples = Axes.of(X, [dim for dim in X.dims if dim not in self.axes.dims])
@@ -82,8 +88,8 @@ class Features(NamedTuple):
             chosen = X[:, find_columns(plain_names(list(index)) or [], wanted, "X")]
             return apply({"X": as_array(chosen, "X")}, on_chosen)
         found = recognize(X, "X", storage_options)
-        if isinstance(found, Table) and self.factors_among(affine.columns):
-            return self._with_levels(found, affine)
+        if isinstance(found, Table) and factors:
+            return self._with_levels(found, affine, factors)
         if self.names and isinstance(found, Table) and (names := plain_names(found.names) or []) != self.names:
             if (self.was_unnamed or found.was_unnamed) and go_by_position(self.names, names):
                 warn("X has none of the names of the fitted columns, so they are matched by position.")
@@ -95,12 +101,12 @@ class Features(NamedTuple):
             raise ValueError(f"X has {width} columns, but the fitted data had {self.width}. Pass the same columns.")
         return apply({"X": matrix}, affine if width == self.width else on_chosen)
 
-    def _with_levels(self, table: Table, affine: Affine) -> da.Array:
+    def _with_levels(self, table: Table, affine: Affine, factors: Sequence[int]) -> da.Array:
         """A level adds its row of M, so the dummies are never formed."""
         plain = affine.columns < self.numbers
         M = np.zeros((self.width, affine.M.shape[1]), affine.M.dtype)
         M[affine.columns] = affine.M
-        effects = [(self.factors[j], M[self.dummies()[j]]) for j in self.factors_among(affine.columns)]
+        effects = [(self.factors[j], M[self.dummies()[j]]) for j in factors]
         wanted = [(self.names or [])[j] for j in affine.columns[plain]]
         labels = [table.label_column(factor.name, "X") for factor, _ in effects]
         X, *levels = table.matrices({"X": find_columns(plain_names(table.names) or [], wanted, "X")}, labels=labels)

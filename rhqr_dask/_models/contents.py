@@ -9,7 +9,7 @@ from .._core import Balance, Centred, Projection, Rounded, evenness
 from .._kernels import Array, eps
 from .._store import Member
 from .._warnings import warn
-from .factors import Factor, Limit, dummy_places, sizes_of, union
+from .factors import Factor, Limit, dummy_places, sizes_of, union, warn_of_lookalikes
 from .samples import Gaps
 from .triangle import Compressed
 
@@ -75,7 +75,10 @@ class Contents(NamedTuple):
         gaps = Gaps.of_all([self.gaps, other.gaps._replace(counts=other.gaps.counts[places])])
         present = self.present | other.present[order.responses]
         one, two = self._having(present), other._having(present[np.argsort(order.responses)])
-        factors = [union([own, two.factors[j]]) for own, j in zip(one.factors, order.factors, strict=True)]
+        pairs = [(own, two.factors[j]) for own, j in zip(one.factors, order.factors, strict=True)]
+        for pair in pairs:
+            warn_of_lookalikes(*pair)
+        factors = [union(pair) for pair in pairs]
         factors = [factor.only(factor.order()) for factor in factors]
         limit.check({factor.name: len(factor.levels) for factor in factors})
         same = Order(*(sorted(own) for own in order))

@@ -1,16 +1,18 @@
 """Categorical columns: their levels, the order of those, and the level of each row."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from dask.utils import format_bytes
 
-from .._inputs import Labels, Level, listed
+from .._inputs import Labels, Level, level_of, listed
 from .._jobs.memory import Room
 from .._kernels import Array
 from .._kernels.keys import Numbering
+from .._warnings import warn
 
 # Two triangles of m columns, their sum and its fit take up to about so many matrices of m x m.
 _MATRICES = 25
@@ -32,11 +34,12 @@ class Factor(NamedTuple):
         return self._replace(levels=[self.levels[j] for j in which], ranks=[self.ranks[j] for j in which])
 
     def order(self) -> Array:
-        """The declared levels in their order, and then the others sorted, numbers first."""
+        """The declared levels in their order, and then the others sorted: by value, unless any is text."""
+        as_text = any(isinstance(level, str) for level in self.levels)
 
         def key(j: int) -> tuple:
             level, rank = self.levels[j], self.ranks[j]
-            return math.inf if rank is None else rank, isinstance(level, str), level
+            return math.inf if rank is None else rank, str(level) if as_text else level
 
         return np.array(sorted(range(len(self.levels)), key=key), np.intp)
 
@@ -61,6 +64,21 @@ def union(factors: Sequence[Factor]) -> Factor:
             if found.setdefault(str(level), (level, rank))[1] is None and rank is not None:
                 found[str(level)] = level, rank
     return Factor(factors[0].name, [level for level, _ in found.values()], [rank for _, rank in found.values()])
+
+
+def warn_of_lookalikes(one: Factor, other: Factor) -> None:
+    """Libraries read a folder such as month=01 in different ways."""
+
+    def loosely(text: str) -> str:
+        return str(level_of(float(text))) if re.fullmatch(r"-?\d{1,15}(\.\d*)?", text) else text.lower()
+
+    own, theirs = ({str(level) for level in factor.levels} for factor in (one, other))
+    lacking = {loosely(text): text for text in sorted(own - theirs)}
+    if pair := next(((lacking[key], text) for text in sorted(theirs - own) if (key := loosely(text)) in lacking), None):
+        warn(
+            f"The column {one.name!r} has the level {pair[0]!r} in one summary and {pair[1]!r} in the other. They "
+            "count as two. If they are one, give that column the same type in both tables."
+        )
 
 
 def sizes_of(factors: Sequence[Factor]) -> list[int]:

@@ -159,7 +159,7 @@ class Fit(Tabulated):
         A level that the fitted rows did not have is an error, once its row is computed. `storage_options` are for a
         URL.
         """
-        result = self._model.features.transform(X, self._affine, storage_options)
+        result = self._model.features.transform(X, self._affine, storage_options, self._model.factors)
         return result[:, 0] if self._model.vector else result
 
     def robust(

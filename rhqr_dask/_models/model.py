@@ -15,6 +15,7 @@ class Model(NamedTuple):
     contents: Contents
     features: Features
     chosen: list[int]  # the positions of the features that are used
+    factors: list[int]  # the categorical columns that are used; one of a single level may have no chosen dummy
     responses: Names | None
     vector: bool  # whether b is 1-D
     intercept: bool
@@ -27,11 +28,6 @@ class Model(NamedTuple):
         """The chosen features that are no dummies."""
         numbers = self.features.numbers
         return [j for j in self.chosen if j < numbers]
-
-    @property
-    def factors(self) -> list[int]:
-        """The categorical columns that have a chosen dummy."""
-        return self.features.factors_among(self.chosen)
 
     def unused_with_gaps(self) -> tuple[list[int], list[int]]:
         """The columns of numbers, and the categorical ones, that are not used but have dropped rows."""
@@ -61,5 +57,6 @@ class Model(NamedTuple):
     def references(self) -> Names:
         """The names of the levels that are alone in their column without a coefficient."""
         names, chosen = self.features.names or [], set(self.chosen)
-        lacking = ([j for j in own if j not in chosen] for own in self.features.dummies() if not chosen.isdisjoint(own))
+        dummies = self.features.dummies()
+        lacking = ([j for j in dummies[factor] if j not in chosen] for factor in self.factors)
         return [names[own[0]] for own in lacking if len(own) == 1]

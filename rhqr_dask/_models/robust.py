@@ -1,5 +1,6 @@
 """Robust and clustered errors of a fit, from one more read of its rows."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -95,8 +96,9 @@ def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Rob
         raise other_data(f"{error.entry.label} has {error.entry.value} at {error.entry.where}") from None
     if meat.checks.rows != data.rows:
         raise other_data(f"{meat.checks.rows:,} of them have no gap, and the fit has {data.rows:,}")
-    if not bread.agrees(meat.checks, contents.merges):
-        raise other_data("their values or weights differ")
+    if not bread.agrees(meat.checks, contents.merges, contents.rounded.eps.max(initial=0)):
+        forgotten = problem.weights is None and not math.isclose(contents.balance.total, data.rows)
+        raise other_data("they had weights, which you must pass" if forgotten else "their values or weights differ")
     name = given.cluster if isinstance(given.cluster, str) else None
     scale = np.sqrt(_correction(data.rows, found.freedom, meat.clusters)) / bread.design.units
     return Robust(bread.F, meat.M, scale, meat.clusters, name)
@@ -120,11 +122,13 @@ def _take(model: Model, given: Given) -> tuple[Problem, Array, Array]:
     """The problem; where its columns and then b's are those of the fit; and in which of them a gap drops a row."""
     features, contents = model.features, model.contents
     A = recognize(given.A, "A", given.storage_options)
+    # Columns that the fit does not use are read if their gaps have dropped rows, unless the table is without them.
     numbers, factors = model.unused_with_gaps()
-    needed = [
-        *model.numbers,
-        *(numbers if contents.counts_gaps else sorted({*range(features.numbers)} - {*model.chosen})),
-    ]
+    numbers = numbers if contents.counts_gaps else sorted({*range(features.numbers)} - {*model.chosen})
+    if isinstance(A, Table) and features.names:
+        numbers = [j for j in numbers if features.names[j] in (plain_names(A.names) or [])]
+        factors = [j for j in factors if A.has_labels(features.factors[j].name)]
+    needed = [*model.numbers, *numbers]
     categorical = [features.factors[j].name for j in [*model.factors, *factors]]
     b, weights, columns = given.b, given.weights, None
     by_name = isinstance(A, Table) and bool(features.names)

@@ -230,7 +230,8 @@ class _Clusters:
             self._settle()
 
     def _settle(self) -> None:
-        self._D.resize((max(self._numbering.count, 1), self._D.shape[1]))
+        if self._D.shape[1]:
+            self._D.resize((max(self._numbering.count, 1), self._D.shape[1]))
         if self._held:
             places, columns, scores = map(np.concatenate, zip(*self._held, strict=True))
             self._D += scipy.sparse.csr_array((scores, (places, columns)), self._D.shape)

@@ -194,12 +194,12 @@ class Summary:
                 "with a gap, so fill or leave out the columns that have many."
             )
         contents = self._contents
-        chosen = self._positions(columns, bool(intercept))
+        chosen, factors = self._positions(columns, bool(intercept))
         rounding = Rounding(contents.rounded.eps[chosen], merges=contents.merges)
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding, contents.even)
         options = bool(intercept), float(ridge), not about.b_in_single, about.weights
-        model = Model(contents, self._features, chosen, about.responses, about.b_ndim == 1, *options)
+        model = Model(contents, self._features, chosen, factors, about.responses, about.b_ndim == 1, *options)
         if note := model.note_on_gaps():
             warn(f"{note} To keep those rows, summarize only the columns that it uses.")
         return Fit(found, model)
@@ -208,7 +208,8 @@ class Summary:
     def _features(self) -> Features:
         return Features(self._data.m, self.columns, was_unnamed=self._about.was_unnamed, factors=self._contents.factors)
 
-    def _positions(self, columns: Sequence[Any] | None, intercept: bool) -> list[int]:
+    def _positions(self, columns: Sequence[Any] | None, intercept: bool) -> tuple[list[int], list[int]]:
+        """Those of the features that are used, and of the categorical columns."""
         numbers = self._contents.numbers
         dummies = dict(zip(self._layout.categorical, self._features.dummies(), strict=True))
         found = [*range(numbers), *dummies.values()] if columns is None else self._named(columns, dummies)
@@ -219,7 +220,7 @@ class Summary:
             has_constant |= isinstance(own, range)
         if len(set(chosen)) < len(chosen):
             raise ValueError(f"columns={columns} has a column twice. Give each once.")
-        return chosen
+        return chosen, self._features.factors_among([*chosen, *(own.start for own in found if isinstance(own, range))])
 
     def _named(self, columns: Sequence[Any], dummies: dict[int | str, range]) -> list[Any]:
         """The position of each of these columns, or for a categorical one the range of its `dummies`."""

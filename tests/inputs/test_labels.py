@@ -61,6 +61,7 @@ LEVELS = {
     "times": (pandas.to_datetime(DAYS), "datetime64[us]", DAYS),
     "times with a zone": (pandas.to_datetime(DAYS, utc=True), "datetime64[us, UTC]", DAYS),
     "dates": (list(map(datetime.date.fromisoformat, DAYS)), pandas.ArrowDtype(pyarrow.date32()), DAYS),
+    "durations": (pandas.to_timedelta([1, 2, 10], "s"), "timedelta64[us]", ["1", "2", "10"]),
     "decimals": (
         list(map(decimal.Decimal, ["0.10", "2.00", "10.50"])),
         pandas.ArrowDtype(pyarrow.decimal128(9, 2)),
@@ -104,6 +105,19 @@ def test_a_declared_order_is_kept(source, ordered, tmp_path):
     assert_same_groups(rq.summarize(given, "y", categorical="level"), table, order)
 
 
+def test_bins_keep_their_order():
+    table = NUMBERS.assign(level=pandas.cut(np.array([7, 20, 99])[CODES], [5, 10, 50, 200]))
+    for own in (table, dd.from_pandas(table, 3)):
+        assert_same_groups(rq.summarize(own, "y", categorical="level"), table, ["(5, 10]", "(10, 50]", "(50, 200]"])
+
+
+@pytest.mark.parametrize("source", ["pandas", "Dask", "Arrow", "Parquet"])
+def test_periods(source, tmp_path):
+    table = NUMBERS.assign(level=pandas.PeriodIndex(["2020-01", None, "2020-11"], freq="M")[CODES])
+    s = rq.summarize(SOURCES[source](table, tmp_path / "t.parquet"), "y", categorical="level", missing="drop")
+    assert_same_groups(s, table, ["2020-01", "2020-11"])
+
+
 def test_categories_that_only_follow_the_rows_are_sorted():
     table = NUMBERS.assign(level=np.array(["c", "a", "b"])[np.sort(CODES)])
     arrow = pyarrow.table({"y": table.y, "level": pyarrow.array(table.level).dictionary_encode()})
@@ -140,6 +154,37 @@ def test_partition_folders(write, values, tmp_path):
     s = rq.summarize(write(table, tmp_path / "t"), "y", categorical="level", missing="drop")
     fit = assert_same_groups(s, table, [value for value in values if value is not None])
     assert_allclose(np.sort(fit.predict(tmp_path / "t").compute()), np.sort(fit.predict(table).compute()))
+
+
+@pytest.mark.parametrize(
+    ("values", "names"),
+    [
+        (["01", "1", "2A"], ["01", "1", "2A"]),
+        (["10", "9", "x"], ["10", "9", "x"]),
+        (["1.1", "1.10", "nan"], ["1.1", "1.10", "nan"]),
+        ([0.5, 2.0, 10.0], ["0.5", "2", "10"]),
+        ([False, True, True], ["False", "True"]),
+        (pandas.to_datetime(DAYS), DAYS),
+    ],
+)
+def test_folders_have_the_levels_of_the_frame_that_was_written_whichever_are_read(values, names, tmp_path):
+    table = NUMBERS.assign(level=pandas.Series(values)[CODES].to_numpy())
+    first = written(table[CODES < 2], tmp_path / "first", partition_cols=["level"])
+    later = written(table[CODES == 2], tmp_path / "later", partition_cols=["level"])
+    s = rq.summarize(first, "y", categorical="level")
+    for own in (
+        s.update(later, "y"),
+        s.update(table[CODES == 2], "y"),
+        rq.summarize([first, later], "y", categorical="level"),
+    ):
+        fit = assert_same_groups(own, table, names)
+        assert_allclose(fit.robust([first, later]).stderr, fit.robust(table).stderr)
+
+
+def test_levels_that_look_alike_in_two_summaries_warn(tmp_path):
+    path = written(NUMBERS.assign(month=np.array(["01", "02", "10"])[CODES]), tmp_path / "t", partition_cols=["month"])
+    with pytest.warns(UserWarning, match="'month' has the level '01' in one summary and '1' in the other"):
+        rq.summarize(path, "y", categorical="month").update(pandas.read_parquet(path), "y")
 
 
 def test_a_file_outside_the_folders_is_refused(tmp_path):

@@ -201,6 +201,37 @@ def test_a_large_mean_costs_no_digits(mean, intercept):
     assert_allclose(fit.coef[-3:], result.params.iloc[-4:-1], rtol=1e-11)
 
 
+@pytest.mark.parametrize("mean", [0, 1.7e9, 1.7e12])
+@pytest.mark.parametrize("more", [["end", "length"], ["copy"], ["later"], ["copy", "later", "end", "length"]])
+def test_a_large_mean_in_dependent_columns_beside_all_levels(mean, more):
+    small = TABLE[["city", "y"]].assign(start=np.round(64 * TABLE.x), length=TABLE.shop * 1.0)
+    start = small.start + mean
+    table = small.assign(start=start, end=start + small.length, copy=start, later=start + 5)[
+        ["start", *more, "city", "y"]
+    ]
+    fit = rq.summarize(table, "y", categorical="city").regress(intercept=False)
+    result = peer(small, "y ~ city + start" + " + length" * ("length" in more))
+    slope = sum(
+        value for name, value in zip(fit.columns, fit.coef, strict=True) if name != "length" and "[" not in name
+    )
+    assert fit.rank == result.df_model + 1
+    assert_allclose(slope, result.params.start, rtol=1e-11)
+    assert_allclose(fit.predict(table).compute(), result.fittedvalues, rtol=0, atol=1e-11 + 1e-16 * mean)
+    if not mean:
+        assert_allclose(fit.coef, np.linalg.pinv(with_dummies(table, fit), rcond=1e-12) @ table.y, atol=1e-11)
+
+
+def test_a_column_of_one_level_has_no_coefficient_and_still_knows_no_other():
+    table = PLAIN.assign(city="Bern")
+    fit = rq.summarize(table, "y", categorical="city").regress()
+    assert_agrees(fit.robust(table), peer(table, "y ~ x + z", cov_type="HC1", use_t=True))
+    assert_allclose(fit.predict(table).compute(), peer(table, "y ~ x + z").fittedvalues)
+    with pytest.raises(ValueError, match="'Paris'"):
+        fit.predict(PLAIN).compute()
+    with pytest.raises(ValueError, match="not the rows"):
+        fit.robust(PLAIN)
+
+
 def test_an_unseen_level_is_named_and_the_advice_works():
     s = rq.summarize(PLAIN[PLAIN.city != "Nice"], "y", categorical=["city"])
     with pytest.raises(ValueError, match=r"'city' of X has a level .*'Nice'.*update"):

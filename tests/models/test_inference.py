@@ -81,7 +81,8 @@ def test_a_fit_says_that_it_lost_rows_to_columns_that_it_does_not_use(tmp_path):
         fit = s.regress(columns=["x"])
     assert caught[0].filename == __file__ and "lost up to 44 rows" in repr(fit)
     assert_agrees(fit, peer(table.dropna(), "y ~ x"))
-    assert_agrees(fit.robust(table), peer(table.dropna(), "y ~ x", cov_type="HC1", use_t=True))
+    for rows in (table, table.dropna()[["x", "y"]]):
+        assert_agrees(fit.robust(rows), peer(table.dropna(), "y ~ x", cov_type="HC1", use_t=True))
     assert "lost" not in repr(s.regress(columns=["z", "city"]))
     assert rq.summarize(table[["x", "y"]], "y", missing="drop").regress().rows == 400
 

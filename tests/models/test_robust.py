@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rhqr_dask as rq
 from rhqr_dask._jobs.memory import Room
 from rhqr_dask._models import robust, scores
-from tests.matrices import normal
+from tests.matrices import normal, with_spectrum
 from tests.models.tables import assert_agrees, peer, sales
 from tests.probes import counted, lazy, stored
 
@@ -183,6 +183,8 @@ CLUSTERS = {
     "column": lambda path: SHOPS[:, None],
     "series": lambda path: pandas.Series(TEXT),
     "categorical": lambda path: pandas.Categorical(TEXT),
+    "pandas array": lambda path: pandas.array(TEXT, "string"),
+    "npy text": lambda path: np.save(path.with_suffix(".npy"), TEXT) or path.with_suffix(".npy"),
     "polars": lambda path: polars.Series(TEXT),
     "arrow": lambda path: pyarrow.chunked_array([TEXT[:700], TEXT[700:]]),
     "xarray": lambda path: xarray.DataArray(TEXT),
@@ -236,6 +238,31 @@ def test_other_data_are_an_error(X, y, weights, cluster):
         FIT.robust(X, y, weights=weights, cluster=cluster)
 
 
+def test_other_residuals_are_an_error_however_well_the_model_fits():
+    x = 1.7e9 + 1e7 * A[:, :1]
+    fit = rq.summarize(x, y := x[:, 0] + Y / 10).regress()
+    predicted = fit.predict(x).compute()
+    assert fit.robust(x, y).stderr > 0
+    for other in (predicted, predicted + 1.01 * (y - predicted)):
+        with pytest.raises(ValueError, match="not the rows"):
+            fit.robust(x, other)
+
+
+@given(
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([0, 1e-12, 1e-6, 1]),
+    st.integers(0, 16),
+    st.sampled_from([0, 1e3, 1e9]),
+    st.booleans(),
+    st.integers(1, 1999),
+)
+def test_the_fitted_rows_are_always_taken(dtype, noise, digits, mean, intercept, cut):
+    X = (with_spectrum(2000, np.logspace(0, -digits, 4)) * 50 + mean).astype(dtype)
+    y = X @ np.array([1.0, -2, 3, 0.5]) + noise * Y
+    s = rq.summarize(X[:cut], y[:cut], weights=WEIGHTS[:cut]).update(X[cut:], y[cut:], weights=WEIGHTS[cut:])
+    assert s.regress(intercept=intercept).robust(X[::-1], y[::-1], weights=WEIGHTS[::-1]).intercept_stderr >= 0
+
+
 def test_other_levels_are_an_error():
     table = TABLE[["x", "city", "y"]]
     fit = rq.summarize(table, "y", categorical="city").regress()
@@ -249,6 +276,7 @@ def test_other_levels_are_an_error():
     [
         (lambda: FIT.robust(A[1:], Y[1:]), "1,999 of them, and the fit has 2,000"),
         (lambda: FIT.robust(A), "needs the b"),
+        (lambda: rq.summarize(A, Y, weights=WEIGHTS).regress().robust(A, Y), "they had weights"),
         (lambda: FIT.robust(A[:, :1], Y), "A has 1 columns"),
         (lambda: FIT.robust(A, np.c_[Y, Y]), "b has 2 columns"),
         (lambda: FIT.robust(A, Y, cluster=SHOPS[1:]), "cluster has 1,?999 rows"),

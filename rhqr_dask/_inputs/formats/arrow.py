@@ -89,10 +89,23 @@ def labels_of(stored: "pyarrow.Array | pyarrow.ChunkedArray", declared: bool = F
     return Labels([_run(part, declared) for part in getattr(stored, "chunks", [stored]) if len(part)])
 
 
-def has_declared_order(schema: "pyarrow.Schema", name: Hashable) -> bool:
-    """Whether pandas wrote this column from a categorical."""
-    columns = (schema.pandas_metadata or {}).get("columns", [])
-    return any(own.get("field_name") == name and own.get("pandas_type") == "categorical" for own in columns)
+def labels_in(table: "pyarrow.Table | pyarrow.RecordBatch", position: int) -> Labels:
+    """Those of a column, as pandas had them if it wrote the table."""
+    name = table.schema.names[position]
+    notes = (own for own in (table.schema.pandas_metadata or {}).get("columns", []) if own.get("field_name") == name)
+    note: dict[str, Any] = next(notes, {})
+    labels = labels_of(table.column(position), note.get("pandas_type") == "categorical")
+    if str(dtype := note.get("numpy_type")).startswith("period["):
+        return Labels([_as_periods(run, dtype) for run in labels.runs])
+    return labels
+
+
+def _as_periods(ordinals: Run, dtype: object) -> Run:
+    pandas = require("pandas", "parquet")
+    distinct, codes = np.unique(np.asarray(ordinals.entries), return_inverse=True)
+    periods = pandas.arrays.PeriodArray(distinct, dtype=pandas.api.types.pandas_dtype(dtype))
+    run = Run(Texts.of(map(str, periods)), codes)
+    return run if ordinals.codes is None else run.taken(ordinals.codes)
 
 
 def _run(values: "pyarrow.Array", declared: bool) -> Run:

@@ -107,8 +107,7 @@ class ArrowTable(_Columnar):
         return lambda column: arrow.values_of(self._table.column(column.position).slice(rows.start, len(rows)), column)
 
     def read_labels(self, column: Column, rows: slice) -> Labels:
-        declared = arrow.has_declared_order(self._table.schema, column.name)
-        return arrow.labels_of(self._table.column(column.position)[rows], declared)
+        return arrow.labels_in(self._table[rows], column.position)
 
     def _leaving_out(self, label: str, names: list[Hashable]) -> str:
         return f"{label}.drop_columns({names!r})"

@@ -94,8 +94,10 @@ def _in_order(part: pandas.DataFrame, labels: pandas.Index, used: Sequence[int])
 def labels_of(values: pandas.Series) -> Labels:
     dtype = values.dtype
     if isinstance(dtype, sys.modules["pandas"].CategoricalDtype):
-        entries = _run(dtype.categories.to_series())
-        return Labels([entries.taken(values.array.codes, declared=not dtype.categories.is_monotonic_increasing)])
+        categories = dtype.categories
+        # Dask gives each partition sorted categories of its own. Those of intervals would not be sorted as text.
+        is_sorted = categories.is_monotonic_increasing and categories.inferred_type not in ("interval", "period")
+        return Labels([_run(categories.to_series()).taken(values.array.codes, declared=not is_sorted)])
     if _is_of_arrow(dtype):
         return arrow.labels_of(values.array.__arrow_array__())
     return Labels([_run(values)])

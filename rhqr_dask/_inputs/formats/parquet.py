@@ -352,7 +352,7 @@ class _LabelColumn(Input):
         name = self._column.picks[0].name
         if name not in batch.schema.names:  # it was added to a Delta table after this file was written
             return Labels.of(np.full(len(batch), np.nan))
-        return arrow.labels_of(batch.column(name), arrow.has_declared_order(batch.schema, name))
+        return arrow.labels_in(batch, batch.schema.names.index(name))
 
 
 def _within(

@@ -4,6 +4,7 @@ As for Arrow, a folder's parts may have any name, and a name that starts with "_
 keeps a list of the parts, in `_metadata` or in a Delta log, that list decides.
 """
 
+import datetime
 import fnmatch
 import glob
 import os
@@ -11,6 +12,7 @@ import posixpath
 import re
 import urllib.parse
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import fsspec
@@ -59,13 +61,12 @@ class ParquetFiles(NamedTuple):
         return self.root is not None and f"{folder}/".startswith(f"{self.root}/")
 
     def partition(self, name: object) -> Mapping[str, object] | None:
-        """The value of each file in a folder such as name=value, typed as by Arrow. None if no file is in one."""
+        """The value of each file in a folder such as name=value. None if no file is in one."""
         if self.snapshot:
             return self.snapshot.partitions.get(name) if isinstance(name, str) else None
         texts = {path: own[name] for path in self.paths if name in (own := _partitions_of(path))}
-        values = {path: None if text == "__HIVE_DEFAULT_PARTITION__" else text for path, text in texts.items()}
-        whole = all(re.fullmatch(r"-?[0-9]{1,10}", text) and abs(int(text)) < 2**31 for text in values.values() if text)
-        return {path: int(text) if whole and text else text for path, text in values.items()} or None
+        values = _typed(set(texts.values()) - {"__HIVE_DEFAULT_PARTITION__"})
+        return {path: values.get(text) for path, text in texts.items()} or None
 
     def as_code(self, label: str) -> str:
         """Code that gives just these files to Dask or Polars, which have other rules for a folder."""
@@ -82,6 +83,21 @@ class ParquetFiles(NamedTuple):
         if self.snapshot and self.snapshot.paths == self.paths:
             return f"deltalake.DeltaTable({url(self.snapshot.folder)!r}, version={self.snapshot.version}).file_uris()"
         return "the_list_of_its_parts"
+
+
+def _typed(texts: set[str]) -> Mapping[str, object]:
+    """What the writer had, for the values in the names of folders. Codes such as 01 and 1.10 stay as they are."""
+    if texts <= {"true", "false"}:
+        return {text: text == "true" for text in texts}
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+        return {text: int(text) for text in texts}
+    with suppress(ValueError):
+        if all(text in (own := repr(float(text)), own.removesuffix(".0")) and "n" not in text for text in texts):
+            return {text: float(text) for text in texts}
+    with suppress(ValueError):
+        if all(re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d", text) for text in texts):
+            return {text: datetime.datetime.fromisoformat(text) for text in texts}
+    return {text: text for text in texts}
 
 
 def _partitions_of(path: str) -> dict[object, str]:
