@@ -1,12 +1,13 @@
 """Columns whose values only name a level or a cluster, as they reach a task. No row becomes a Python object."""
 
 import datetime
+import itertools
 import math
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import repeat
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -134,13 +135,15 @@ class Run(NamedTuple):
 
 
 def _of_objects(values: Array) -> Run:
+    numbering: dict[object, int] = defaultdict(itertools.count().__next__)
     try:
-        distinct = [value for value in dict.fromkeys(values) if not _is_gap(value)]
+        codes = np.fromiter(map(numbering.__getitem__, values.tolist()), np.intp, len(values))
     except TypeError as error:
         raise TypeError(f"A level or a cluster must be named by one text, number or date ({error}).") from None
-    places = {value: j for j, value in enumerate(distinct)}
-    codes = np.fromiter(map(places.get, values, repeat(-1)), np.intp, len(values))
-    levels = list(map(level_of, distinct))
+    present = np.array([not _is_gap(value) for value in numbering], bool)
+    if not present.all():
+        codes = np.where(present, np.cumsum(present) - 1, -1)[codes]
+    levels = list(map(level_of, itertools.compress(numbering, present)))
     numbers = None if str in map(type, levels) else np.array(levels)
     plain = numbers is not None and numbers.dtype.kind != "O" and numbers.tolist() == levels
     return Run(numbers if plain else Texts.of(map(str, levels)), codes)  # type: ignore[arg-type]

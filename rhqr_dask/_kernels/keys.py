@@ -77,8 +77,14 @@ def keys_of_numbers(values: Array) -> Array:
 
 @compiled
 def _slot(key: np.int64, mask: int) -> int:
+    """Small whole numbers never collide, and lie close together in memory."""
+    return key if 0 <= key <= mask else _hashed(key) & mask  # type: ignore[return-value]
+
+
+@compiled
+def _hashed(key: np.int64) -> int:
     word = np.int64(key).view(np.uint64) * _ODD
-    return np.int64(((word ^ (word >> _HALF)) * _OTHER_ODD) >> _HALF) & mask  # type: ignore[return-value]
+    return np.int64(((word ^ (word >> _HALF)) * _OTHER_ODD) >> _HALF)  # type: ignore[return-value]
 
 
 @compiled
@@ -90,8 +96,11 @@ def _number(numbers: Array, keys: Array, slots: Array, known: Array, count: int)
             prefetch(slots, _slot(keys[i + AHEAD], mask), 0)
         key = keys[i]
         slot = _slot(key, mask)
+        tries = 0
         while slots[slot, 1] and slots[slot, 0] != key:
-            slot = (slot + 1) & mask
+            # The next few slots are in the cache. Then leave, since small numbers may have filled a long stretch.
+            tries += 1
+            slot = (slot + (1 if tries < 5 else _hashed(~key) | 1)) & mask
         if not slots[slot, 1]:
             if count == len(known):
                 return i, count

@@ -60,7 +60,9 @@ def _column(frame: Any, position: int, name: Hashable, dtype: Any) -> Column:
     if hasattr(dtype, "pyarrow_dtype"):
         stored = None if values is None else values.array.__arrow_array__()
         return arrow.column_of(position, name, dtype.pyarrow_dtype, lambda _: stored)
-    return _of_objects(column, values.dropna()) if values is not None and dtype == np.dtype(object) else column
+    if values is None or dtype != np.dtype(object) or (len(values) and isinstance(values.iloc[0], str)):
+        return column
+    return _of_objects(column, values.dropna())
 
 
 def _of_objects(column: Column, values: pandas.Series) -> Column:
