@@ -18,7 +18,7 @@ from rhqr_dask._inputs import take_problem
 
 from .harness import Table, cluster, race, scratch
 
-# Columns of numbers, and rows: about 1 GB each, and enough rows for a million clusters.
+# Columns of numbers, and rows: 1.3 to 2.2 GB, with enough rows for a million clusters.
 SHAPES = {4: 2**25, 20: 2**23, 128: 2**21}
 FILES = 32
 CLUSTERS = 10**6
