@@ -23,7 +23,7 @@ Kind = np.dtype | str
 # The names that pandas and Dask give an index in a file. They outlast the metadata that says so.
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
-_NESTED = re.compile(r"lists|struct|map<", re.IGNORECASE)
+_NESTED = re.compile(r"lists|struct|map<|extension<pandas\.interval", re.IGNORECASE)
 
 
 class Column(NamedTuple):

@@ -109,6 +109,8 @@ def test_bins_keep_their_order():
     table = NUMBERS.assign(level=pandas.cut(np.array([7, 20, 99])[CODES], [5, 10, 50, 200]))
     for own in (table, dd.from_pandas(table, 3)):
         assert_same_groups(rq.summarize(own, "y", categorical="level"), table, ["(5, 10]", "(10, 50]", "(50, 200]"])
+    with pytest.raises(TypeError, match=r"interval.*column of text"):
+        rq.summarize(pyarrow.table(table), "y", categorical="level")
 
 
 @pytest.mark.parametrize("source", ["pandas", "Dask", "Arrow", "Parquet"])
