@@ -137,11 +137,11 @@ class Table(ABC):
         if bad := [pick.column for pick in picks if isinstance(pick.column.kind, str)]:
             found = ", ".join(f"{column.name!r} ({column.kind})" for column in bad[:10])
             names = [column.name for column in bad[:10] if label == "A" and not _NESTED.match(str(column.kind))]
+            levels = f"If they hold levels, summarize takes them with categorical={names} (--categorical). "
             raise TypeError(
-                f"{label} has columns that do not hold numbers: {found}. {self._hint}Encode them as numbers, with "
-                "astype(float) if they are numbers kept as objects, or leave them out: "
+                f"{label} has columns that do not hold numbers: {found}. {self._hint}{levels if names else ''}"
+                "Encode them as numbers, with astype(float) if they are numbers kept as objects, or leave them out: "
                 f"{self._leaving_out(label, [column.name for column in bad])}."
-                + (f" summarize takes levels as they are: categorical={names} (--categorical)." if names else "")
             )
         return Selection(picks, working_dtype(np.result_type(*{pick.column.kind for pick in picks} or [float]), label))
 

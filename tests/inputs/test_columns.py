@@ -272,7 +272,7 @@ def test_two_columns_of_one_name(tmp_path):
     for source in (twice, table):
         assert_array_equal(entries(source), twice)
         s = rq.summarize(source, "y")
-        assert s._about.eps == [np.finfo("f4").eps, np.finfo("f8").eps]
+        assert list(s._contents.rounded.eps) == [np.finfo("f4").eps, np.finfo("f8").eps]
         assert (s + s).columns == ["a", "a"]
     with pytest.raises(ValueError, match="several columns called 'a'"):
         rq.summarize(_written(table, tmp_path), "y")

@@ -71,6 +71,8 @@ def test_the_advice_for_columns_without_numbers_works(given):
         rq.summarize(source, "y")
     mended = eval(re.search(r"leave them out: (.*)\.$", str(caught.value))[1], {"A": source, "dask": dask})
     assert rq.summarize(mended, "y").rows == 600
+    names = eval(re.search(r"categorical=(\[.*?\])", str(caught.value))[1])
+    assert names == ["city", "day", "kind"] and rq.summarize(source, "y", categorical=names).rows == 600
 
 
 @pytest.mark.parametrize("dependent", ["sum", "copy"])

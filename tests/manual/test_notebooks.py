@@ -17,12 +17,18 @@ assert worst(once["qr, with the floor"][COND]) < 2 < worst(once["randomized Chol
 assert worst(trimmed["trimRHQR, l = 300"][ERROR]) < 1e-5
 """
 
+_MODELS = """
+assert (fit.rows, round(fit.r2, 4), scores.shape) == (442, 0.5177, (1797, 6))
+assert plain.dropped == 120 and clustered.stderr[1] > 5 * plain.stderr[1]
+assert (np.isnan(trends.coef).ravel() == np.isnan(field[0]).ravel()).all()
+"""
+
 # For each notebook, what must be true of its variables at the end, and how many plots it draws.
 EXPECTED = {
     "1-quick-start": ("assert rank == 127 and found.ok and len(seconds) == 3 and not folder.exists()", 1),
     "2-larger-than-memory": ("assert rank == m and np.allclose(x, truth, 1e-3) and not folder.exists()", 1),
     "3-stability": (_STABILITY, 3),
-    "4-regression-and-pca": ("assert (fit.rows, round(fit.r2, 4), scores.shape) == (442, 0.5177, (1797, 6))", 2),
+    "4-regression-and-pca": (_MODELS, 3),
 }
 
 
