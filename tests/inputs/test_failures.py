@@ -195,8 +195,9 @@ def test_a_zip_that_is_open_for_writing_is_refused(client, tmp_path, mode):
     store = ZipStore(tmp_path / "W.zip", mode=mode)
     array = zarr.create_array(store, name="W", data=W, dimension_names=["x", "y"])
     backend = xarray.backends.ZarrStore.open_group(store, mode="r+", consolidated=False)
-    labelled = [xarray.open_dataset(backend, engine="store", chunks=chunks).W for chunks in (None, {})]
-    for source in (array, da.from_array(array, name=False)[5:], *labelled):
+    labelled = xarray.open_dataset(backend, engine="store").W
+    # Left to name an array itself, Dask copies the store, which in Zarr 3.1 empties the file.
+    for source in (array, da.from_array(array, name=False)[5:], labelled, labelled.chunk(token=str(tmp_path))):
         for solve in (rq.qr, lambda X: rq.pca(X, dim="x" if X is array else None)):
             with pytest.raises(ValueError, match="ZipStore that was opened for writing"):
                 solve(source)
