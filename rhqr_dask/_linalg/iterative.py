@@ -78,5 +78,5 @@ def _plain(chunks: Iterator[Chunk]) -> Iterator[products.Scaled]:
 
 
 def _largest_entry(chunks: Iterator[Chunk]) -> float:
-    pieces = (piece if isinstance(piece, np.ndarray) else piece.data for chunk in chunks for _, piece in chunk.pieces())
-    return max((float(np.abs(piece).max(initial=0)) for piece in pieces), default=0.0)
+    entries = (products.entries_of(piece) for chunk in chunks for _, piece in chunk.pieces())
+    return max((float(np.abs(own).max(initial=0)) for own in entries), default=0.0)

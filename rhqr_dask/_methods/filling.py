@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels import Array
 from .._types import Block
-from .products import absent_weight, lines_of, weighted_sums, with_entries
+from .products import absent_weight, entries_of, lines_of, weighted_sums, with_entries
 
 
 class Observed(NamedTuple):
@@ -17,10 +17,6 @@ class Observed(NamedTuple):
 
     mean: Array
     share: Array
-
-
-def _entries(T: Block) -> Array:
-    return T if isinstance(T, np.ndarray) else T.data
 
 
 def _like(T: Block, entries: Array) -> Block:
@@ -33,12 +29,12 @@ def _for_entries(T: Block, values: Array, axis: int) -> Array:
 
 
 def has_gaps(T: Block) -> bool:
-    return bool(np.isnan(_entries(T)).any())
+    return bool(np.isnan(entries_of(T)).any())
 
 
 def observed(T: Block, shares: Array, axis: int) -> Observed:
     """For a `completed` T, and `shares` that add up to 1 or are all zero. The mean of a constant line is exact."""
-    entries = _entries(T)
+    entries = entries_of(T)
     gaps = np.isnan(entries)
     absent = 0.0 if isinstance(T, np.ndarray) else absent_weight(T, shares, axis)
     share = weighted_sums(_like(T, ~gaps), shares, axis) + absent
@@ -51,6 +47,6 @@ def observed(T: Block, shares: Array, axis: int) -> Observed:
 
 def filled(T: Block, fill: Array, axis: int) -> Block:
     """T with the `fill` of each line in its gaps. If it has any, it takes the precision of that fill."""
-    entries = _entries(T)
+    entries = entries_of(T)
     gaps = np.isnan(entries)
     return _like(T, np.where(gaps, _for_entries(T, fill, axis), entries)) if gaps.any() else T

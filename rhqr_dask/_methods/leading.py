@@ -15,7 +15,12 @@ from .._kernels import CarefulGram, divided_by
 from .._kernels.arrays import Array, adjoint, as_real, eps, narrow
 from .._reads import Chunk, Lazy, Reader, attribute
 from .._types import Block
+from .products import entries_of
 from .projection import join_sums, sum_chunks
+
+# Pieces are divided by 2 to a multiple of this step, so that their squares stay in range and few sums are kept apart.
+_EXPONENT_STEP = 256
+_MOST_EXPONENT = 3 * _EXPONENT_STEP
 
 
 class ScaledGram(NamedTuple):
@@ -26,6 +31,8 @@ class ScaledGram(NamedTuple):
 
 
 class Leading(NamedTuple):
+    """Singular values and right vectors. Unless they are `accurate`, `guess` is the basis for one more read."""
+
     s: Array
     V: Array
     accurate: bool
@@ -44,10 +51,13 @@ def leading(reader: Reader, k: int) -> Lazy:
 
 
 def _exponent(piece: Block) -> int | None:
-    """The exponent of the largest entry, rounded to a multiple of 256, so 0 for ordinary data. None if all are zero."""
-    values = as_real(piece if isinstance(piece, np.ndarray) else piece.data)
+    """The exponent of the largest entry, rounded to a whole step, so 0 for ordinary data. None if all are zero."""
+    values = as_real(entries_of(piece))
     largest = max(values.max(initial=0), -values.min(initial=0))
-    return int(np.clip(256 * round(np.frexp(largest)[1] / 256), -768, 768)) if largest else None
+    if not largest:
+        return None
+    _, exponent = np.frexp(largest)
+    return int(np.clip(_EXPONENT_STEP * round(exponent / _EXPONENT_STEP), -_MOST_EXPONENT, _MOST_EXPONENT))
 
 
 def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> ScaledGram:
@@ -58,7 +68,7 @@ def _gram(chunks: Iterator[Chunk], m: int, dtype: np.dtype) -> ScaledGram:
                 sums[exponent] = sums.get(exponent) or CarefulGram(m, dtype)
                 sums[exponent].add(piece * 2.0**-exponent if exponent else piece)
     parts = [ScaledGram(gram.upper(), exponent) for exponent, gram in sums.items()]
-    return _join(parts) if parts else ScaledGram(np.zeros((m, m), dtype), -768)
+    return _join(parts) if parts else ScaledGram(np.zeros((m, m), dtype), -_MOST_EXPONENT)
 
 
 def _join(parts: list[ScaledGram]) -> ScaledGram:
@@ -73,12 +83,13 @@ def _of_gram(scaled: ScaledGram, k: int, data_eps: float) -> Leading:
     m = len(G)
     s, V, error = spectrum.leading_of(G, k)
     with np.errstate(over="ignore"):
-        found = Leading(narrow(s * 2.0**exponent, float, "s"), V, True)
+        found = Leading(narrow(s * 2.0**exponent, float, "s"), V, accurate=True)
     if spectrum.keeps_promise(s, error, data_eps):
         return found
     R = _shifted_root(G, 8 * error)
     basis = RowMap(np.full(m, 2.0**-exponent), divided_by(R, G.dtype), np.empty((0, m), G.dtype))
-    return found._replace(accurate=False, guess=Guess(basis, R * 2.0**exponent, np.empty((m, 0), G.dtype), np.empty(0)))
+    guess = Guess(basis, R * 2.0**exponent, y=np.empty((m, 0), G.dtype), scale=np.empty(0))
+    return found._replace(accurate=False, guess=guess)
 
 
 def _shifted_root(G: Array, shift: float) -> Array:
@@ -92,4 +103,5 @@ def _finish(first: Leading, sums: Sums | None) -> Leading:
     if first.guess is None or sums is None:
         return first
     _, s, Vh = svd(finish(first.guess, sums).R)
-    return Leading(s[: len(first.s)], adjoint(Vh[: len(first.s)]).copy(), True)
+    k = len(first.s)
+    return Leading(s[:k], adjoint(Vh[:k]).copy(), accurate=True)

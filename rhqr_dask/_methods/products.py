@@ -43,6 +43,11 @@ class Moments(NamedTuple):
     deviation: Array
 
 
+def entries_of(T: Block) -> Array:
+    """The stored entries."""
+    return T if isinstance(T, np.ndarray) else T.data
+
+
 def lines_of(T: SparseMatrix, axis: int) -> Array:
     """The line of each stored entry."""
     return np.repeat(np.arange(T.shape[0]), np.diff(T.indptr)) if axis else T.indices
