@@ -65,12 +65,22 @@ def singular_triplets(passes: Passes, stopping: Stopping) -> Triplets:
             if 1e-100 < np.abs(Z).max() < 1e100:
                 scale = 1.0
                 return Z
-            _, exponent = math.frexp(passes.reduce("scale", _largest_entry, join=lambda parts: max(parts)))
-            scale = 2.0**-exponent
+            scale = _scale_for(passes.reduce("scale", _largest_entry, join=lambda parts: max(parts)))
         return normal_product(passes, X * scale, _plain) * scale
 
     found = iterate(passes, product, passes.request.k or 0, stopping)
     return found._replace(s=found.s / (scale or 1))
+
+
+def _scale_for(largest: float) -> float:
+    """The power of two that brings the largest entry near 1."""
+    _, exponent = math.frexp(largest)
+    if -exponent >= np.finfo(float).maxexp:
+        raise ValueError(
+            f"The entries of A are too small to iterate on: the largest is {largest:.1e}. Multiply A by a constant, "
+            "or use method='exact'."
+        )
+    return 2.0**-exponent
 
 
 def _plain(chunks: Iterator[Chunk]) -> Iterator[products.Scaled]:

@@ -112,6 +112,13 @@ def test_iteration_meets_its_tolerance(name, kind):
         assert (np.linalg.norm(residual, axis=0) <= 1.01 * result.convergence.residuals * found / size + 1e-6).all()
 
 
+def test_iteration_refuses_subnormal_entries_with_a_fix_that_works():
+    A = normal(300, 20) * 1e-310
+    with pytest.raises(ValueError, match=r"too small to iterate on.*method='exact'"):
+        rq.svd(A, k=3, method="iterative")
+    assert_allclose(rq.svd(A, k=3, method="exact").s, np.linalg.svd(A, compute_uv=False)[:3], rtol=1e-6)
+
+
 @given(st.integers(1, 40), st.integers(1, 40), st.data())
 def test_iteration_at_any_shape_and_rank(n, m, data):
     k, rank = data.draw(st.integers(1, min(n, m))), data.draw(st.integers(0, min(n, m)))
