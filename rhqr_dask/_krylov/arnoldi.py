@@ -114,7 +114,7 @@ def _gram(U: Array) -> Array:
 
 
 class ArnoldiResult(namedtuple("ArnoldiResult", ["Q", "H"])):
-    """Unpacks to Q and H."""
+    """The named tuple of the basis Q and the Hessenberg matrix H. Get one from `arnoldi`."""
 
     H: Array
     _spec: SketchSpec
@@ -136,7 +136,8 @@ def arnoldi(
     ----------
     A : (n, n) NumPy array, sparse matrix, LinearOperator or Dask array
         Persist a Dask array first, or every step loads it again.
-    v : (n,) array
+    v : (n,) or (n, 1) array
+        It must not be zero.
     steps : int
         At most n.
     sketch, sketch_size, seed

@@ -16,7 +16,21 @@ from .figures import Figures, Sketching, figures_of, join_sums, measure
 
 
 class Diagnostics(Tabulated, Figures):
-    """A named tuple of four figures, in the 2-norm. It prints each beside its promise, and `ok` says if all hold."""
+    """A named tuple of four figures, in the 2-norm. It prints each beside its promise.
+
+    Attributes
+    ----------
+    cond : float
+        The condition number of Q.
+    backward_error : float or None
+        The largest |w_j - Q r_j| / |w_j|; None without a W to compare with.
+    orthogonality_loss : float
+        |Q^H Q - I|.
+    sketch_orthogonality_loss : float or None
+        |(Psi Q)^H Psi Q - I|; None in `Factorization.measured`, unless the basis promises it.
+    ok : bool
+        Whether all promises hold, and all figures are finite.
+    """
 
     _basis = ""
     _bounds: tuple[float | None, ...] = (None,) * 4
@@ -25,10 +39,15 @@ class Diagnostics(Tabulated, Figures):
     def _of(cls, figures: Figures, basis: str, dtype: np.dtype, m: int) -> Self:
         # The bound on orthogonality is promised up to 1000 columns, and grows like sqrt(m) beyond.
         rounding = 300 * eps(dtype) * math.sqrt(max(m / 1000, 1))
-        losses = (rounding if basis == name else None for name in ("orthonormal", "sketch-orthonormal"))
+        bounds = {
+            "cond": 4,
+            "backward_error": 100 * eps(dtype),
+            "orthogonality_loss": rounding if basis == "orthonormal" else None,
+            "sketch_orthogonality_loss": rounding if basis == "sketch-orthonormal" else None,
+        }
         result = cls(*figures)
         result._basis = basis
-        result._bounds = (4, 100 * eps(dtype), *losses)
+        result._bounds = tuple(bounds[name] for name in cls._fields)
         return result
 
     @property
@@ -82,6 +101,7 @@ def reader_of(Q: da.Array, W: da.Array | None, *small: da.Array) -> Reader:
 def diagnose(
     W: da.Array | None, Q: da.Array, R: da.Array, record: da.Array, embedding: Embedding, basis: str, progress: bool
 ) -> Diagnostics:
+    """Measure Q and R now, in one read of Q and of any W. `record` gives the chunk sizes that Q does not know."""
     reader = reader_of(Q, W, R, record)
     graph = reader.graph
     reader.take_sizes(lazily(Ledger, whole(record)))

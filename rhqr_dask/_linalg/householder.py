@@ -28,7 +28,17 @@ class HouseholderResult(NamedTuple):
 class Householder(Result, DaskMethodsMixin):
     """W = (I - U T S^H Psi) [R; 0] with S = Psi U, as Dask arrays. Get one from `householder`.
 
-    Persist it before applying it more than once; otherwise each use factors W again.
+    Persist it before applying it more than once; otherwise each use factors W again. ``compute()`` gives a
+    HouseholderResult.
+
+    Attributes
+    ----------
+    U : (n, k) Dask array
+        The randomized Householder vectors, with k = min(n, m).
+    S : (rows of Psi, k) Dask array
+    T : (k, k) Dask array
+    R : (k, m) Dask array
+        T and R are upper triangular.
     """
 
     _fields = HouseholderResult._fields

@@ -26,15 +26,29 @@ _SMALL = {"qr": "R", "svd": "s", "lstsq": "rank and s"}
 
 @dataclass(frozen=True)
 class Plan:
-    """What a solver would do.
+    """What a solver would do. Get one from `plan`; it prints as a table.
 
-    `reads` counts the reads of the matrix for the whole result in flat memory, `reads_for_r` those for its small
-    part, and `reads_to_persist` those of ``persist()`` and ``compute()``. `memory_per_task` is in bytes, and None
-    if the chunk sizes are unknown. So is `scratch`: the most that lies on disk at a time, beside the result.
-    `scratch_location` says where.
-
-    `fetched`, `fetched_for_r` and `fetched_to_persist` are the bytes that those reads take from storage, compressed
-    as they lie there. They are None if the matrix comes from your own code, or its storage tells no sizes.
+    Attributes
+    ----------
+    matrix : str
+        A description of the matrix and its chunks.
+    solver, method, basis : str
+        The call that is planned.
+    route : {"sketch", "tree", "gram", "krylov"}
+        How R or s is found. `reason` says why.
+    reads, reads_for_r, reads_to_persist : int
+        The reads of the matrix: for the whole result in flat memory, for its small part, and for ``persist()`` or
+        ``compute()``. Of an iteration, only the first read is counted.
+    fetched, fetched_for_r, fetched_to_persist : int or None
+        The bytes that those reads take from storage, compressed as they lie there. None if the matrix comes from
+        your own code, or its storage tells no sizes.
+    tasks : int
+        The tasks of ``persist()``.
+    memory_per_task : int or None
+        The peak, in bytes. None if the chunk sizes are unknown.
+    scratch : int or None
+        The most bytes that lie on disk at a time, beside the result; `scratch_location` says where. None if the
+        chunk sizes are unknown.
     """
 
     matrix: str
@@ -122,13 +136,17 @@ def plan(
         job = SVDJob.of(W, k, method, Stopping().tol, common)
     else:
         job = LstsqJob.of(W, b, None, method or "exact", common)
+    return _plan_of(job, solver)
+
+
+def _plan_of(job: Job, solver: str) -> Plan:
+    label = job.request.label
     warn_of_absent_chunks(job.sources)
-    warn_of_repeated_fetches(job.matrix, job.request.label)
+    warn_of_repeated_fetches(job.matrix, label)
     lazy = job.build(Purpose.LAZY)
     held = job.build(Purpose.HELD) if job.holding_saves_reads else lazy
     nodes = {key: node for array in held.all_arrays for key, node in array.dask.items()}
     small = lazy.arrays[-1 if solver == "lstsq" else 1]  # R or s
-    label = job.request.label
     reads = lazy.graph.count_reads(lazy.arrays, label)
     reads_for_r = lazy.graph.count_reads([small], label)
     reads_to_persist = held.graph.count_reads(held.arrays, label)
@@ -158,10 +176,14 @@ def plan(
 def _total(costs: Sequence[Fetched | None], reads: int) -> int | None:
     """The matrix comes first. A right-hand side is read once."""
     known = [cost for cost in costs if cost is not None]
-    return known[0].over(reads) + sum(cost.over(1) for cost in known[1:]) if len(known) == len(costs) else None
+    if len(known) < len(costs):
+        return None
+    matrix, *beside = known
+    return matrix.over(reads) + sum(cost.over(1) for cost in beside)
 
 
 def _scratch_location(parked: int | None, turned: int) -> str:
+    """For the bytes that block RHQR parks, and those that turning the input takes."""
     folders = sorted({os.path.dirname(worker["local_directory"]) for worker in workers()})
     local = f"in {scratch_folder()}" if runs_here() else f"in the workers' local directories ({', '.join(folders[:3])})"
     beside = "in the store of to_zarr, or else in Dask's temporary-directory"

@@ -44,6 +44,16 @@ class Factorization(StorableResult, DaskMethodsMixin):
 
     It unpacks to ``Q, R`` and is a Dask collection: ``persist()`` gives another Factorization, and
     ``compute()`` a QRResult.
+
+    Attributes
+    ----------
+    Q : (n, k) Dask array
+    R : (k, m) Dask array
+        Upper triangular, with k = min(n, m).
+    method, basis : str
+        As given to `qr`. The method is "reconstruct" if none was.
+    measured : Diagnostics or None
+        What ``to_zarr(verify=True)`` found.
     """
 
     _fields = QRResult._fields
@@ -202,7 +212,8 @@ def qr(
     Parameters
     ----------
     W : (n, m) array, path or URL
-        A Dask, Zarr, NumPy, SciPy sparse or xarray array, or where a Zarr array or .npy file lies.
+        A Dask, Zarr, NumPy, sparse, xarray, HDF5 or NetCDF array, or a data frame or Arrow table. A path may name
+        a Zarr array, a .npy file, a Parquet or Delta table, or an array in an HDF5 or NetCDF file.
         ``persist()`` and ``compute()`` read it once. Other uses of Q read it again, and it must not change meanwhile.
     method : {"reconstruct", "tsqr", "block"}, optional
         recRHQR, randomized TSQR, or block RHQR (for thousands of columns). By default recRHQR, which for an

@@ -44,7 +44,7 @@ class SVDResult(namedtuple("SVDResult", ["U", "s", "Vh"]), StorableResult):
 
     @functools.cached_property
     def convergence(self) -> Convergence | None:
-        """The reads, residuals and errors of the iterative method."""
+        """The reads, residuals and errors of the iterative method; None for the exact one."""
         return self._job.convergence
 
     def _long_field(self) -> str:
@@ -161,7 +161,7 @@ class SVDJob(Job):
 
     @property
     def is_cut(self) -> bool:
-        """No iterative run in uncut chunks can be resumed, as those do not record their tol."""
+        """False after iterating: a run in uncut chunks is from release 0.2, records no tol, and cannot be resumed."""
         return self.iterated is None and super().is_cut
 
     @property

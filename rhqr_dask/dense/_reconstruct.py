@@ -18,11 +18,12 @@ def rec_rhqr(
 
     Parameters
     ----------
-    sketch, sketch_size, seed
-        As for `rhqr_dask.qr`.
+    W : (n, m) array_like
     floor : bool
         By default W is first made well conditioned and sketched again, which is right for any W. False gives
         the paper's algorithm with one sketch, where S = Psi U holds only to about eps * cond(W).
+    sketch, sketch_size, seed
+        As for `rhqr_dask.qr`.
     """
     W = as_finite(W)
     psi = psi_for(W, sketch, sketch_size, seed)

@@ -28,6 +28,9 @@ def rh_vector(w: ArrayLike, y: ArrayLike, j: int, *, scaling: str = "unit") -> R
 
     Parameters
     ----------
+    w, y : 1-D array_like
+    j : int
+        Psi must copy the entries up to j.
     scaling : {"unit", "sqrt2"}
         u[j] = 1, or |s| = sqrt(2), which makes beta 1 for real data. If nothing is left to clear, beta is 0.
     """

@@ -37,10 +37,12 @@ def blas2_rgs(
 
     Parameters
     ----------
-    sketch, sketch_size, seed
-        As for `rhqr_dask.qr`.
+    W : (n, m) array_like
+        With n >= m.
     correct : bool
         Return Q T in place of Q. The sketch of [I - T; Q T] is orthonormal to rounding.
+    sketch, sketch_size, seed
+        As for `rhqr_dask.qr`.
     """
     W = as_finite(W)
     n, m = W.shape
