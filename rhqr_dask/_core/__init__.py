@@ -3,7 +3,7 @@
 from .block_krylov import MOST_BLOCKS, Convergence, Search, Triplets, block_width
 from .centred import Centred
 from .evenness import Balance, Rounded
-from .factorizations import Compact, cholesky, diagonal_signs, gram, householder_qr, orthonormalizer, svd
+from .factorizations import Compact, cholesky, diagonal_signs, gram, orthonormalizer, svd
 from .finite import as_finite, as_numpy
 from .floor import RowMap, Solver, whiten
 from .growing import Basis, stacked_qr

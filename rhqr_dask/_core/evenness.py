@@ -63,7 +63,7 @@ def merge(one: Rounded, other: Rounded) -> Rounded:
     """The errors of the two add up in squares. So a part with few rows, or none, counts for as little."""
     data = centred.merge([one.data, other.data])
     if np.array_equal(one.eps, other.eps) or not other.data.root_weight:
-        return Rounded(data, one.eps if one.data.root_weight or not other.data.root_weight else other.eps)
+        return Rounded(data, one.eps)
     if not one.data.root_weight:
         return Rounded(data, other.eps)
     sizes = np.array([one.sizes, other.sizes])
@@ -87,5 +87,6 @@ def merge_evenly(one: Rounded, other: Rounded) -> Rounded:
 
 
 def _coarser(one: Rounded, other: Rounded) -> float:
+    """How many times larger the errors of `one` are in the worst column, or 1 if that is too few to be uneven."""
     ratio = float(np.max(one.eps / other.eps, initial=1))
     return ratio if ratio > _UNEVEN else 1.0

@@ -2,6 +2,8 @@
 
 A panel of U is not stored as such. What is parked is X, the panel of W after its update, and U = X M follows from
 it. So one write serves the panel's own factorization and every later use.
+
+An argument called `gate` is not used. It makes the task wait for whatever computes it.
 """
 
 from typing import NamedTuple
@@ -80,7 +82,7 @@ def update(reflected: Reflecting, scale: Array) -> Update:
     return Update(reflected.C, reflected.Y[: sum(map(len, reflected.C))].copy(), scale)
 
 
-def load(chunk: Chunk, scale: Array, *gate: object) -> Array:
+def _load(chunk: Chunk, scale: Array) -> Array:
     X = chunk.spare()
     X = np.empty((chunk.rows, chunk.width), chunk.dtype) if X is None else X
     for row, tile in chunk.tiles(0):
@@ -90,7 +92,7 @@ def load(chunk: Chunk, scale: Array, *gate: object) -> Array:
 
 def load_panels(chunk: Chunk, lot: Lot | None, name: str, scale: Array, ends: list[int], *gate: object) -> list[Large]:
     """Load a strip that is wider than a panel, and park each of its panels."""
-    panels = np.split(load(chunk, scale), ends[:-1], axis=1)
+    panels = np.split(_load(chunk, scale), ends[:-1], axis=1)
     return [park(lot, f"{name}.{chunk.index}.{j}", X.copy()) for j, X in enumerate(panels)]
 
 
@@ -124,7 +126,10 @@ def _rows_of_u(lot: Lot | None, X: Large, panel: Panel, index: int, start: int) 
 
 
 def subtract(lot: Lot | None, name: str | None, total: Large, terms: list, index: int, reuse: bool = False) -> Large:
-    """`total` less X C for each (X, C) in `terms`, where X is a matrix or a Term. With a `name` it is parked."""
+    """`total` less X C for each (X, C) in `terms`, where X is a matrix or a Term. With a `name` it is parked.
+
+    `index` numbers the row chunk. With `reuse`, `total` may be overwritten.
+    """
     total = unpark(lot, total) if reuse or isinstance(total, Parked) else total.copy()
     total = total if total.flags.writeable else total.copy()
     for X, C in terms:
@@ -137,7 +142,7 @@ def subtract(lot: Lot | None, name: str | None, total: Large, terms: list, index
 
 def update_chunk(chunk: Chunk, lot: Lot | None, name: str | None, scale: Array, gate: object, terms: list) -> Large:
     """Load a chunk of a panel and subtract the `terms`. With a `name` no terms follow, and the result is parked."""
-    return subtract(lot, f"{name}.{chunk.index}" if name else None, load(chunk, scale), terms, chunk.index, reuse=True)
+    return subtract(lot, f"{name}.{chunk.index}" if name else None, _load(chunk, scale), terms, chunk.index, reuse=True)
 
 
 def keep_panel(lot: Lot | None, name: str, reflected: Reflected, psi: Psi, ledger: Ledger) -> Panel:

@@ -13,10 +13,13 @@ from .._types import SparseMatrix
 # Terms added into one entry before it moves to the pairwise sum. The floor needs the sketch right to a
 # few eps; one running sum over a million rows is off by tens of eps.
 _TERMS = 128
-_MOST_ROWS = 2**13
 
+# The columns of Omega that are drawn at a time: as a dense matrix, and as codes for the rows of a CSR matrix.
 _DRAWN_AT_ONCE = 512
+_CODED_AT_ONCE = 2**13
+
 _REMEMBERED_BYTES = 2**30
+_LEAST_SRHT_BLOCK = 4096
 
 
 class Accumulator:
@@ -108,7 +111,7 @@ class _SparseSignSum(Accumulator):
         fullest = int(np.bincount(X.indices, minlength=m).max(initial=1)) / max(n, 1)
         while row < n:
             self._make_room()
-            count = min(math.ceil(self._room / fullest), n - row, _MOST_ROWS)
+            count = min(math.ceil(self._room / fullest), n - row, _CODED_AT_ONCE)
             arrays = map(read_only, (X.data, X.indices, X.indptr[row : row + count + 1]))
             draws.scatter_sparse(self._recent, *arrays, self._omega.drawn(first + row, count))
             row += count
@@ -136,9 +139,9 @@ class SRHT(Omega):
     the sketch of an identity block loses rank.
     """
 
-    def __init__(self, size: int, key: int, block: int = 4096) -> None:
+    def __init__(self, size: int, key: int) -> None:
         super().__init__(size, key)
-        self.block = 1 << (max(block, 2 * size) - 1).bit_length()
+        self.block = 1 << (max(_LEAST_SRHT_BLOCK, 2 * size) - 1).bit_length()
 
     def accumulator(self, columns: int, dtype: np.dtype) -> Accumulator:
         return _SRHTSum(self, columns)
@@ -151,14 +154,17 @@ class SRHT(Omega):
         return 1.0 - 2.0 * (self._stream(0, first, count) >> np.uint64(63))
 
     def sample_signs(self, block: int) -> Array:
+        """The signs E."""
         return 1.0 - 2.0 * (self._stream(1, block * self.size, self.size) >> np.uint64(63))
 
     @functools.cached_property
     def places(self) -> Array:
+        """The permutation Pi."""
         return np.argsort(self._stream(2, 0, self.block))
 
     @functools.cached_property
     def sample(self) -> Array:
+        """The rows P."""
         return np.argsort(self._stream(3, 0, self.block))[: self.size]
 
 
