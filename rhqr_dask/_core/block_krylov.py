@@ -16,6 +16,7 @@ from .._sketch import SketchSpec
 from .factorizations import gram, orthonormalizer
 from .floor import Solver, whiten
 
+# A basis that would outgrow MOST_BLOCKS restarts with this many blocks of its leading Ritz vectors.
 _KEPT_BLOCKS = 3
 MOST_BLOCKS = 9
 
@@ -28,6 +29,8 @@ _NOISE = 32
 
 
 class Convergence(NamedTuple):
+    """How the iterative method of `svd` or `pca` ended: a named tuple of `reads`, `residuals` and `errors`."""
+
     reads: int
     """The reads that it took to find the singular values."""
     residuals: Array
@@ -48,6 +51,12 @@ def block_width(k: int, m: int) -> int:
 
 
 class Search:
+    """One run of the method, for a B with m columns.
+
+    A right vector that has converged is `locked`: later products are kept orthogonal to it. `s`, `residuals` and
+    `errors` have an entry for each of those. In the methods, `values` are Ritz values of B^H B, the largest first.
+    """
+
     def __init__(
         self, product: Callable[[Array], Array], m: int, dtype: np.dtype, tol: float, most_reads: int, seed: int
     ) -> None:
@@ -75,6 +84,7 @@ class Search:
         m = len(self.locked)
         room = m - self.locked.shape[1]
         width = block_width(k, room)
+        # V is the basis, W = B^H B V, and T the upper triangle of V^H W.
         V, W = (np.empty((m, min(MOST_BLOCKS * width, room)), self.locked.dtype, "F") for _ in range(2))
         T = np.empty((0, 0), V.dtype)
         block = self._random.normal(size=(m, width))
@@ -111,16 +121,16 @@ class Search:
         """An orthonormal block outside V and the locked vectors, which spans what X has there."""
         X = X.astype(V.dtype)
         psi = SketchSpec.default(X.shape[1]).psi(len(X))
-        for round in range(8):
+        for attempt in range(8):
             for known in (self.locked, V):
                 X = X - known @ (adjoint(known) @ X)
             basis, R = whiten(psi(X), X.dtype, exact=psi.omega is None)
             Q0 = Solver(basis).whole([(0, X)], len(X))
             M, R = orthonormalizer(gram([(0, Q0)], len(R), X.dtype), R)
             X = Q0 @ M
-            if round and scipy.linalg.svdvals(R)[-1] > 0.5:
+            if attempt and scipy.linalg.svdvals(R)[-1] > 0.5:  # so little cancelled that rounding has done no harm
                 break
-            if round % 3 == 2:  # X lay inside the known vectors
+            if attempt % 3 == 2:  # X lay inside the known vectors
                 X = X + 1e-3 * self._random.normal(size=X.shape) / np.sqrt(len(X))
         return X
 
@@ -146,7 +156,7 @@ class Search:
         """Lock what has converged, if the stage is over."""
         errors = self._errors(values, residuals)
         noise = self._noise(values, size)
-        if np.sqrt(values[0]) <= _NOISE * eps(float) * size:
+        if np.sqrt(values[0]) <= _NOISE * eps(float) * size:  # all that is left of B is rounding
             count = k
             errors = residuals = np.zeros(len(values))
         elif noise <= self._tol * values[k - 1]:

@@ -72,6 +72,8 @@ class Guess(NamedTuple):
 
 
 class Sums(NamedTuple):
+    """Q0^H Q0, Q0^H r, and |r|^2 for each column of the residual r."""
+
     gram: Array
     inner: Array
     squares: Array
@@ -113,6 +115,7 @@ def _correction(A: Array, Q0: Array, basis: RowMap) -> Array:
 
 
 def finish(guess: Guess, sums: Sums) -> Projection:
+    """The second pass ends here: its sums correct the guess."""
     C = _root(sums.gram, guess.y.dtype)
     step = scipy.linalg.solve_triangular(C, sums.inner, trans="C")
     left = signed_root(sums.squares - np.square(np.abs(step)).sum(axis=0))

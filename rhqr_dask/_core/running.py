@@ -150,9 +150,11 @@ def starts(sample: Array | None, m: int, margin: float) -> Iterator[Running]:
     scale = column_scale(sample, float)
     empty = np.flatnonzero(~sample.any(axis=0))
     # Nearly all single-precision data pass as they are. An exact fit does not, so b is guessed where that is cheap.
-    if unseen := margin == guessing.COARSE and (not count or m > PRECISE_COLUMNS):
+    as_they_are = margin == guessing.COARSE and (not count or m > PRECISE_COLUMNS)
+    if as_they_are:
         yield Running(Frame(scale, None, np.zeros((m, count), sample.dtype), empty), None, np.zeros(count))
-    frame = _guessed(sample * scale, m, scale, empty, np.inf if unseen and not count else 2 * margin)
+    # Without a b, a frame without a solve would be the one that has just failed. An infinite margin rules it out.
+    frame = _guessed(sample * scale, m, scale, empty, np.inf if as_they_are and not count else 2 * margin)
     del sample  # or it would stay in memory while the rows are summed
     yield Running(frame, None, np.zeros(count))
 

@@ -114,10 +114,10 @@ def _scatter(_: Any, out: Any, X: Any, codes: Any, signs: Any, i: Any, j: Any, c
 
 @compiled
 def scatter_sparse(out: Array, data: Array, indices: Array, indptr: Array, codes: Array) -> None:
-    """The same for the rows of a CSR matrix."""
+    """As `scatter_rows`, for the rows of a CSR matrix."""
     real = out.dtype.type
     for i in range(indptr.size - 1):
-        for t in range(8):
+        for t in range(NONZEROS):
             y, sign = out[codes[i, t] >> 1], real(1 - 2 * np.int32(codes[i, t] & 1))
             for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
                 y[np.uint64(indices[p])] += sign * data[p]
@@ -125,11 +125,11 @@ def scatter_sparse(out: Array, data: Array, indices: Array, indptr: Array, codes
 
 @compiled
 def scatter_vector(out: Array, x: Array, codes: Array) -> None:
-    """The same for one column. Each sign has a bin of its own, so the inner loop only adds."""
+    """As `scatter_rows`, for one column. Each sign has a bin of its own, so the inner loop only adds."""
     bins = np.zeros(2 * out.size)
     for i in range(x.size):
         value = x[i]
-        for t in range(8):
+        for t in range(NONZEROS):
             bins[codes[i, t]] += value
     for row in range(out.size):
         out[row] += bins[2 * row] - bins[2 * row + 1]

@@ -17,6 +17,9 @@ from .arnoldi import Arnoldi
 from .operators import as_operator, as_vector, choose_vectors, prepared_psi
 from .vectors import Long
 
+# A step that uses singular values under eps is taken only if it leaves less than this share of the other's residual.
+_CLEARLY_BETTER = 0.75
+
 
 def gmres(
     A: MatrixLike,
@@ -51,6 +54,7 @@ def gmres(
     M : like A, optional
         An approximate inverse of A.
     callback : callable, optional
+        It is called with one argument, which `callback_type` chooses.
     callback_type : {"x", "pr_norm", "legacy"}, optional
         "x" passes the iterate after each cycle. "pr_norm" passes the sketched estimate of |M (b - A x)| / |b|
         after each iteration. "legacy" does too, and makes `maxiter` count iterations.
@@ -86,8 +90,9 @@ def gmres(
     tolerance = max(float(atol), float(rtol) * system.size)
     process = Arnoldi(system.vectors, lambda x: system.M(system.A(x)), psi, restart)
     residual = _finite(system.now.residual)
+    precision = eps(system.vectors.dtype)
     iterations = 0
-    caution = 1.0
+    caution = 1.0  # falls when a cycle reaches its target, and yet the true residual misses the tolerance
     for _ in range(maxiter):
         if residual <= tolerance:
             break
@@ -95,14 +100,14 @@ def gmres(
         # The cycle sees M r, so it aims for the reduction that r itself still needs.
         target = abs(process.R[0, 0]) * min(tolerance / residual, 1) * caution
         reached = broke_down = False
-        for estimate, broke_down in _iterate(process, restart, eps(system.vectors.dtype)):
+        for estimate, broke_down in _iterate(process, restart, precision):
             iterations += 1
             if callback is not None and reporting != "x":
                 callback(np.float64(estimate / system.size))
             reached = estimate * _margin(psi, process.steps) <= target
             if reached or broke_down or (reporting == "legacy" and iterations == maxiter):
                 break
-        steps = [process.combine(y) for y in _least_residual(process, eps(system.vectors.dtype))]
+        steps = [process.combine(y) for y in _least_residual(process, precision)]
         previous = residual
         residual = system.move(*steps)
         if callback is not None and reporting == "x":
@@ -110,7 +115,7 @@ def gmres(
         stuck = (broke_down or not process.steps) and residual > previous / 2
         if stuck or (reporting == "legacy" and iterations == maxiter):
             break
-        caution = max(caution / 4, eps(system.vectors.dtype)) if reached else min(2 * caution, 1)
+        caution = max(caution / 4, precision) if reached else min(2 * caution, 1)
     return system.vectors.result(system.now.x), 0 if residual <= tolerance else maxiter
 
 
@@ -172,7 +177,7 @@ class _System:
         self.now = self._at(self.vectors.each(np.add, start, step))
         if bolder is not None:
             other = self._at(self.vectors.each(np.add, start, bolder))
-            self.now = other if other.residual < 0.75 * self.now.residual else self.now
+            self.now = other if other.residual < _CLEARLY_BETTER * self.now.residual else self.now
         return _finite(self.now.residual)
 
 

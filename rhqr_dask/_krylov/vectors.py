@@ -81,6 +81,8 @@ class KrylovVectors:
 
 
 class ChunkedLong:
+    """The task of each row chunk. Once those have run, `held` has their results or futures."""
+
     def __init__(self, refs: Sequence[TaskRef]) -> None:
         self.refs = refs
         self.held: Tasks = {}
@@ -98,7 +100,7 @@ class ChunkedVectors(KrylovVectors):
         self.starts = [0, *itertools.accumulate(sizes)][:-1]
         self._sizes = sizes
         self._operators = Graph()
-        workers()
+        workers()  # which refuses a cluster that runs another release
         self._alive: weakref.WeakSet[ChunkedLong] = weakref.WeakSet()
         self._forget()
 

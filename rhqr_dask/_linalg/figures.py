@@ -13,14 +13,12 @@ from .._sketch import Part, Psi, SketchSpec, join_parts
 
 
 class Figures(NamedTuple):
+    """The fields of `Diagnostics`, which defines them."""
+
     cond: float
-    """The condition number of Q."""
     backward_error: float | None
-    """The largest |w_j - Q r_j| / |w_j|; None without a W to compare with."""
     orthogonality_loss: float
-    """|Q^H Q - I|."""
     sketch_orthogonality_loss: float | None
-    """|(Psi Q)^H Psi Q - I|; None in `Factorization.measured`, unless the basis promises it."""
 
 
 class RowSums(NamedTuple):
@@ -48,16 +46,23 @@ class Sketching(NamedTuple):
     psi: Psi | None
 
     def part(self, chunks: Iterable[Rows], k: int, dtype: np.dtype) -> Part:
-        if k == 1:  # one column alone is sketched in longer running sums, whose rounding would pass for a loss
-            twice = (own._replace(tiles=((row, tile.repeat(2, axis=1)) for row, tile in own.tiles)) for own in chunks)
-            top, bottom = self.part(twice, 2, dtype)
-            return Part(top[:, :1], None if bottom is None else bottom[: None if self.psi else 1, :1])
+        """What these chunks of k columns add to the sketch."""
+        if k == 1:
+            return self._part_of_one_column(chunks, dtype)
         if self.psi is not None:
             return self.psi.part(((own.start + row, tile) for own in chunks for row, tile in own.tiles), k, dtype)
         G = np.zeros((k, k), dtype)
         for own in chunks:
             G += _gram_of(self.spec.psi(own.height, own.number).of_tiles(own.tiles, k, dtype))
         return Part(G[:0], G)
+
+    def _part_of_one_column(self, chunks: Iterable[Rows], dtype: np.dtype) -> Part:
+        """It is taken twice. Alone it is sketched in longer running sums, whose rounding would pass for a loss."""
+        twice = (own._replace(tiles=((row, tile.repeat(2, axis=1)) for row, tile in own.tiles)) for own in chunks)
+        top, bottom = self.part(twice, 2, dtype)
+        if bottom is not None:
+            bottom = bottom[:1, :1] if self.psi is None else bottom[:, :1]
+        return Part(top[:, :1], bottom)
 
     def gram(self, part: Part) -> Array:
         """(Psi Q)^H Psi Q, from the part of all rows."""
@@ -143,7 +148,7 @@ def measure(chunks: Iterable[Chunk], R: Array, sketching: Sketching | None) -> R
     if sketching:
         return gauge.sums(sketching.part(rows, gauge.k, gauge.dtype))
     for own in rows:
-        for _ in own.tiles:
+        for _ in own.tiles:  # each passes through the gauge
             pass
     return gauge.sums(None)
 

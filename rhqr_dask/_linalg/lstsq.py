@@ -112,8 +112,8 @@ class LstsqJob(Job):
     def _most_b_columns(self) -> int:
         """How many columns of b one read takes. They outnumber A's, so that reading A again each time is cheap."""
         rows = np.nan_to_num(max(self.matrix.chunks[0]), nan=1)
-        fitting = min(_RUN_BYTES / max(rows, 1), _RUN_SKETCH_BYTES / (self.spec.size + self.spec.m))
-        return max(int(fitting) // 8, 4 * self.spec.m, 1)
+        row_bytes = min(_RUN_BYTES / max(rows, 1), _RUN_SKETCH_BYTES / (self.spec.size + self.spec.m))
+        return max(int(row_bytes) // np.dtype(float).itemsize, 4 * self.spec.m, 1)
 
     @functools.cached_property
     def _b_matrix(self) -> da.Array:
@@ -165,10 +165,11 @@ class LstsqJob(Job):
         return Built(graph, [x[:, 0] if self.b.ndim == 1 else x, residuals, rank, s], record)
 
     def _solve_tall(self, graph: Graph, route: Route) -> Built:
+        """Each run of b's column chunks is read beside all of A, and solved on its own."""
         both = Reader.of(graph, {"A": self.matrix, "b": self._aligned_b}, in_double=True)
-        of_a = self.matrix.numblocks[1]
+        a_blocks = self.matrix.numblocks[1]
         rounding = Rounding(np.array(self.precisions) if self.precisions else eps(working_dtype(self.matrix.dtype)))
-        strips = [[*range(of_a), *(of_a + j for j in run)] for run in self._b_runs]
+        strips = [[*range(a_blocks), *(a_blocks + j for j in run)] for run in self._b_runs]
         readers = [both.strip(graph.scoped(i), blocks) for i, blocks in enumerate(strips)]
         sketched = self.method == "sketched"
         projections = [project(reader, self.spec, route.groups, route.runs, sketched=sketched) for reader in readers]

@@ -1,7 +1,7 @@
 """Judging a factorization once it is written: from the notes of its run, and from Q and W where rows have none."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class _Total(NamedTuple):
 
 
 def judge(sources: Sequence[da.Array], stored: Stored, notes: Notes | None, progress: bool) -> Verdict:
-    """`sources` holds W, if it is known."""
+    """The figures of a stored result, and a complaint if they break a promise. `sources` holds W, if it is known."""
     sizes = stored.ledger.sizes
     W = with_sizes(sources[0], sizes) if sources else None
     check = _Check(W, in_row_chunks(stored.arrays["Q"], sizes), stored, notes, progress)
@@ -43,17 +43,21 @@ def judge(sources: Sequence[da.Array], stored: Stored, notes: Notes | None, prog
     failures = Diagnostics._of(found, check.options["basis"], check.Q.dtype, check.spec.m)._failures()
     if not failures:
         return Verdict(found._asdict())
+    return Verdict(found._asdict(), _complaint(failures, check, noted))
+
+
+def _complaint(failures: Mapping[str, str], check: "_Check", noted: Groups) -> str:
+    """What has failed, the likely cause, and what to do."""
     complaint = "; ".join(failures.values())
     if list(failures) == ["backward_error"] and (columns := _subnormal_columns(load(check.R))):
-        return Verdict(
-            found._asdict(),
+        return (
             f"{complaint}. These columns are too small for {check.R.dtype} to hold their R in full: {listed(columns)}. "
-            "Scale them up in W, and factor it again with overwrite=True (--overwrite).",
+            "Scale them up in W, and factor it again with overwrite=True (--overwrite)."
         )
     complaint += f". The sketch may have missed part of the range of W. {_advice(check.spec)}"
     if "backward_error" in failures and check.gaps(noted):
         complaint += " If instead W has changed since it was factored, restore it and repeat the call with resume=True."
-    return Verdict(found._asdict(), complaint)
+    return complaint
 
 
 def _subnormal_columns(R: Array) -> list[int]:
@@ -95,7 +99,8 @@ class _Check:
         """The groups of chunks that have entries, but no note."""
         row_bytes = self.Q.shape[1] * self.Q.dtype.itemsize
         gaps = []
-        for before, after in pairwise([range(0), *noted, range(len(self.sizes), 0)]):
+        end = len(self.sizes)
+        for before, after in pairwise([range(0), *noted, range(end, end)]):
             first = before.stop
             sizes = self.sizes[first : after.start]
             groups = (group for group in grouped(sizes, row_bytes) if row_bytes and any(sizes[i] for i in group))

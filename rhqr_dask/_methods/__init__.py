@@ -1,1 +1,1 @@
-"""The algorithms on row chunks: recRHQR, TSQR, block RHQR, projection, and products."""
+"""The algorithms on row chunks: recRHQR, TSQR, block RHQR, projection, leading singular vectors, and products."""

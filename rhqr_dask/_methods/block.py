@@ -1,6 +1,7 @@
 """Block RHQR, left-looking: update a panel with the earlier reflectors, sketch it again, factor it.
 
-U and S are parked in a scratch store, and a task fetches one of their panels at a time.
+U and S are parked in a scratch store, and a task fetches one of their panels at a time. In keys and loops, i numbers
+the row chunks, j and k the panels, and c the strips or the panels of one strip.
 """
 
 import functools
@@ -23,8 +24,13 @@ from . import reconstruct
 
 DEFAULT_BLOCK_SIZE = 256
 
+# The first index in the scope of a key, for the steps that are repeated for each strip or panel.
+_SKETCHING, _FACTORING, _FORMING = range(3)
+
 
 class FactoredPanel(NamedTuple):
+    """`width` columns from column `first` on, with the tasks that give their Panel and their Update."""
+
     first: int
     width: int
     X: list[TaskRef]  # its row chunks, after the update by the earlier panels
@@ -32,6 +38,7 @@ class FactoredPanel(NamedTuple):
     update: TaskRef
 
     def term(self, i: int, C: Lazy) -> Lazy:
+        """Row chunk i of U C, as `tasks.subtract` takes it."""
         return List(lazily(tasks.Term, self.X[i], self.panel), C)
 
 
@@ -98,7 +105,7 @@ class Sweep:
 
     def _factor(self, block_size: int) -> None:
         runs = strips([span.width for span in self.reader.spans], block_size)
-        parts = [self.reader.strip(self.graph.scoped(0, c), run.blocks) for c, run in enumerate(runs)]
+        parts = [self.reader.strip(self.graph.scoped(_SKETCHING, c), run.blocks) for c, run in enumerate(runs)]
         sketches = []
         for c, part in enumerate(parts):
             Y = part.sketch(self.spec)
@@ -114,7 +121,7 @@ class Sweep:
         loaded = None
         for c, (width, end) in enumerate(zip(widths, ends, strict=True)):
             j = len(self.done)
-            scope = self.graph.scoped(1, j)
+            scope = self.graph.scoped(_FACTORING, j)
             columns = slice(end - width, end)
             Y = self._reflected(scope, lazily(tasks.panel_sketch, self.lot, sketched, columns), self.done, inverse=True)
             update = scope.add("coefficients", tasks.update, Y, item(attribute(sketched, "scale"), columns), small=True)
@@ -165,7 +172,7 @@ class Sweep:
         """Panel j of Q is E_j less the sum of U_k C[k] over k <= j, with E_j the columns of the identity."""
         Q = []
         for j, last in enumerate(self.done):
-            scope = self.graph.scoped(2, j)
+            scope = self.graph.scoped(_FORMING, j)
             panels = self.done[j::-1]
             E = lazily(tasks.identity_sketch, last.panel, last.first, self.reader.psi(self.spec))
             C = scope.add("q-coefficients", getattr, self._reflected(scope, E, panels, inverse=False), "C", small=True)

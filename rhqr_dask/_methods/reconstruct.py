@@ -87,6 +87,7 @@ def _sketch_basis(reader: Reader, spec: SketchSpec, first: TaskRef, unless: Lazy
 
 
 def _is_steady(first: Factored) -> bool:
+    """Whether the sketch of Q0 follows from that of W, without a read."""
     return not first.basis.fragile
 
 
@@ -127,6 +128,7 @@ def _final_basis(factored: Factored, times: Array | None) -> RowMap:
 
 
 def solve_chunk(chunk: Chunk, basis: RowMap, start: int | None = None) -> Array:
+    """The chunk's rows of Q. With `start`, its rows are counted from there, and not from the top of W."""
     solver = Solver(basis)
     tiles = chunk.tiles(start)
     room = chunk.spare()

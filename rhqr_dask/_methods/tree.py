@@ -112,11 +112,12 @@ def merge_up(
     while len(subtotals) > 1 or not levels:
         depth = len(levels)
         of_runs = bool(runs) and not depth
+        step = 1 if of_runs else width
         below = range(len(subtotals))
         nodes = []
-        for i, first in enumerate(below[:: 1 if of_runs else width]):
-            children = runs[i] if of_runs else below[first : first + width]
-            values = List(*subtotals[first : first + (1 if of_runs else width)])
+        for i, first in enumerate(below[::step]):
+            children = runs[i] if of_runs else below[first : first + step]
+            values = List(*subtotals[first : first + step])
             first_chunk = None if depth else groups[children.start].start
             merged = graph.add("merge", _merge, merge, values, read, first_chunk, at=(depth, i), small=True)
             nodes.append(Node(merged, children))

@@ -107,12 +107,13 @@ def factor_by_guesses(reader: Reader, spec: SketchSpec, groups: Groups, runs: Gr
 def _add_group(group: Group, spec: SketchSpec, before: _Open | Triangle | None = None) -> _Open | Triangle:
     if (leaf := _opened(group, before)) and (basis := _tried(group, leaf.basis)):
         return leaf._replace(basis=basis, groups=leaf.groups + 1)
-    del leaf
+    del leaf  # or a failed guess would stay in memory while the group is sketched
     own = _factor_group(group, spec, orthonormal=True, keeps_q=group.rows <= group.width + _SPARE_ROWS)
     return own if before is None else _joined([before, own])
 
 
 def _opened(group: Group, before: _Open | Triangle | None) -> _Open | None:
+    """The leaf whose basis the group tries: from the rows `before`, or else from a sample. None without a guess."""
     if isinstance(before, _Open):
         return before
     basis = Basis.after(before.R, group.dtype) if before else Basis.guessed(group.sample(group.width))
@@ -120,6 +121,7 @@ def _opened(group: Group, before: _Open | Triangle | None) -> _Open | None:
 
 
 def _tried(group: Group, basis: Basis) -> Basis | None:
+    """The basis with the group's rows too, or None if they fail its check."""
     sums = Gram(group.width, group.dtype)
     with np.errstate(all="ignore"):
         for _, tile in basis_tiles(group.chunks, basis.Q0, in_group=True):
@@ -190,6 +192,7 @@ def _row_map(share: Share, dtype: np.dtype) -> RowMap:
 
 
 def _own(items: list, i: int) -> object:
+    """Item i, where None stands for the item before."""
     return next(item for item in items[i::-1] if item is not None)
 
 
