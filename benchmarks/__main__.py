@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
+import platform
+import time
 from importlib.metadata import version
 
 from threadpoolctl import threadpool_info
@@ -14,13 +16,13 @@ from . import (
     hosts,
     layouts,
     models,
-    persisted,
     readers,
     reports,
     shapes,
     single,
     slabs,
     stored,
+    storing,
     terabyte,
     workers,
 )
@@ -31,6 +33,7 @@ BENCHMARKS = {
         layouts.compressed,
         layouts.slow_storage,
         layouts.compressed_to_zarr,
+        storing.storing,
         slabs.long_chunks,
         slabs.long_chunks_to_zarr,
         slabs.fields,
@@ -43,14 +46,8 @@ BENCHMARKS = {
         reports.categories,
         reports.robust,
         readers.readers,
-        persisted.qr,
-        persisted.solvers,
-        persisted.scaling,
-        persisted.startup,
-        stored.zarr_to_zarr,
         stored.stored_peers,
         stored.compressors,
-        stored.stored_solvers,
         columns.many_columns,
         columns.six_thousand,
         columns.traffic,
@@ -58,10 +55,10 @@ BENCHMARKS = {
         columns.iterative,
         workers.many_workers,
         hosts.hosts,
-        stored.tenfold,
         stored.graphs,
         single.dense,
         single.gmres,
+        single.startup,
         hard.accuracy,
     )
 }
@@ -76,11 +73,14 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - BENCHMARKS.keys():
         parser.error(f"unknown benchmarks {sorted(unknown)}; see --help")
-    versions = ", ".join(f"{p} {version(p)}" for p in ("dask", "zarr", "numpy", "scipy", "numba"))
+    versions = ", ".join(f"{p} {version(p)}" for p in ("rhqr-dask", "dask", "zarr", "numpy", "scipy", "numba"))
     kernels = {library["architecture"] for library in threadpool_info() if "architecture" in library}
-    print(f"{os.cpu_count()} cores; {versions}; BLAS kernels: {', '.join(sorted(kernels)) or 'unknown'}")
+    print(f"{os.cpu_count()} cores; Python {platform.python_version()}, {versions}")
+    print(f"BLAS kernels: {', '.join(sorted(kernels)) or 'unknown'}")
     for name in names:
+        start = time.perf_counter()
         BENCHMARKS[name]()
+        print(f"\n{name} took {(time.perf_counter() - start) / 60:.1f} minutes.", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -132,24 +132,53 @@ def _compressed(A: da.Array, k: int, rounds: int) -> Any:
     return da.linalg.svd_compressed(blocks, k, iterator="QR", n_power_iter=rounds, seed=0)[1].compute()
 
 
+def _svds(A: Any, k: int, solver: str, tol: float) -> Any:
+    s = scipy.sparse.linalg.svds(A, k, tol=tol, solver=solver, return_singular_vectors=False, random_state=0)
+    return np.sort(s)[::-1]
+
+
+class Attempt(NamedTuple):
+    solver: str
+    setting: str
+    seconds: float
+    reads: int | str
+    s: Any
+
+
+# Each solver means something else by its tolerance, so each climbs a ladder of its own. ARPACK's is squared by svds.
+_LADDERS = {"ours": (1e-2, 1e-4, 1e-6, 1e-9), "arpack": (0.3, 0.1, 0.03), "propack": (1e-1, 1e-2, 1e-3, 1e-4)}
+
+
 def iterative() -> None:
-    """svd(k=50) of 300,000 x 20,000 with 1% nonzeros on 2 workers of 2 GB, beside svds and svd_compressed."""
-    table = Table("svd(k=50), 300,000 x 20,000", "method", "seconds", "reads", "largest relative error")
+    """svd(k=50) of 300,000 x 20,000 with 1% nonzeros, beside svds at equal accuracy, and svd_compressed."""
+    k, attempts = 50, []
     with cluster("2GB"):
         A = _sparse(300_000, 20_000, 0.01, 8, decay=0.1)
         rq.svd(A[:500, :500], k=2, method="iterative")  # loads the kernels
-        seconds, result = timed(lambda: rq.svd(A, k=50), forget=False)
-        found = {"ours": (seconds, result.convergence.reads, result.s.compute())}
-        truth = rq.svd(A, k=50, tol=1e-9).s.compute()
+        for tol in _LADDERS["ours"]:
+            seconds, result = timed(functools.partial(rq.svd, A, k=k, tol=tol), forget=False)
+            attempts.append(Attempt("ours", f"tol={tol:g}", seconds, result.convergence.reads, result.s.compute()))
         whole = scipy.sparse.vstack(dask.compute(*A.to_delayed().ravel()), format="csr")
     with cluster("6GB"):
         A = _sparse(300_000, 20_000, 0.01, 8, decay=0.1)
         _compressed(A[:500, :500], 2, 1)
-        seconds, s = timed(functools.partial(_compressed, A, 50, 4), forget=False)
-        found["svd_compressed, 4 rounds"] = seconds, 10, s
+        seconds, s = timed(functools.partial(_compressed, A, k, 4), forget=False)
+        attempts.append(Attempt("svd_compressed", "4 power steps", seconds, 10, s))
     with threadpool_limits(2):
-        options: Any = {"tol": 3e-2, "return_singular_vectors": False, "random_state": 0}
-        seconds, s = timed(functools.partial(scipy.sparse.linalg.svds, whole, 50, **options))
-    found["svds, in one process"] = seconds, "", np.sort(s)[::-1]
-    for name, (seconds, reads, s) in found.items():
-        table.row(name, seconds, reads, float(abs(s / truth - 1).max()))
+        for solver in ("arpack", "propack"):
+            for tol in _LADDERS[solver]:
+                seconds, s = timed(functools.partial(_svds, whole, k, solver, tol))
+                attempts.append(Attempt(solver, f"tol={tol:g}", seconds, "", s))
+        truth = _svds(whole, k, "arpack", 0)
+    _at_equal_accuracy(attempts, truth)
+
+
+def _at_equal_accuracy(attempts: list[Attempt], truth: Any) -> None:
+    table = Table("svd(k=50), 300,000 x 20,000", "solver", "setting", "seconds", "reads", "largest relative error")
+    errors = [float(abs(attempt.s / truth - 1).max()) for attempt in attempts]
+    for attempt, error in zip(attempts, errors, strict=True):
+        table.row(attempt.solver, attempt.setting, attempt.seconds, attempt.reads, error)
+    table = Table("Seconds of the fastest run that is so accurate", "error at most", *_LADDERS)
+    for bound in (1e-3, 1e-6, 1e-10):
+        enough = [attempt for attempt, error in zip(attempts, errors, strict=True) if error <= bound]
+        table.row(bound, *(min((a.seconds for a in enough if a.solver == own), default="") for own in _LADDERS))

@@ -11,7 +11,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +23,6 @@ from threadpoolctl import threadpool_limits
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 ACCURACY = ("cond(Q)", "backward error, eps", "Q^T Q - I, eps")
-VARIANTS = list(product(("reconstruct", "tsqr", "block"), ("conditioned", "sketch-orthonormal", "orthonormal")))
 
 
 class Table:
@@ -62,9 +60,8 @@ def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5, forget: bool = 
     return {name: statistics.median(one[name] for one in times) for name in jobs}
 
 
-def normal(n: int, m: int, chunk_bytes: int = 2**26, dtype: type = np.float64) -> da.Array:
-    """Chunk sizes are counted in float64, so that both precisions get the same chunks."""
-    return da.random.default_rng(0).standard_normal((n, m), chunks=(chunk_bytes // (8 * m), m), dtype=dtype)
+def normal(n: int, m: int, chunk_bytes: int = 2**26) -> da.Array:
+    return da.random.default_rng(0).standard_normal((n, m), chunks=(chunk_bytes // (8 * m), m))
 
 
 def accuracy(W: da.Array, Q: da.Array, R: Any) -> tuple[float, float, float]:

@@ -41,18 +41,6 @@ def _merge(triangles: list[Any]) -> tuple[list[Any], Any]:
     return np.split(_gemqrt(factors, np.eye(triangles[0].shape[1])), len(triangles)), _triangle(factors)
 
 
-def geqrt_tsqr(W: da.Array) -> tuple[da.Array, da.Array]:
-    """TSQR on LAPACK's blocked routines, without the GIL. It holds the reflectors between its passes."""
-    m = W.shape[1]
-    local = [dask.delayed(_geqrt)(chunk) for chunk in W.to_delayed().ravel()]
-    merged = dask.delayed(_merge)([dask.delayed(_triangle)(factors) for factors in local])
-    blocks = [
-        da.from_delayed(dask.delayed(_gemqrt)(factors, merged[0][i]), (rows, m), W.dtype)
-        for i, (factors, rows) in enumerate(zip(local, W.chunks[0], strict=True))
-    ]
-    return da.concatenate(blocks), da.from_delayed(merged[1], (m, m), W.dtype)
-
-
 def _first_pass(source: zarr.Array, rows: slice) -> Any:
     return _triangle(_geqrt(source[rows]))
 
@@ -67,7 +55,7 @@ def _like(source: zarr.Array, path: Path) -> zarr.Array:
 
 
 def geqrt_tsqr_to_zarr(path: Path, out: Path) -> Any:
-    """The same out of core: it reads W twice and factors each chunk again, so that nothing spills."""
+    """TSQR on LAPACK's blocked routines. It reads W twice and factors each chunk again, so that nothing spills."""
     source = zarr.open_array(path, mode="r")
     target, step = _like(source, out / "Q"), source.chunks[0]
     chunks = [slice(row, row + step) for row in range(0, source.shape[0], step)]

@@ -202,18 +202,6 @@ def doubles(table: Table, n: int, m: int) -> None:
         _compare(table, f"{n:,} x {m:,}", {"X^T X": lambda: one_read(A)}, jobs, 3)
 
 
-def tables(table: Table, m: int) -> None:
-    X, y = correlated(2**26 // m, m, "float64")
-    with scratch() as folder, threadpool_limits(1):
-        A = _raw(folder / "X", X)
-        jobs = {
-            "pca": lambda: rq.pca(A, 2),
-            "summarize": lambda: rq.summarize(A, y),
-            "lstsq": lambda: rq.lstsq(A, y).compute(),
-        }
-        _compare(table, f"raw Zarr, {m} columns", {"one read": lambda: one_read(A)}, jobs, 7)
-
-
 def parquet(table: Table) -> None:
     import pyarrow.parquet
 
@@ -240,10 +228,8 @@ def default_q(table: Table) -> None:
 
 
 def widths() -> None:
-    """Embeddings, thousands of columns in float64, narrow tables and Parquet, each beside what it is judged by."""
+    """Embeddings, thousands of columns in float64, Parquet and a persisted Q, each beside what it is judged by."""
     table = Table("Single shapes", "data", "job", "seconds", "beside", "its seconds", "ratio")
-    for m in (4, 12, 48):
-        tables(table, m)
     parquet(table)
     default_q(table)
     for n, m, rounds in ((2**17, 768, 3), (2**16, 1536, 3), (2**15, 4096, 1)):

@@ -1,7 +1,9 @@
-"""The in-memory algorithms beside SciPy's, with BLAS on all cores."""
+"""The in-memory algorithms beside SciPy's, with BLAS on all cores; the start of a process."""
 
 from __future__ import annotations
 
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
@@ -72,3 +74,20 @@ def gmres() -> None:
     table = Table("GMRES(100), n = 250,000", "solver", "seconds", "times SciPy", "iterations", "residual")
     for name, time in times.items():
         table.row(name, time, times["SciPy"] / time, *found[name])
+
+
+_FIRST_CALL = """
+import time, numpy, rhqr_dask
+W = numpy.random.default_rng(0).normal(size=(100_000, 32))
+for _ in range(2):
+    start = time.perf_counter()
+    rhqr_dask.qr(W).compute()
+    print(time.perf_counter() - start)
+"""
+
+
+def startup() -> None:
+    """The first call in a new process, with the kernels cached, and the second."""
+    runs = [subprocess.check_output([sys.executable, "-c", _FIRST_CALL], text=True).split() for _ in range(5)]
+    first, second = np.median(np.array(runs, float), axis=0)
+    Table("A new process", "first call, s", "second call, s", "difference, s").row(first, second, first - second)
