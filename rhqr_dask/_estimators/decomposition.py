@@ -9,10 +9,10 @@ from sklearn import base
 from sklearn.utils import validation
 
 from .._core.gaussian import Gaussian
-from .._inputs import Problem, chunking, take_problem
+from .._inputs import Problem, take_problem
 from .._jobs import iterates
 from .._kernels import Array, adjoint, column_norms, double, eps
-from .._models.affine import Affine
+from .._models.affine import Affine, chunked_for_samples
 from .._models.pca import pca
 from .._models.pca_result import PCAResult
 from .._models.summary import Summary, summary_with_components
@@ -145,13 +145,12 @@ class Decomposition(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin,
     def inverse_transform(self, X: MatrixLike) -> Any:
         """The samples that have the scores X."""
         M = self._vectors() * self._spread()
-        k, m = M.shape
+        k = len(M)
         scores = take_problem(X, label="X").A
         if scores.shape[1] != k:
             raise ValueError(f"X has {scores.shape[1]} columns, but there are {k} components. They must be equal.")
-        rows = max(chunking.CHUNK_BYTES // (m * M.itemsize), 1)  # the samples may be far wider than their scores
-        scores = scores.rechunk({0: rows if max(scores.chunks[0]) > rows else None, 1: -1})
-        samples = mapped(Affine(columns=np.arange(k), shift=np.zeros(k), M=M, offset=self._mean()), scores)
+        back = Affine(columns=np.arange(k), shift=np.zeros(k), M=M, offset=self._mean())
+        samples = mapped(back, chunked_for_samples(scores, M))
         return samples if is_lazy(X) else samples.compute()
 
     def _factor(self, least: float = 0.0) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from .._core import factorizations
 from .._inputs import Problem
 from .._kernels import Array, column_norms
-from .._models.components import phases
+from .._models.components import norm, phases
 from .._models.pca import pca
 from .._reads import Chunk, Graph, Reader
 from .._types import MatrixLike
@@ -100,9 +100,9 @@ class IncrementalPCA(Decomposition):
         _, s, Vh = factorizations.svd(np.vstack([self.singular_values_[:, None] * self.components_, new]))
         k = self.n_components_
         norms = np.hypot(np.sqrt(self.var_ * before), column_norms(new))
-        total = column_norms(norms[:, None])[0]
         mean = self.mean_ + step * (batch.rows / rows)
-        return self._keep(Spectrum(Vh[:k] / phases(Vh[:k])[:, None], s[:k], total, mean, rows, None), k, norms)
+        vectors = Vh[:k] / phases(Vh[:k])[:, None]
+        return self._keep(Spectrum(vectors, s[:k], norm(norms), mean, rows, summary=None), k, norms)
 
     def _keep(self, found: Spectrum, k: int, norms: Array) -> Self:
         """`norms` are those of the centred features."""

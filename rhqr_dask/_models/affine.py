@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._core.crossings import spans
-from .._inputs import Axes, Labels, Table, as_array, find_columns, labelled, labels_along, recognize
+from .._inputs import Axes, Labels, Table, as_array, chunking, find_columns, labelled, labels_along, recognize
 from .._kernels import Array, double, working_dtype
 from .._methods.filling import filled
 from .._methods.products import shifted
@@ -18,6 +18,7 @@ from .._types import MatrixLike, StorageOptions
 from .._warnings import warn
 from .factors import Factor, coded, sizes_of
 
+# Above this size of a chunk of whole rows, each chunk of columns is mapped on its own, and the results are added.
 _WHOLE_ROWS_BYTES = 2**28
 
 # The names of columns, as they are stored.
@@ -138,6 +139,12 @@ def _of_levels(chunk: Chunk, affine: Affine, effects: Sequence[tuple[Factor, Arr
             raise factor.unseen(own.only(unseen).levels, "X")
         result += np.concatenate([M[places], np.full((1, M.shape[1]), np.nan)])[codes]
     return result.astype(dtype, copy=False)
+
+
+def chunked_for_samples(scores: da.Array, vectors: Array) -> da.Array:
+    """The scores in chunks so short that those of scores @ vectors, which may be far wider, have the usual size."""
+    rows = max(chunking.CHUNK_BYTES // (vectors.shape[1] * vectors.itemsize), 1)
+    return scores.rechunk({0: rows if max(scores.chunks[0]) > rows else None, 1: -1})
 
 
 def apply(arrays: dict[str, da.Array], affine: Affine, ledger: Ledger | None = None) -> da.Array:

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import Convergence
-from .._inputs import MODE, Axes, Table, as_array, chunking, labelled, recognize
+from .._inputs import MODE, Axes, Table, as_array, labelled, recognize
 from .._jobs import Grid, Passes, Storable, Tabulated
 from .._kernels import Array, eps, working_dtype
 from .._reads import Ledger
@@ -50,9 +50,11 @@ class PCAResult(Storable, Tabulated):
     singular_values, explained_variance, explained_variance_ratio : (k,) ndarray
         A variance is a squared singular value over `rows` - 1. The ratio is to `total_variance`.
     total_variance : float
+        The sum of the variances of all components, also of those beyond the first k.
     mean, scale : (m,) ndarray
         Zeros without `center`, and ones without `scale`.
     rows : int
+        How many samples were analyzed, without those that were dropped.
     columns : list or None
         The names of the features, if X was a table.
     convergence : Convergence or None
@@ -82,11 +84,6 @@ class PCAResult(Storable, Tabulated):
         self.mean = self._labelled(found.mean, features.axes)
         self.scale = self._labelled(found.scale, features.axes)
 
-    def _leading(self, k: int) -> Self:
-        """The first k components. The scores are left out, so that the data behind them can be freed."""
-        found = self._found._replace(vectors=self._found.vectors[:k], singular_values=self._found.singular_values[:k])
-        return type(self)(Analysis(found), self._features)
-
     def _labelled(self, data: Array | da.Array, *axes: Axes | None) -> Any:
         return labelled.label(data, *axes) if self._features.axes else data
 
@@ -105,6 +102,7 @@ class PCAResult(Storable, Tabulated):
         return self._noted(self._features.transform(X, self._found.projection(), storage_options))
 
     def _noted(self, scores: Any) -> Any:
+        """The same scores. `inverse_transform` can then tell which modes a selection from them has."""
         if labelled.is_data_array(scores):
             self._given[scores.data.name] = scores.data.chunks
         return scores
@@ -117,7 +115,7 @@ class PCAResult(Storable, Tabulated):
         on. Any other Y has all modes, in their order.
         """
         found = self._found
-        k, m = found.vectors.shape
+        k = len(found.vectors)
         samples = modes = None
         if labelled.is_data_array(Y) and (self._features.axes or MODE in Y.dims):
             Y, modes = with_modes(Y, k, self._given)
@@ -133,10 +131,8 @@ class PCAResult(Storable, Tabulated):
                 f"xarray that says which it has. {ADVICE.format(k)}"
             )
         vectors = found.vectors if modes is None else found.vectors[modes]
-        rows = max(chunking.CHUNK_BYTES // (m * found.vectors.itemsize), 1)
-        scores = scores.rechunk({0: rows if max(scores.chunks[0]) > rows else None, 1: -1})
         back = Affine(np.arange(len(vectors)), np.zeros(len(vectors)), vectors * found.scale, found.mean)
-        X = affine.apply({"Y": scores}, back)
+        X = affine.apply({"Y": affine.chunked_for_samples(scores, vectors)}, back)
         return labelled.label(X, samples, self._features.axes) if samples and self._features.axes else X
 
     def _contents(self) -> Contents:
@@ -187,7 +183,7 @@ class PCAResult(Storable, Tabulated):
         if header.convergence or self.convergence or not self._analysis.sources:
             return {}
         own = self._found
-        tolerance = 200 * eps(working_dtype(self._analysis.sources[0].dtype))
+        tolerance = 200 * eps(working_dtype(self._analysis.sources[0].dtype))  # each of the two is right to 100 eps
         stored = {"total": np.array(header.options["total"]), **arrays}
         values_and_units: dict[str, tuple[Any, Any]] = {
             "total": (own.total, own.total),
