@@ -29,17 +29,16 @@ class Model(NamedTuple):
         numbers = self.features.numbers
         return [j for j in self.chosen if j < numbers]
 
-    def unused_with_gaps(self) -> tuple[list[int], list[int]]:
-        """The columns of numbers, and the categorical ones, that are not used but have dropped rows."""
+    def _gap_counts(self) -> tuple[Array, Array]:
+        """Those of A's columns of numbers, and of its categorical ones."""
         counts = self.contents.gaps.counts
         numbers = self.features.numbers
+        return counts[:numbers], counts[numbers + self.contents.data.responses :]
 
-        def unused(gaps: Array, used: list[int]) -> list[int]:
-            return np.setdiff1d(np.flatnonzero(gaps), used).astype(int).tolist()
-
-        return unused(counts[:numbers], self.numbers), unused(
-            counts[numbers + self.contents.data.responses :], self.factors
-        )
+    def unused_with_gaps(self) -> tuple[list[int], list[int]]:
+        """The columns of numbers, and the categorical ones, that are not used but have dropped rows."""
+        in_numbers, in_factors = self._gap_counts()
+        return _unused(in_numbers, self.numbers), _unused(in_factors, self.factors)
 
     def note_on_gaps(self) -> str | None:
         numbers, factors = self.unused_with_gaps()
@@ -47,8 +46,8 @@ class Model(NamedTuple):
         unused = [*(names[j] if names else j for j in numbers), *(self.features.factors[j].name for j in factors)]
         if not unused:
             return None
-        counts = self.contents.gaps.counts
-        gaps = counts[numbers].sum() + counts[len(counts) - len(self.features.factors) :][factors].sum()
+        in_numbers, in_factors = self._gap_counts()
+        gaps = in_numbers[numbers].sum() + in_factors[factors].sum()
         return (
             f"This fit has lost up to {counted(min(int(gaps), self.contents.dropped), 'row')} to gaps in "
             f"{'columns' if len(unused) > 1 else 'a column'} that it does not use: {listed(unused)}."
@@ -60,3 +59,8 @@ class Model(NamedTuple):
         dummies = self.features.dummies()
         lacking = ([j for j in dummies[factor] if j not in chosen] for factor in self.factors)
         return [names[own[0]] for own in lacking if len(own) == 1]
+
+
+def _unused(gap_counts: Array, used: list[int]) -> list[int]:
+    """The columns that have gaps, and are not among the `used`."""
+    return np.setdiff1d(np.flatnonzero(gap_counts), used).astype(int).tolist()

@@ -9,6 +9,7 @@ import numpy as np
 from .._core import Estimates, guessing
 from .._core.sandwich import Terms, sandwich
 from .._inputs import Names, Problem, Table, find_columns, labels_along, recognize, take_problem
+from .._jobs import Passes
 from .._jobs.memory import require_room, room
 from .._kernels import Array, adjoint, column_norms, eps, one_blas_thread
 from .._reads import BadEntryError
@@ -17,10 +18,13 @@ from . import scores, triangle
 from .affine import plain_names
 from .model import Model
 from .preparation import Preparation
-from .scores import Scoring, other_data
+from .scores import Meat, Scoring, other_data
 
 # The margin of the frame for data in single precision. It leaves the errors ten digits.
 _SINGLE_MARGIN = 2.0**-20
+
+# Data count as single precision if the eps of every column is above this.
+_SINGLE_EPS = 2**10 * eps(float)
 
 # The number of clusters is not known beforehand, so the tree is laid out for sums of this size.
 _CLUSTER_BYTES = 2**25
@@ -58,7 +62,8 @@ class Given(NamedTuple):
 
 
 def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Robust:
-    if found.constant:
+    """Read the `given` rows once. It is an error unless they are those that were fitted."""
+    if found.constant:  # the columns can form a constant, so this is a fit with an intercept under other names
         constant, centred = found.constant
         robust = measure(centred, model._replace(intercept=True), given, progress)
         return robust._replace(F=np.vstack([np.zeros_like(robust.F[0]), constant.spread(robust.F[0], robust.F[1:])]))
@@ -76,7 +81,7 @@ def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Rob
     passes = triangle.passes_over(problem, "A", progress)
     if passes.dtype != data.shift.dtype and passes.dtype.kind == "c":
         raise other_data("they are complex")
-    in_single = contents.rounded.eps.min(initial=1) > 2**10 * eps(float)
+    in_single = contents.rounded.eps.min(initial=1) > _SINGLE_EPS
     with one_blas_thread():
         bread = sandwich(data, found, terms, _SINGLE_MARGIN if in_single else guessing.FINE, contents.merges)
     preparation = Preparation(drop=_drops(model), weighted=problem.weights is not None)
@@ -84,14 +89,7 @@ def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Rob
     factors = [contents.factors[j] for j in model.factors]
     scoring = Scoring(bread.design, preparation, passes.width, present, columns, labels, factors, room())
     try:
-        if problem.cluster is None:
-            steps: dict[str, Any] = {"join": scores.join_by_row, "finish": scores.finish_by_row}
-            meat = passes.gather("scores", scores.sum_by_row, scoring, **steps, nbytes=nbytes, long_tasks=False)
-        else:
-            steps = {"join": scores.join_by_cluster, "finish": scores.finish_by_cluster}
-            meat = passes.gather(
-                "scores", scores.sum_by_cluster, scoring, **steps, nbytes=_CLUSTER_BYTES, long_tasks=True
-            )
+        meat = _by_row(passes, scoring, nbytes) if problem.cluster is None else _by_cluster(passes, scoring)
     except BadEntryError as error:
         raise other_data(f"{error.entry.label} has {error.entry.value} at {error.entry.where}") from None
     if meat.checks.rows != data.rows:
@@ -104,7 +102,18 @@ def measure(found: Estimates, model: Model, given: Given, progress: bool) -> Rob
     return Robust(bread.F, meat.M, scale, meat.clusters, name)
 
 
+def _by_row(passes: Passes, scoring: Scoring, nbytes: int) -> Meat:
+    leaf, join, finish = scores.sum_by_row, scores.join_by_row, scores.finish_by_row
+    return passes.gather("scores", leaf, scoring, join=join, finish=finish, nbytes=nbytes, long_tasks=False)
+
+
+def _by_cluster(passes: Passes, scoring: Scoring) -> Meat:
+    leaf, join, finish = scores.sum_by_cluster, scores.join_by_cluster, scores.finish_by_cluster
+    return passes.gather("scores", leaf, scoring, join=join, finish=finish, nbytes=_CLUSTER_BYTES, long_tasks=True)
+
+
 def _drops(model: Model) -> bool:
+    """Whether the summary may have dropped rows for gaps, so that this read must drop them too."""
     contents = model.contents
     return bool(contents.dropped or contents.gaps.counts.any() or not contents.counts_gaps)
 
@@ -122,28 +131,16 @@ def _take(model: Model, given: Given) -> tuple[Problem, Array, Array]:
     """The problem; where its columns and then b's are those of the fit; and in which of them a gap drops a row."""
     features, contents = model.features, model.contents
     A = recognize(given.A, "A", given.storage_options)
-    # Columns that the fit does not use are read if their gaps have dropped rows, unless the table is without them.
-    numbers, factors = model.unused_with_gaps()
-    numbers = numbers if contents.counts_gaps else sorted({*range(features.numbers)} - {*model.chosen})
-    if isinstance(A, Table) and features.names:
-        numbers = [j for j in numbers if features.names[j] in (plain_names(A.names) or [])]
-        factors = [j for j in factors if A.has_labels(features.factors[j].name)]
-    needed = [*model.numbers, *numbers]
-    categorical = [features.factors[j].name for j in [*model.factors, *factors]]
+    needed, categorical = _to_read(model, A)
     b, weights, columns = given.b, given.weights, None
-    by_name = isinstance(A, Table) and bool(features.names)
     if isinstance(A, Table):
         own = plain_names(A.names) or []
-
-        def named(names: list[int | str]) -> list[Hashable]:
-            return [A.names[j] for j in find_columns(own, names, "A")]
-
         if b is None and model.responses and set(model.responses) <= set(own):
-            b = Names(named(model.responses))
+            b = Names(_named(A, model.responses))
         if weights is None and model.weights in own:
-            weights = Names(named([model.weights]))
+            weights = Names(_named(A, [model.weights]))
         if features.names:
-            columns = named([features.names[j] for j in needed])
+            columns = _named(A, [features.names[j] for j in needed])
     if b is None:
         name = f", or a table with {model.responses}" if model.responses else ""
         raise ValueError(f"robust needs the b that was fitted. Pass it after A{name}.")
@@ -152,18 +149,44 @@ def _take(model: Model, given: Given) -> tuple[Problem, Array, Array]:
     options = {"columns": columns, "categorical": categorical, "cluster": given.cluster, "rows": given.rows}
     problem = take_problem(source, b, weights, storage_options=given.storage_options, **options)
     m = problem.A.shape[1]
-    if not by_name and features.names and (names := plain_names(problem.names.get("A"))):
-        places = find_columns(names, [features.names[j] for j in needed], "A")
-    elif not by_name and m == features.numbers:
-        places = needed
-    elif m == len(needed) and (by_name or needed == model.numbers):
-        places = list(range(m))
-    else:
-        raise ValueError(f"A has {m} columns, but the fitted data had {features.numbers}. Pass the same columns.")
+    places = _places(model, problem, needed, by_name=columns is not None)
     present = np.append(np.isin(np.arange(m), places), np.ones(contents.data.responses, bool))
     responses = m + _responses(model, problem)
     present[responses] = contents.present
     return problem, np.append(places[: len(model.numbers)], responses).astype(np.intp), present
+
+
+def _to_read(model: Model, A: object) -> tuple[list[int], list[int | str]]:
+    """The positions of the features that are numbers, and the names of the categorical columns. The fit's come first.
+
+    Columns that the fit does not use are read if their gaps have dropped rows, unless the table is without them.
+    """
+    features = model.features
+    numbers, factors = model.unused_with_gaps()
+    if not model.contents.counts_gaps:
+        numbers = sorted({*range(features.numbers)} - {*model.chosen})
+    if isinstance(A, Table) and features.names:
+        numbers = [j for j in numbers if features.names[j] in (plain_names(A.names) or [])]
+        factors = [j for j in factors if A.has_labels(features.factors[j].name)]
+    return [*model.numbers, *numbers], [features.factors[j].name for j in [*model.factors, *factors]]
+
+
+def _named(table: Table, names: list[int | str]) -> list[Hashable]:
+    """The table's own names for these plain ones."""
+    return [table.names[j] for j in find_columns(plain_names(table.names) or [], names, "A")]
+
+
+def _places(model: Model, problem: Problem, needed: list[int], by_name: bool) -> list[int]:
+    """Where the problem's A has each of the `needed` features. With `by_name`, just those were taken from a table."""
+    features = model.features
+    m = problem.A.shape[1]
+    if not by_name and features.names and (names := plain_names(problem.names.get("A"))):
+        return find_columns(names, [features.names[j] for j in needed], "A")
+    if not by_name and m == features.numbers:
+        return needed
+    if m == len(needed) and (by_name or needed == model.numbers):
+        return list(range(m))
+    raise ValueError(f"A has {m} columns, but the fitted data had {features.numbers}. Pass the same columns.")
 
 
 def _responses(model: Model, problem: Problem) -> Array:

@@ -28,6 +28,8 @@ _HELD_ROWS = 2**23
 
 
 class Scoring(NamedTuple):
+    """What each task needs to score its rows."""
+
     design: Design
     preparation: Preparation
     m: int  # how many columns of A are read
@@ -44,6 +46,8 @@ class Scoring(NamedTuple):
 
 
 class Meat(NamedTuple):
+    """The middle of the sandwich, with a first axis for the responses, and what shows that the rows are the fit's."""
+
     M: Array
     checks: Checks
     clusters: int | None = None
@@ -68,12 +72,13 @@ class _Scorer:
 
     def tiles(self, chunk: Chunk) -> Iterator[_Scored]:
         """Each may overwrite the one before."""
-        design, preparation, m, present, columns, names, factors, _ = self._scoring
+        scoring = self._scoring
+        design, columns, factors = scoring.design, scoring.columns, scoring.factors
         group = Group(iter([chunk]))
-        labels = Coded.of(group, names)
-        samples = Samples(group, preparation, m, present, labels)
+        labels = Coded.of(group, scoring.labels)
+        samples = Samples(group, scoring.preparation, scoring.m, scoring.present, labels)
         codes = _among(factors, labels)
-        every = np.array_equal(columns, np.arange(len(present)))
+        every = np.array_equal(columns, np.arange(len(scoring.present)))
         probed, squares = np.zeros_like(self.checks.probed), np.zeros_like(self.checks.squares)
         for within, values, weights, dropped in samples.rows():
             if len(self._buffer) < len(values):
@@ -106,13 +111,15 @@ def _without_unseen(
     """Only a row without weight may lack a level. It gets the first."""
     if codes.min(initial=0) == 0:
         return codes
-    for j, row in np.argwhere((codes < 0) & (weights is None or weights > 0))[:1]:
+    if len(unseen := np.argwhere((codes < 0) & (weights is None or weights > 0))):
+        j, row = unseen[0]
         level = labels.factors[j].levels[labels.codes[j, within][row]]
         raise other_data(f"its column {factors[j].name!r} has the level {level!r}, which they did not have")
     return np.maximum(codes, np.array([span.start for span in spans(sizes_of(factors))], np.int32)[:, None])
 
 
 def other_data(sign: str) -> ValueError:
+    """The error for rows that are not the fitted ones. `sign` says how that shows."""
     return ValueError(
         f"These are not the rows that were fitted: {sign}. robust needs all of them once more, in any order, with the "
         "same b and weights. If the data have changed, summarize them again."
@@ -150,7 +157,8 @@ def sum_by_row(chunks: Iterator[Chunk], scoring: Scoring) -> ByRow:
                 yield tile.X[:, : width - 1], squares
             if held:
                 codes, squares = (np.hstack(own) for own in zip(*held, strict=True))
-                for j, every in enumerate([range(len(sizes))] * count):
+                every = range(len(sizes))
+                for j in range(count):
                     DD[j] += Crossings.of(np.zeros(levels), codes, sizes, squares[j]).block(every, every)
 
     if count == 1:
@@ -211,8 +219,10 @@ class _Clusters:
         known = self._numbering.count
         places = self._numbering.numbers(keys)
         count = self._numbering.count
-        # A task holds its own sums and those that it merges, with room for more.
-        if (nbytes := 4 * (count * self.X[0].nbytes + 16 * self._D.nnz)) > (room := self._scoring.room).nbytes:
+        room = self._scoring.room
+        # A task holds its own sums and those that it merges, with room for more. An entry of D takes about 16 bytes.
+        nbytes = 4 * (count * self.X[0].nbytes + 16 * self._D.nnz)
+        if nbytes > room.nbytes:
             raise MemoryError(
                 f"cluster has at least {count:,} clusters, whose sums take {format_bytes(nbytes)}, but {room.where} "
                 f"has room for {format_bytes(int(room.nbytes))}. Use more memory, fewer columns or larger clusters. "
