@@ -25,6 +25,12 @@ _SKETCH = ("sketch", "sketch_size", "seed")
 _QR = (*_SKETCH, "method", "basis", "block_size")
 _OUTPUT = ("overwrite", "resume", "storage_options")
 
+# If a result is written to OUT, an array with more entries is printed only in part.
+_MOST_PRINTED = 100
+
+# One with more than these is not printed, since it would have to be loaded first.
+_MOST_LOADED = 10**6
+
 
 def _matrix(args: Namespace) -> Any:
     """Opened before the cluster starts, so that a mistake is reported at once. The solver chooses its chunks."""
@@ -111,9 +117,9 @@ def _deliver(args: Namespace, result: rq.SVDResult | rq.LstsqResult, shown: list
         values = result._compute_fields(shown, progress=True)
     else:
         stored = result.to_zarr(args.output, **_given(args, *_OUTPUT), progress=True)
-        shown = [name for name in shown if getattr(stored, name).size <= 10**6]
+        shown = [name for name in shown if getattr(stored, name).size <= _MOST_LOADED]
         values = dask.compute(*(getattr(stored, name) for name in shown))
-    threshold = sys.maxsize if args.output is None else 100
+    threshold = sys.maxsize if args.output is None else _MOST_PRINTED
     lines = [
         f"{name} = {np.array2string(np.asarray(value), threshold=threshold, floatmode='unique', prefix=f'{name} = ')}"
         for name, value in zip(shown, values, strict=True)
@@ -143,11 +149,12 @@ def demo(args: Namespace) -> None:
 
 
 def _names(text: str, table: object) -> list[str]:
+    """The names between the commas, unless the whole text names a column."""
     return [text] if isinstance(table, Table) and table.has(text) else text.split(",")
 
 
 def _columns(args: Namespace, found: object) -> list[str] | None:
-    if getattr(args, "columns", None) is None:
+    if args.columns is None:
         return None
     if not isinstance(found, Table):
         raise ValueError("--columns takes names, and only the columns of a Parquet table have any. Drop it.")
@@ -174,6 +181,7 @@ def regress(args: Namespace) -> None:
     columns = _columns(args, found)
     options = {"storage_options": args.storage_options, "rows": args.chunk_rows, "cluster": args.cluster}
     options["columns"] = columns and [name for name in columns if name not in categorical]
+    # The clusters are named so that their column is not fitted, but only the second read needs them.
     problem = take_problem(found, given.b, args.weights, categorical=categorical, **options)._replace(cluster=None)
     if not args.ridge >= 0:
         raise ValueError(f"--ridge must be 0 or more, not {args.ridge}.")

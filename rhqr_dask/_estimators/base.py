@@ -37,6 +37,7 @@ _WAYS_INTO_NUMPY = ("__array__", "__array_interface__", "__buffer__", "__len__")
 
 
 def is_lazy(value: object) -> bool:
+    """Whether it is a Dask collection, a path or stored data, which scikit-learn's checks would load or refuse."""
     stored = is_instance(value, "h5py", "Dataset", "Group") or is_instance(value, "netCDF4", "Variable")
     stored |= is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset")
     stored |= is_instance(value, "h5netcdf.core", "BaseVariable") or is_instance(value, "deltalake", "DeltaTable")
@@ -76,6 +77,8 @@ def mapped(affine: Affine, X: MatrixLike) -> da.Array:
 
 
 class OneRead(base.BaseEstimator):
+    """The base of all four estimators."""
+
     summary_: Summary | None
 
     def __sklearn_tags__(self) -> utils.Tags:
@@ -133,6 +136,7 @@ class OneRead(base.BaseEstimator):
         return names if isinstance(found, Table) and names and set(found.names) > set(names) else None
 
     def _match(self, problem: Problem, reset: bool) -> None:
+        """Has scikit-learn note or compare the number and names of the features, on a stand-in without rows."""
         names = problem.names.get("A")
         stand_in = np.empty((0, problem.A.shape[1]))
         stand_in = require("pandas", "parquet").DataFrame(stand_in, columns=names) if names else stand_in

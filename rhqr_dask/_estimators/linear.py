@@ -44,6 +44,7 @@ class LinearRegression(base.MultiOutputMixin, base.RegressorMixin, OneRead):
     fit_ : Fit or None
         The other statistics. None in those two cases, and if the targets have different penalties.
     summary_ : Summary
+        That of all rows so far.
     """
 
     _rules: ClassVar[dict[str, Rule]] = {

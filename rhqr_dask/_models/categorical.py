@@ -4,7 +4,6 @@ One sweep over a group finds the effects of its levels, and a second sums what t
 describes. The dummies become columns of a triangle only once, after the read.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -64,11 +63,12 @@ class WithLevels(NamedTuple):
 
     def merged(self, parts: Sequence[_Levelled]) -> _Levelled:
         rows = sum(part.sums.rows for part in parts)
-        first, *others = parts = [part for part in parts if part.has_weight] or parts[:1]
-        if not others:
-            return first._replace(sums=first.sums._replace(rows=rows))
+        parts = [part for part in parts if part.has_weight] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]._replace(sums=parts[0].sums._replace(rows=rows))
         factors = [union(own) for own in zip(*(part.factors for part in parts), strict=True)]
-        self.limit.check(dict(zip(self.names, sizes := sizes_of(factors), strict=True)))
+        sizes = sizes_of(factors)
+        self.limit.check(dict(zip(self.names, sizes, strict=True)))
         absorbed = [part.sums for part in parts if isinstance(part.sums, Absorbed)]
         places = [[whole.places(own.levels) for whole, own in zip(factors, p.factors, strict=True)] for p in parts]
         merges = max(part.merges for part in parts)
@@ -104,7 +104,8 @@ class _Sweeps:
         self._codes += np.array([span.start for span in spans(sizes)], np.int32)[:, None]
         self._weights: Array | None = None
         sums = LevelSums(sum(sizes), shift)
-        step = samples.group.rows // (guessing.sample_size(samples.group.rows, samples.m) or math.inf)
+        wanted = guessing.sample_size(samples.group.rows, samples.m)
+        step = samples.group.rows // wanted if wanted else 0
         self._few: list[tuple[Array, Array]] = []  # the numbers and the values of some rows, evenly apart
         for within, values, weights, _ in samples.rows():
             sums.add(values, self._codes[:, within], weights)
@@ -112,7 +113,7 @@ class _Sweeps:
                 self._weights = np.ones(samples.group.rows) if self._weights is None else self._weights
                 self._weights[within] = weights
             if step:
-                taken = np.arange(-within.start % int(step), len(values), int(step))
+                taken = np.arange(-within.start % step, len(values), step)
                 self._few.append((within.start + taken, values[taken]))
         totals = sums.total()
         if not (seen := totals[:, 0].real > 0).all():

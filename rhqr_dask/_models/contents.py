@@ -30,7 +30,7 @@ class Contents(NamedTuple):
     gaps: Gaps
     factors: Sequence[Factor] = ()
     even: Rounded | None = None  # the same rows of A with even rounding errors, if theirs are not
-    merges: int = 0
+    merges: int = 0  # how often the triangle has been updated, each time with a rounding error
     error: float = 0.0  # that of the Gram matrix, if some rows were summed for a few components only
     counts_gaps: bool = True  # False if some rows come from a store that did not note what it dropped
 

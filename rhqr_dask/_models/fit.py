@@ -89,6 +89,7 @@ class Fit(Tabulated):
         return np.where(self._model.contents.present, values, np.nan)
 
     def _shaped(self, values: Array) -> Any:
+        """A copy, without the last axis if b is 1-D."""
         if not self._model.vector:
             return values.copy()
         return values[..., 0].copy() if values.ndim > 1 else values[0].item()
@@ -132,10 +133,14 @@ class Fit(Tabulated):
         reach = -scipy.special.stdtrit(self._freedom, float(alpha) / 2) * self._errors
         return {"lower": self._values - reach, "upper": self._values + reach}
 
+    def _names(self) -> list[Any]:
+        """Those of `coef`, as they are printed."""
+        return self.columns or [f"x{j}" for j in self._model.chosen]
+
     def _table(self, alpha: float) -> tuple[list[Any], dict[str, Array]]:
         """The name of each term, and their figures."""
         first = 0 if self._model.intercept else 1
-        names = [_INTERCEPT, *(self.columns or (f"x{j}" for j in self._model.chosen))]
+        names = [_INTERCEPT, *self._names()]
         figures = {"coef": self._values, "stderr": self._errors, **self._tests(), **self._ends(alpha)}
         return names[first:], {name: values[first:] for name, values in figures.items()}
 
@@ -225,7 +230,7 @@ class Fit(Tabulated):
 
     def _notes(self) -> Iterator[str]:
         model, robust = self._model, self._robust
-        names = self.columns or [f"x{j}" for j in model.chosen]
+        names = self._names()
         if robust and robust.clusters:
             by = "" if robust.name is None else f" by {robust.name!r}"
             yield f"The errors are clustered{by}, with {counted(robust.clusters, 'cluster')}."

@@ -19,7 +19,7 @@ class Means(NamedTuple):
     rows: int
     weight: float
     seen: Array  # the weight of the samples that have the feature
-    mean: Array  # 0 if that weight is
+    mean: Array  # over those samples; 0 if they have no weight
     deviation: Array  # over all samples, with the mean in the gaps; 0 unless it was asked for
 
     @property

@@ -16,8 +16,13 @@ from .._reads import BadEntry, BadEntryError
 from .factors import Factor, Limit, coded, sizes_of
 from .preparation import Preparation, incomplete
 
+# A mean that lies within this share of an entry may differ from it by rounding alone, as in a constant column.
+_ROUNDING_OF_MEAN = 1024 * eps(float)
+
 
 class Gaps(NamedTuple):
+    """How many entries of each column are missing."""
+
     rows: int  # that were read, whether they were dropped or not
     counts: Array  # for each column of A, then of b, and then each categorical column
 
@@ -48,7 +53,7 @@ class Coded(NamedTuple):
 class Rows(NamedTuple):
     """Consecutive samples, with zeros in their gaps."""
 
-    within: slice  # the group
+    within: slice  # their place among the rows of the group
     values: Array
     weights: Array | None  # None stands for ones
     dropped: Array | None
@@ -145,4 +150,4 @@ class Samples:
                 first = rows.values[np.argmax(weights)].copy() if first is None else first
                 total += (own := weights.sum())
                 mean = (1 - own / total) * mean + (weights / total) @ rows.values
-            return None if first is None else np.where(abs(mean - first) <= 1024 * eps(float) * abs(mean), first, mean)
+            return None if first is None else np.where(abs(mean - first) <= _ROUNDING_OF_MEAN * abs(mean), first, mean)

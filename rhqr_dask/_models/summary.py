@@ -110,6 +110,7 @@ class Summary:
 
     @property
     def rows(self) -> int:
+        """How many it stands for. Those of weight 0 count, and those that were dropped for gaps do not."""
         return self._data.rows
 
     @property
@@ -198,8 +199,18 @@ class Summary:
         rounding = Rounding(contents.rounded.eps[chosen], merges=contents.merges)
         with one_blas_thread():
             found = regression.regress(self._data, chosen, bool(intercept), float(ridge), rounding, contents.even)
-        options = bool(intercept), float(ridge), not about.b_in_single, about.weights
-        model = Model(contents, self._features, chosen, factors, about.responses, about.b_ndim == 1, *options)
+        model = Model(
+            contents,
+            self._features,
+            chosen,
+            factors,
+            responses=about.responses,
+            vector=about.b_ndim == 1,
+            intercept=bool(intercept),
+            ridge=float(ridge),
+            b_in_double=not about.b_in_single,
+            weights=about.weights,
+        )
         if note := model.note_on_gaps():
             warn(f"{note} To keep those rows, summarize only the columns that it uses.")
         return Fit(found, model)
@@ -216,8 +227,11 @@ class Summary:
         chosen: list[int] = []
         has_constant = intercept
         for own in found:
-            chosen += [own] if isinstance(own, int) else own[has_constant:]
-            has_constant |= isinstance(own, range)
+            if isinstance(own, int):
+                chosen.append(own)
+            else:  # all dummies of a column add up to a constant, so beside another the first is left out
+                chosen += own[1:] if has_constant else own
+                has_constant = True
         if len(set(chosen)) < len(chosen):
             raise ValueError(f"columns={columns} has a column twice. Give each once.")
         return chosen, self._features.factors_among([*chosen, *(own.start for own in found if isinstance(own, range))])
@@ -270,6 +284,7 @@ class Summary:
 
     @classmethod
     def _from_store(cls, stored: Stored) -> "Summary":
+        # `swap_in` ends each name with "_" and the id of the write.
         arrays = {name.rpartition("_")[0]: load(array) for name, array in stored.arrays.items()}
         options = stored.header.options
         about = _About(**{name: value for name, value in options.items() if name in _About._fields})

@@ -25,10 +25,12 @@ class Closed(NamedTuple):
 
     data: Centred
     factors: Sequence[Factor] = ()
-    merges: int = 0  # as for a Rounding
+    merges: int = 0  # how often it has been updated, each time with a rounding error
 
 
 class Compressed(NamedTuple):
+    """What the read leaves."""
+
     whole: Closed
     present: Array  # which features count; the others are zero in `data`
     gaps: Gaps
@@ -43,12 +45,14 @@ class Compressed(NamedTuple):
 class Way(Protocol):
     """How rows are summed. The sums are of a type of its own."""
 
-    def labels(self, group: Group) -> Coded | None: ...
+    def labels(self, group: Group) -> Coded | None:
+        """The categorical columns of the group, if it has any."""
 
     def added(self, samples: Samples, before: Any | None) -> Any:
         """The sums of the samples, and of those `before`."""
 
-    def merged(self, parts: Sequence[Any]) -> Any: ...
+    def merged(self, parts: Sequence[Any]) -> Any:
+        """The sums of the rows of all parts."""
 
     def scaled(self, sums: Any, factor: float) -> Any:
         """With the weights times factor^2."""
@@ -56,7 +60,8 @@ class Way(Protocol):
     def emptied(self, sums: Any) -> Any:
         """Sums of no rows, with the same columns."""
 
-    def closed(self, sums: Any) -> Closed: ...
+    def closed(self, sums: Any) -> Closed:
+        """Their triangle."""
 
 
 class _Part(NamedTuple):
@@ -66,7 +71,7 @@ class _Part(NamedTuple):
     present: Array  # which features and responses count
     gaps: Gaps
     balance: Balance
-    even: Any | None = None
+    even: Any | None = None  # the sums of the same rows with about equal weights, if theirs are uneven
 
     def evened(self, way: Way) -> Any:
         return way.scaled(self.sums, self.balance.to_one) if self.even is None else self.even
