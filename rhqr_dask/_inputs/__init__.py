@@ -1,8 +1,8 @@
 """What users pass as a matrix: one file for each kind of input, behind the interfaces in `base` and `table`."""
 
-from .base import DamagedError, Index, Input
+from .base import DamagedError, Input
 from .behind import stored_behind
-from .boxes import run_sizes, runs_within
+from .boxes import Index, run_sizes, runs_within
 from .chunking import split
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .formats.hdf5 import guarded_slice

@@ -17,6 +17,9 @@ RowChunks = tuple[Size, ...] | int | None
 # A scan holds about this much at a time, unless a stored chunk is larger.
 SCAN_BYTES = 2**24
 
+# What a sparse block takes for the place of each entry.
+INDEX_BYTES = 8
+
 
 class DamagedError(ValueError):
     """Something stored is not what was written."""
@@ -74,7 +77,7 @@ class Input(ABC):
         """The memory that the average entry of a block takes."""
         if self.nonzeros is None:
             return self.dtype.itemsize
-        return max(self.nonzeros, 1) * (self.dtype.itemsize + 8) / max(math.prod(self.shape), 1)
+        return max(self.nonzeros, 1) * (self.dtype.itemsize + INDEX_BYTES) / max(math.prod(self.shape), 1)
 
     @property
     def units(self) -> tuple[Lengths, ...]:

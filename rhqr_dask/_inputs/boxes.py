@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import Array
 from .._types import Size
 
+# A box of an array: for each axis, a slice with a start and a stop.
 Index = tuple[slice, ...]
 
 # How one axis is cut into stored chunks: their common length, or on an irregular grid the length of each.
@@ -35,8 +36,18 @@ def moved(index: Index, corner: Index) -> Index:
     return tuple(slice(part.start + by.start, part.stop + by.start) for part, by in zip(index, corner, strict=True))
 
 
+def counted_from(index: Index, corner: Index) -> Index:
+    """`index`, counted from the start of `corner`. It undoes `moved`."""
+    return tuple(slice(part.start - by.start, part.stop - by.start) for part, by in zip(index, corner, strict=True))
+
+
 def slices_of(sizes: Sequence[int]) -> list[slice]:
     return [slice(int(first), int(end)) for first, end in pairwise(accumulate(sizes, initial=0))]
+
+
+def boxes_of(chunks: Chunks) -> Iterator[Index]:
+    """The box of each chunk, in C order."""
+    return product(*map(slices_of, chunks))
 
 
 def edge_before(points: Array, unit: Lengths) -> Array:
@@ -48,6 +59,7 @@ def edge_before(points: Array, unit: Lengths) -> Array:
 
 
 def edge_after(points: Array, unit: Lengths) -> Array:
+    """For each point, the first edge of a cell that is at or after it."""
     if not isinstance(unit, tuple):
         return -edge_before(-points, unit)
     edges = edges_of(unit)
@@ -91,7 +103,7 @@ def joined(sizes: Sequence[int], most: int) -> tuple[int, ...]:
     return tuple(run_sizes(sizes, runs_within(sizes, most)))
 
 
-def _joined(part: slice, unit: Lengths, most: int) -> list[int]:
+def _runs_of_cells(part: slice, unit: Lengths, most: int) -> list[int]:
     """The lengths of runs of whole cells that cover `part`. Only a single cell can be longer than `most`."""
     if not isinstance(unit, tuple):
         step = max(most // max(unit, 1), 1) * max(unit, 1)
@@ -109,7 +121,7 @@ def joined_cells(parts: Sequence[Sequence[slice]], units: Sequence[Lengths], ent
     chunks: list[tuple[int, ...]] = []
     for axis in reversed(range(len(units))):
         most = int(min(entries // max(math.prod(lengths[:axis] + lengths[axis + 1 :]), 1), 2**62))
-        chunks.insert(0, tuple(size for part in parts[axis] for size in _joined(part, units[axis], most)))
+        chunks.insert(0, tuple(size for part in parts[axis] for size in _runs_of_cells(part, units[axis], most)))
         lengths[axis] = max(chunks[0])
     return chunks
 
@@ -118,4 +130,4 @@ def boxes_within(index: Index, units: Sequence[Lengths], entries: float) -> Iter
     """`index` cut into `joined_cells`, in C order. With units of 1, each box is a run of a C-ordered array."""
     if all(shape_of(index)):
         chunks = joined_cells([[part] for part in index], units, entries)
-        yield from (moved(box, index) for box in product(*map(slices_of, chunks)))
+        yield from (moved(box, index) for box in boxes_of(chunks))

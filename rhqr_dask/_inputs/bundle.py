@@ -14,7 +14,7 @@ import scipy.sparse
 from .._kernels.arrays import Array, aligned_empty
 from .._kernels.mosaic import fill_from_rectangles
 from .._types import Block
-from .base import Placed
+from .base import INDEX_BYTES, Placed
 from .boxes import Index, boxes_within, moved, shape_of, whole_index
 from .formats.arrays import Filled, converted, is_pydata_sparse
 from .spool import Spool, spaced
@@ -39,6 +39,8 @@ class Records(NamedTuple):
 
 
 class Ranges(Protocol):
+    """Where the bytes of a bundle lie: a Spool, or the files of raw Zarr chunks."""
+
     def read(self, offsets: Array, lengths: Array, data: Array, starts: Array) -> None:
         """Copy the ranges with these offsets and lengths to the `starts` in the bytes `data`."""
 
@@ -56,6 +58,10 @@ class _Record(NamedTuple):
     offset: int
     length: int
     kind: str
+
+    @classmethod
+    def of(cls, box: Index, offset: int, length: int, kind: str = "") -> "_Record":
+        return cls([part.start for part in box], [part.stop for part in box], offset, length, kind)
 
 
 def write_bundle(spool: Spool, blocks: Iterable[Placed], axes: Sequence[int]) -> Bundle:
@@ -82,22 +88,19 @@ def _ordered(block: Any, axes: Sequence[int]) -> Block:
 
 
 def _write(spool: Spool, index: Index, block: Any) -> Iterator[_Record]:
-    def record(box: Index, offset: int, length: int, kind: str = "") -> _Record:
-        return _Record([part.start for part in box], [part.stop for part in box], offset, length, kind)
-
     whole = whole_index(block.shape)
     ones = [1] * block.ndim
     if type(block) is np.ndarray:
         runs = boxes_within(whole, ones, _WRITE_BYTES // block.itemsize)
         offsets = [spool.append(np.ascontiguousarray(block[run]).reshape(-1).view(np.uint8)) for run in runs]
-        yield record(index, offsets[0], block.nbytes, block.dtype.str)
+        yield _Record.of(index, offsets[0], block.nbytes, block.dtype.str)
         return
     sparse = scipy.sparse.issparse(block)
-    nbytes = max(block.size * (block.dtype.itemsize + 8 * sparse), 1)
+    nbytes = max(block.size * (block.dtype.itemsize + (INDEX_BYTES if sparse else 0)), 1)
     entries = max(math.prod(block.shape) * _BAND_BYTES // nbytes, block.shape[1] if sparse else 1)
     for band in boxes_within(whole, ones, entries):
         data = pickle.dumps(block[band[0]].tocoo() if sparse else block[band], pickle.HIGHEST_PROTOCOL)
-        yield record(moved(band, index), spool.append(data), len(data))
+        yield _Record.of(moved(band, index), spool.append(data), len(data))
 
 
 class _Parts(NamedTuple):

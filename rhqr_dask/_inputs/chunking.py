@@ -52,7 +52,8 @@ def sparse_chunks(value: Input) -> list[tuple[int, ...]]:
     """Chunks sized by their nonzeros, for a job that never makes a chunk dense."""
     n, m = value.shape
     least_row_bytes = 128 * 8  # a chunk has no more rows than a dense one of 128 columns
-    long = row_chunks(max(n, m), max(12 * (value.nonzeros or 0) // max(n, m, 1), least_row_bytes), None)
+    nbytes = (8 + 4) * (value.nonzeros or 0)  # a double and its index, whatever the dtype
+    long = row_chunks(max(n, m), max(nbytes // max(n, m, 1), least_row_bytes), None)
     return [(n,), long] if n < m else [long, (m,)]
 
 

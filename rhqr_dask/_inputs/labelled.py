@@ -148,13 +148,12 @@ def as_matrix(X: DataArray, rows: Sequence[Hashable], columns: Sequence[Hashable
     if len(rows) == len(columns) == 1 and X.dims == (*rows, *columns):
         return on_file(X) if is_on_file(X) else X.variable
     sides = _Sides(rows, columns, wide=False) if n >= m else _Sides(columns, rows, wide=True)
-    new = None
+    new = None  # the matrix in other chunks, if X must be turned
     if is_on_file(X):
         source = on_file(X)
         if len(rows) == len(columns) == 1:
             return Transposed(source)  # xarray's own would index the file entry by entry
-        steps = _slabs(X, sides.long, sides.short, X.encoding.get("preferred_chunks", {}))
-        X = X.copy(deep=False, data=sliced(source, _chunks_of(X, steps)))
+        X = X.copy(deep=False, data=sliced(source, _chunks_in_runs(X, sides, X.encoding.get("preferred_chunks", {}))))
         if n * m and source.fetches(X.data.chunks) > MOST_FETCHES:
             new = turned(source, sides.turn(X, source.units, X.data.chunks))
     else:
@@ -184,11 +183,7 @@ def _turned_if_too_long(X: DataArray, sides: _Sides) -> da.Array | None:
     slab = _run_length([source.chunks[axis] for axis in X.get_axis_num(sides.long)]) * row_bytes
     if not (chunking.is_too_long(slab) and _can_turn(source, slab)):
         return None
-    return turned(source, sides.turn(X, source.chunks, _chunks_of(X, _slabs(X, sides.long, sides.short, {}))))
-
-
-def _chunks_of(X: DataArray, steps: Mapping[Hashable, int]) -> Chunks:
-    return [chunking.split(size, max(size, 1) if steps[dim] < 0 else steps[dim]) for dim, size in X.sizes.items()]
+    return turned(source, sides.turn(X, source.chunks, _chunks_in_runs(X, sides, {})))
 
 
 def _run_length(chunks: Chunks) -> int:
@@ -202,18 +197,18 @@ def _can_turn(array: da.Array, slab: int) -> bool:
     return several and not is_in_memory(array) and not is_sparse(array)
 
 
-def _slabs(
-    X: DataArray, long: Sequence[Hashable], short: Sequence[Hashable], stored: Mapping[Hashable, object]
-) -> dict[Hashable, int]:
+def _chunks_in_runs(X: DataArray, sides: _Sides, stored: Mapping[Hashable, object]) -> Chunks:
     """Chunks that are runs of the flattened long side, in whole `stored` chunks if those are not too large."""
-    chunks = dict.fromkeys(short, -1)
-    nbytes = max(X.dtype.itemsize * math.prod(X.sizes[dim] for dim in short), 1)
-    for dim in reversed(long):
+    steps = {dim: max(X.sizes[dim], 1) for dim in sides.short}
+    nbytes = max(X.dtype.itemsize * math.prod(X.sizes[dim] for dim in sides.short), 1)
+    for dim in reversed(sides.long):
         unit = stored.get(dim, 1)
         unit = unit if isinstance(unit, int) and nbytes * unit <= 2 * chunking.CHUNK_BYTES else 1
-        chunks[dim] = max(min(max(chunking.CHUNK_BYTES // (nbytes * unit), 1) * unit, X.sizes[dim]), 1)
-        nbytes = nbytes * chunks[dim] if chunks[dim] == X.sizes[dim] else 4 * chunking.CHUNK_BYTES
-    return chunks
+        steps[dim] = max(min(max(chunking.CHUNK_BYTES // (nbytes * unit), 1) * unit, X.sizes[dim]), 1)
+        if steps[dim] != X.sizes[dim]:
+            break  # a run that cuts this dimension has one index of each before it
+        nbytes *= steps[dim]
+    return [chunking.split(size, steps.get(dim, 1)) for dim, size in X.sizes.items()]
 
 
 def _same_labels(one: Array, other: Array) -> bool:

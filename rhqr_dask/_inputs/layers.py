@@ -17,7 +17,7 @@ from distributed import Future
 
 from .._types import Block
 from .base import Input
-from .boxes import Chunks, Index, slices_of
+from .boxes import Chunks, Index, boxes_of
 from .chunking import check_chunk_count
 from .formats.arrays import MemoryArray, is_pydata_sparse
 from .turning import Turn
@@ -31,7 +31,10 @@ def read_slice(value: Input, index: Index) -> Block:
 
 
 class SourceLayer(Layer):
-    """The blocks of an input or of a turned array, or their tasks. They are made on first use, so no refusal waits."""
+    """The blocks of an input or of a turned array, or their tasks.
+
+    They are made on first use, so that a job which is too large is refused without waiting for millions of them.
+    """
 
     def __init__(self, source: Input | da.Array, name: str, chunks: Chunks, turn: Turn | None) -> None:
         super().__init__()
@@ -49,7 +52,7 @@ class SourceLayer(Layer):
             assert self.turn and self._source_name
             return self.turn.tasks(self._name, self._source_name, len(self.chunks), self._dtype)
         keys = product([self._name], *(range(len(sizes)) for sizes in self.chunks))
-        blocks: Iterable[tuple] = zip(keys, product(*map(slices_of, self.chunks)), strict=True)
+        blocks: Iterable[tuple] = zip(keys, boxes_of(self.chunks), strict=True)
         if self.value.in_memory:
             nodes: dict[Key, GraphNode] = {key: DataNode(key, self.value[index]) for key, index in blocks}
             self.value = MemoryArray(self.value[(slice(0),) * len(self.chunks)].copy())  # or it would be held twice
@@ -110,6 +113,7 @@ def turned(source: Input | da.Array, turn: Turn) -> da.Array:
 
 
 def own_layer(array: da.Array) -> SourceLayer | None:
+    """The layer that gives the array's blocks, if it is one of ours."""
     layer = array.dask.layers.get(array.name)
     return layer if isinstance(layer, SourceLayer) else None
 

@@ -27,6 +27,7 @@ from .scan import ScanOfArrays
 from .zarr.chunks import name_of
 from .zarr.grid import object_counts
 
+# The name of a chunk or shard within its array, in Zarr v3 or v2.
 CHUNK_KEY = re.compile(r"c([./]\d+)*|\d+([./]\d+)*")
 
 # Clocks that count in seconds hide a change that comes this soon after the last.

@@ -21,7 +21,7 @@ from .formats.columnar import columnar_table
 from .formats.frames import Frame, is_dask_frame, is_pandas, side_by_side, unmatched
 from .formats.npy import mapped_input
 from .labelled import Axes, is_data_array, labels_along
-from .labels import Labels, labels_in_memory
+from .labels import LABELS, Labels, labels_in_memory
 from .layers import chunked, sliced, source_layers
 from .paths import locate
 from .recognize import as_array, opened_if_named, recognize
@@ -85,7 +85,7 @@ def take_problem(
     nor is one that `cluster` names, unless it is among the `columns`.
     """
     if isinstance(A, Problem):
-        return A._replace(A=_for_reading(A.A, by_long_side and _may_cut(A.A, stays_sparse)))
+        return A._replace(A=_for_reading(A.A, by_long_side, stays_sparse))
     others: dict[str, Any] = {name: value for name, value in (("b", b), ("weights", weights)) if value is not None}
     _compare_indexes(A, others | {"cluster": cluster}, label, by_position)
     found = recognize(A, label, storage_options)
@@ -114,24 +114,37 @@ def take_problem(
         labels.append(_as_clusters(cluster, found, matrix, label, storage_options))
     arrays = {name: part.array for name, part in parts.items()}
     names = {name: part.names for name, part in parts.items() if part.names is not None and part.names != [None]}
-    was_unnamed = isinstance(found, Table) and found.was_unnamed
-    matrix = _for_reading(matrix, by_long_side and _may_cut(matrix, stays_sparse))
     return Problem(
-        *(matrix, arrays.get("b"), arrays.get("weights"), names, parts[label].precisions),
-        was_unnamed=was_unnamed,
+        A=_for_reading(matrix, by_long_side, stays_sparse),
+        b=arrays.get("b"),
+        weights=arrays.get("weights"),
+        names=names,
+        precisions=parts[label].precisions,
+        was_unnamed=isinstance(found, Table) and found.was_unnamed,
         categorical=dict(zip(categorical, labels, strict=False)),
         cluster=None if cluster is None else labels[-1],
     )
 
 
 def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_options: StorageOptions) -> da.Array:
-    """Clusters that are not read together with a table."""
-    if isinstance(value, list | tuple) and (
-        len(value) == matrix.shape[0]
-        or not all(isinstance(own, str | os.PathLike) and _is_path(str(own)) for own in value)
-    ):
+    """Clusters that are not read together with a table. `matrix` is made of `A`, and is called `label`."""
+    if isinstance(value, list | tuple) and (len(value) == matrix.shape[0] or not _are_paths(value)):
         value = np.array(value, object)
-    value = opened_if_named(value, "cluster", storage_options)
+    found = _table_or_array(opened_if_named(value, "cluster", storage_options))
+    shape = (None, len(found.names)) if isinstance(found, Table) else getattr(found, "shape", ())
+    if not shape or shape[1:] not in ((), (1,)):
+        raise ValueError(
+            "cluster must be one label for each row, or the name of a column. Errors are clustered one way only: for "
+            "clusters within larger ones, pass the larger."
+        )
+    array = _clusters_beside(matrix, found)
+    _compare_shuffles(matrix, array, f"{label} and cluster", by_position=False)
+    _compare_orders(A, found, f"{label} and cluster")
+    return array
+
+
+def _table_or_array(value: Any) -> Any:
+    """Clusters from a library of tables become a Table, which reads labels of any type."""
     if is_instance(value, "pandas", "Index") or is_instance(value, "pandas.api.extensions", "ExtensionArray"):
         value = sys.modules["pandas"].Series(value)
     elif is_instance(value, "polars", "Series"):
@@ -140,29 +153,24 @@ def _as_clusters(value: Any, A: object, matrix: da.Array, label: str, storage_op
         value = sys.modules["pyarrow"].table({"cluster": value})
     elif is_data_array(value) and value.dtype.kind not in "biuf":
         value = value.data
-    table = Frame(value) if is_pandas(value) or is_dask_frame(value) else columnar_table(value, "cluster") or value
-    shape = (None, len(table.names)) if isinstance(table, Table) else getattr(value, "shape", ())
-    if not shape or shape[1:] not in ((), (1,)):
-        raise ValueError(
-            "cluster must be one label for each row, or the name of a column. Errors are clustered one way only: for "
-            "clusters within larger ones, pass the larger."
-        )
+    return Frame(value) if is_pandas(value) or is_dask_frame(value) else columnar_table(value, "cluster") or value
+
+
+def _clusters_beside(matrix: da.Array, value: Any) -> da.Array:
+    """A table or an array of one column as a Dask array, where possible in the row chunks of `matrix`."""
     rows = matrix.chunks[0]
-    if isinstance(table, Table):
-        (array,) = table.matrices({}, rows, [table.label_column(table.names[0], "cluster")])
-    elif type(value) in (np.ndarray, np.ma.MaskedArray):
-        array = labels_in_memory(lambda own: Labels.of(value[own]), row_chunks(len(value), 8, rows))
-    elif value.dtype.kind not in "biuf" and isinstance(value, da.Array | zarr.Array):
-        array = value if isinstance(value, da.Array) else da.from_zarr(value)
-    elif value.dtype.kind not in "biuf" and isinstance(value, np.memmap | Input):
-        found = value if isinstance(value, Input) else mapped_input(value)
+    if isinstance(value, Table):
+        (array,) = value.matrices({}, rows, [value.label_column(value.names[0], "cluster")])
+        return array
+    if type(value) in (np.ndarray, np.ma.MaskedArray):
+        return labels_in_memory(lambda own: Labels.of(value[own]), row_chunks(len(value), LABELS.itemsize, rows))
+    if value.dtype.kind not in "biuf" and isinstance(value, da.Array | zarr.Array):
+        return value if isinstance(value, da.Array) else da.from_zarr(value)
+    if value.dtype.kind not in "biuf" and isinstance(value, np.memmap | Input):
+        stored = value if isinstance(value, Input) else mapped_input(value)
         sizes = row_chunks(value.shape[0], value.dtype.itemsize, rows)
-        array = sliced(found, [sizes, *[(1,)] * len(shape[1:])]) if found else da.from_array(value, sizes[0])
-    else:
-        array = as_array(value, "cluster", ndims=(1, 2), rows=rows, beside=matrix)
-    _compare_shuffles(matrix, array, f"{label} and cluster", by_position=False)
-    _compare_orders(A, table, f"{label} and cluster")
-    return array
+        return sliced(stored, [sizes, (1,)][: len(value.shape)])
+    return as_array(value, "cluster", ndims=(1, 2), rows=rows, beside=matrix)
 
 
 def _may_cut(A: Input | da.Array, stays_sparse: Callable[[int], bool]) -> bool:
@@ -172,8 +180,10 @@ def _may_cut(A: Input | da.Array, stays_sparse: Callable[[int], bool]) -> bool:
     return not stays_sparse(min(A.shape))
 
 
-def _for_reading(A: da.Array, by_long_side: bool) -> da.Array:
-    return with_short_slabs(A, wide=True) if by_long_side and A.shape[0] < A.shape[1] else A
+def _for_reading(A: da.Array, by_long_side: bool, stays_sparse: Callable[[int], bool]) -> da.Array:
+    """A wide matrix that is to be read by its columns gets chunks for that."""
+    by_columns = by_long_side and A.shape[0] < A.shape[1]
+    return with_short_slabs(A, wide=True) if by_columns and _may_cut(A, stays_sparse) else A
 
 
 def _compare_shuffles(A: da.Array, other: da.Array, labels: str, by_position: bool) -> None:
@@ -233,6 +243,10 @@ def _column_names(table: Table, value: Any) -> list[Hashable] | None:
 
 def _is_path(text: str) -> bool:
     return "://" in (path := locate(text)) or os.sep in text or os.path.exists(path)
+
+
+def _are_paths(values: Sequence[object]) -> bool:
+    return all(isinstance(own, str | os.PathLike) and _is_path(str(own)) for own in values)
 
 
 def _from_table(

@@ -59,10 +59,11 @@ def as_array(
 ) -> da.Array:
     """`value` as a Dask array, without reading or copying it.
 
-    Input that is not chunked yet gets the row chunks `rows` if they fit it, and columns in panels of `panel`.
-    With a `panel`, the chunks of a Dask array stay as they are. So do its tasks, if the
-    matrix `beside` it is made from them. A tall Dask array keeps its row chunks, unless they are too long for a task
-    and may be `cut`.
+    Errors call it `label`, and its number of dimensions must be one of `ndims`. Input that is not chunked yet gets the
+    row chunks `rows` if they fit it, and columns in panels of `panel`.
+
+    With a `panel`, the chunks of a Dask array stay as they are. So do its tasks, if the matrix `beside` it is made from
+    them. A tall Dask array keeps its row chunks, unless they are too long for a task and may be `cut`.
     """
     found = recognize(value, label, storage_options, ndims)
     if isinstance(found, Table):
@@ -169,10 +170,13 @@ def _kind_of(value: Any, label: str) -> Recognized:
     if np.ma.isMaskedArray(value) or is_pydata_sparse(value):
         return MemoryArray(value)
     _refuse_containers(value, label)
-    sliced = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")) and not hasattr(value, "units")
-    if sliced and (hasattr(value, "chunks") or not hasattr(value, "__array__")):
-        return Sliceable(value)
-    return MemoryArray(as_numpy(value, label))
+    return Sliceable(value) if _is_read_by_slices(value) else MemoryArray(as_numpy(value, label))
+
+
+def _is_read_by_slices(value: object) -> bool:
+    """Whether an object of an unknown kind seems to be an array in storage, and not a quantity with units."""
+    is_array = all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")) and not hasattr(value, "units")
+    return is_array and (hasattr(value, "chunks") or not hasattr(value, "__array__"))
 
 
 def _refuse_containers(value: Any, label: str) -> None:
@@ -201,7 +205,7 @@ def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> s
         return series if found.vector else "Pass one of its columns."
     if not found.shape:
         return "Pass a matrix."
-    if is_instance(value, "xarray", "DataArray", "Variable"):
+    if is_labelled(value):
         start = f"xarray.open_dataset(file, chunks={{}}, decode_times=False)[{value.name!r}]" if path else label
         if len(found.shape) == 1:
             return f"Pass {start}.expand_dims('column', axis=1)."

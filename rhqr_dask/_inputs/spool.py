@@ -113,7 +113,7 @@ class Spool:
         return len(self._memory or b"")
 
     def __getstate__(self) -> dict[str, object]:
-        """The file then stays for as long as the scheduler keeps any copy of this handle, or a pool this process."""
+        """A copy does not hold the file open, so the file is lent: it stays until it is freed, or this process ends."""
         if self._own and self._token in _open and (self._task or multiprocessing.parent_process()):
             _lent[self._token] = self._own
         return vars(self) | {"_own": None}

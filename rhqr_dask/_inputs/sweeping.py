@@ -25,6 +25,8 @@ def free_bundle(value: object) -> None:
 
 
 class _Run:
+    """The spools that one run of the scheduler has written."""
+
     def __init__(self) -> None:
         self._failed = False
         self._spools: list[weakref.ref[Spool]] = []

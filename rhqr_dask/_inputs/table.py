@@ -23,7 +23,11 @@ Kind = np.dtype | str
 # The names that pandas and Dask give an index in a file. They outlast the metadata that says so.
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
+# The kinds whose values have parts, and so cannot be labels.
 _NESTED = re.compile(r"lists|struct|map<|extension<pandas\.interval", re.IGNORECASE)
+
+# The length of a column's lists is taken from so many rows, the first that are not all null.
+SAMPLED_ROWS = 64
 
 
 class Column(NamedTuple):
@@ -77,6 +81,7 @@ class Selection(NamedTuple):
 
     @property
     def labels(self) -> Column | None:
+        """The column that is to be read as Labels, or None for a matrix."""
         return self.picks[0].column if self.dtype == LABELS else None
 
 
@@ -85,10 +90,12 @@ class Order(NamedTuple):
 
     rows: list[int]  # of each file
     by_name: bool  # whether their names decide it
-    doubt: str
+    doubt: str  # how the orders differ, for a warning
 
 
 class Table(ABC):
+    """Named columns, from which matrices are picked. In `picks` and `names`, each entry of a list counts as one."""
+
     vector = False  # whether the table is one column that stands for a 1-D array
     order: Order | None = None
     was_unnamed = False  # whether release 0.2 took it for an array without names, with which it must still mix
@@ -130,6 +137,7 @@ class Table(ABC):
         return column
 
     def has_labels(self, name: object) -> bool:
+        """As `has`, but also for a column that can only give labels, such as one in the names of Parquet's folders."""
         return self.has(name)
 
     def _selection(self, label: str, positions: Sequence[int]) -> Selection:

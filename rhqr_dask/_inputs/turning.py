@@ -22,7 +22,7 @@ from dask.typing import Key
 from .._dask_internals import UnfusedTask, as_loading
 from .._types import Block
 from .base import Input, Placed
-from .boxes import Chunks, Index, Lengths, edge_before, edges_of, joined_cells, largest, shape_of, slices_of
+from .boxes import Chunks, Index, Lengths, boxes_of, edge_before, edges_of, joined_cells, largest, shape_of, slices_of
 from .bundle import Bundle, read_box, write_bundle
 from .spool import Spool
 from .sweeping import sweep_after_failures
@@ -148,12 +148,17 @@ class Turn:
         units: Sequence[Lengths],
         chunks: Chunks,
         entry_bytes: float,
-        long: Sequence[int] = (0,),
+        long: Sequence[int],
         short: Sequence[int] | None = None,
         wide: bool = False,
     ) -> Self:
-        """`units` and `chunks` are by the array's own axes. On each side, a chunk must be a run of its entries."""
-        axes = (*long, *(axis for axis in range(len(chunks)) if axis not in long)) if short is None else (*long, *short)
+        """`units` and `chunks` are by the array's own axes. On each side, a chunk must be a run of its entries.
+
+        `long` and `short` are the axes of the two sides. By default the short side has all the others.
+        """
+        if short is None:
+            short = [axis for axis in range(len(chunks)) if axis not in long]
+        axes = (*long, *short)
         units = [units[axis] for axis in axes]
         chunks = [chunks[axis] for axis in axes]
         shape = list(map(sum, chunks))
@@ -213,6 +218,7 @@ class Turn:
         return not self.once and max(self.bundles[0]) >= _LEAST_CHUNKS_FOR_SEAMS * max(self.chunks[0])
 
     def _own_order(self, values: Sequence[T]) -> tuple[T, ...]:
+        """Values for the axes of the scratch, in the order of the array's own axes."""
         return tuple(values[self.axes.index(axis)] for axis in range(len(values)))
 
     def tasks(self, name: str, source: TaskRef | str, ndim: int, dtype: np.dtype) -> dict[Key, GraphNode]:
@@ -230,20 +236,21 @@ class Turn:
         grid = [len(sizes) for sizes in self.matrix_chunks]
         met = product(*map(_cells_met, self.bundles, self.chunks))
         slabs = slices_of(self.bundles[0]) if self._has_seams else []
-        for i, (index, cells) in enumerate(zip(_boxes(self.chunks), met, strict=True)):
-            needed = [[TaskRef((bundles, slab, *rest)) for rest in product(*cells[1:])] for slab in cells[0]]
-            for j, slab in enumerate(cells[0]) if slabs and len(needed) > 1 else ():
-                rows = slice(max(slabs[slab].start, index[0].start), min(slabs[slab].stop, index[0].stop))
-                key = (f"rhqr-seam-{token}", i, j)
-                tasks[key] = BundleTask(key, bundle_of_seam, writing, List(*needed[j]), (rows, *index[1:]), self.long)
-                needed[j] = [TaskRef(key)]
+        for i, (index, (own_slabs, *across)) in enumerate(zip(boxes_of(self.chunks), met, strict=True)):
+            needed = [[TaskRef((bundles, slab, *rest)) for rest in product(*across)] for slab in own_slabs]
+            if slabs and len(own_slabs) > 1:  # a seam takes the place of each slab's bundles
+                for j, slab in enumerate(own_slabs):
+                    key = (f"rhqr-seam-{token}", i, j)
+                    box = _within_rows(index, slabs[slab])
+                    tasks[key] = BundleTask(key, bundle_of_seam, writing, List(*needed[j]), box, self.long)
+                    needed[j] = [TaskRef(key)]
             at = divmod(i, grid[0])[::-1] if self.wide else divmod(i, grid[1])
             key = (name, *at[:ndim])
             tasks[key] = Task(key, chunk_from, List(*chain(*needed)), index, self.long, self.wide, ndim, dtype)
         return tasks
 
     def _of_input(self, writing: Writing, origin: TaskRef) -> Iterator[tuple]:
-        return ((bundle_of_input, writing, origin, self._own_order(index)) for index in _boxes(self.bundles))
+        return ((bundle_of_input, writing, origin, self._own_order(index)) for index in boxes_of(self.bundles))
 
     def _of_blocks(self, writing: Writing, name: str) -> Iterator[tuple]:
         sizes = [unit for unit in self.units if isinstance(unit, tuple)]
@@ -254,8 +261,8 @@ class Turn:
             yield bundle_of_blocks, writing, places, List(*(TaskRef((name, *position)) for position in positions))
 
 
-def _boxes(chunks: Chunks) -> Iterator[Index]:
-    return product(*map(slices_of, chunks))
+def _within_rows(index: Index, rows: slice) -> Index:
+    return slice(max(rows.start, index[0].start), min(rows.stop, index[0].stop)), *index[1:]
 
 
 def _entries_across(units: Sequence[Lengths], chunks: Chunks, long: int) -> int:
@@ -265,6 +272,7 @@ def _entries_across(units: Sequence[Lengths], chunks: Chunks, long: int) -> int:
 
 
 def _between_common_edges(unit: Lengths, sizes: Sequence[int]) -> list[slice]:
+    """The stretches of an axis between the places where both a stored chunk and a new one end."""
     edges = edges_of(sizes)
     common = np.unique([*edges[edge_before(edges, unit) == edges], edges[-1]])
     return [slice(*ends) for ends in pairwise(common.tolist())]

@@ -16,7 +16,7 @@ import xarray
 
 from ..._kernels.arrays import Array, owner
 from ..base import DamagedError, Input
-from ..boxes import Index, Lengths, boxes_within, shape_of
+from ..boxes import Index, Lengths, boxes_within, counted_from, shape_of
 from ..ranged import RangedFile, fetch_range, naming_damage
 from ..retry import in_threads
 from .backend import lazy_variable
@@ -46,8 +46,7 @@ class _Variable(Input):
             first = self.offset + sum(part.start * step for part, step in zip(box, self.strides, strict=True))
             span = sum((size - 1) * step for size, step in zip(shape_of(box), self.strides, strict=True))
             data = fetch_range(self.file.filesystem, self.file.path, first, first + span + self.dtype.itemsize)
-            target = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, index, strict=True))
-            out[tuple(target)] = np.ndarray(shape_of(box), self.dtype, data, strides=self.strides)
+            out[counted_from(box, index)] = np.ndarray(shape_of(box), self.dtype, data, strides=self.strides)
 
         in_threads(fetch, boxes_within(index, [1] * len(index), self._entries_at_once(out.shape)))
         return out

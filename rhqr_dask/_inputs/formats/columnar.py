@@ -19,7 +19,7 @@ from ..boxes import Index
 from ..chunking import row_chunks
 from ..labels import LABELS, Labels, Run, Texts, labels_in_memory
 from ..layers import chunked, sliced
-from ..table import Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
+from ..table import SAMPLED_ROWS, Column, Kind, Selection, Table, bytes_per_row, fill, is_index, listed
 from . import arrow
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class PolarsTable(_Columnar):
         column = Column(position, name, _kind(stored.inner))
         if isinstance(stored, polars.Array) or isinstance(column.kind, str):
             return column.of_lists([getattr(stored, "size", 0)])
-        first = self._frame.select(polars.nth(position)).drop_nulls().head(64).collect().to_series()
+        first = self._frame.select(polars.nth(position)).drop_nulls().head(SAMPLED_ROWS).collect().to_series()
         return column.of_lists(first.list.len())
 
     def _selection(self, label: str, positions: Sequence[int]) -> Selection:

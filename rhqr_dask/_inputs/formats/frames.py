@@ -8,7 +8,7 @@ import math
 import sys
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import accumulate, pairwise, product
+from itertools import accumulate, product
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import dask.array as da
@@ -21,6 +21,7 @@ from ..._extras import is_instance
 from ..._kernels import Array
 from ..._types import Size
 from ..base import RowChunks
+from ..boxes import slices_of
 from ..chunking import row_chunks
 from ..labels import Labels, Run
 from ..retry import in_threads, retried
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas
 
-READ_TOGETHER = (
+_READ_TOGETHER = (
     "Pass one data frame as A, and the other columns by name, as in (frame[['a', 'b', 'y']], 'y'). Or persist that "
     "frame whole, and take both from it."
 )
@@ -147,19 +148,21 @@ def _values(values: pandas.Series, column: Column, dtype: np.dtype) -> Array:
 def _refuse_other_headers(frame: dd.DataFrame) -> None:
     """dask.dataframe.read_csv gives the header of its first file to all later blocks of every file."""
     for text in text_files(frame):
-
-        def header(file: Any, text: Any = text) -> list[Hashable]:
-            with copy.copy(file) as opened:
-                return list(text.reader(opened, nrows=0, **text.options).columns)
-
+        if not text.cut:
+            continue
         files = [text.first, *text.cut]
-        headers = in_threads(lambda file: retried(header, file), files) if text.cut else []
-        if odd := [file for file, own in zip(files, headers, strict=False) if not _fits(own, headers[0], text)]:
+        headers = in_threads(functools.partial(retried, _header, text), files)
+        if odd := [file for file, own in zip(files, headers, strict=True) if not _fits(own, headers[0], text)]:
             raise ValueError(
                 f"{odd[0].path} has other columns than {text.first.path}, or in another order, and Dask would name "
                 "those of its later blocks wrongly. Read each file with its own header: "
                 "dask.dataframe.concat([dask.dataframe.read_csv(path) for path in paths])."
             )
+
+
+def _header(text: TextFiles, file: Any) -> list[Hashable]:
+    with copy.copy(file) as opened:
+        return list(text.reader(opened, nrows=0, **text.options).columns)
 
 
 def _fits(own: list[Hashable], first: list[Hashable], text: TextFiles) -> bool:
@@ -192,9 +195,9 @@ class Frame(Table):
             keys = frame.__dask_keys__()
             sizes: tuple[Size, ...] = (math.nan,) * frame.npartitions
         else:
-            sizes = row_chunks(len(self.frame), bytes_per_row(selections), rows)
+            sizes = lengths = row_chunks(len(self.frame), bytes_per_row(selections), rows)
             keys = list(product([f"rhqr-frame-{uuid.uuid4().hex}"], range(len(sizes))))
-            parts = (self.frame.iloc[first:end] for first, end in pairwise(accumulate(sizes, initial=0)))
+            parts = (self.frame.iloc[own] for own in slices_of(lengths))
             graph = {key: DataNode(key, part) for key, part in zip(keys, parts, strict=True)}
         matrices = []
         for selection in selections:
@@ -234,12 +237,12 @@ def side_by_side(frames: Mapping[str, Frame]) -> Frame:
 def unmatched(labels: str) -> ValueError:
     return ValueError(
         f"The rows of {labels} cannot be matched: they are computed apart, and a merge or shuffle orders its rows "
-        f"differently each time. {READ_TOGETHER}"
+        f"differently each time. {_READ_TOGETHER}"
     )
 
 
 def _other_rows(labels: str) -> ValueError:
-    return ValueError(f"{labels} do not have the same rows under the same index. {READ_TOGETHER}")
+    return ValueError(f"{labels} do not have the same rows under the same index. {_READ_TOGETHER}")
 
 
 def _count_shuffles(frame: dd.DataFrame) -> int:

@@ -24,7 +24,10 @@ T = TypeVar("T")
 _NONZEROS_AT_ONCE = 2**22
 
 # The share of the stored bytes that may be fetched twice, where two bundles meet within a stored chunk.
-_MOST_SEAMS = 0.03
+_MOST_REFETCHED = 0.03
+
+# An error lists the arrays of a group down to this depth. Links can lead in a circle.
+_LISTED_DEPTH = 8
 
 _SPARSE_FORMATS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -66,7 +69,7 @@ def from_hdf5(node: Node, label: str) -> Input:
 
 def group_error(group: Any, label: str) -> ValueError:
     kind = "a Zarr" if isinstance(group, zarr.Group) else "an HDF5"
-    if not (shapes := _shapes_in(group, "", 8)):
+    if not (shapes := _shapes_in(group, "", _LISTED_DEPTH)):
         return ValueError(f"{label} is {kind} group without arrays. Pass an array.")
     names = sorted(shapes)
     best = max(names, key=lambda name: (name == "X", len(shapes[name]) > 1, math.prod(shapes[name])))
@@ -77,7 +80,7 @@ def group_error(group: Any, label: str) -> ValueError:
 
 
 def _shapes_in(group: Any, prefix: str, depth: int) -> dict[str, tuple[int, ...]]:
-    """The shape of each array below the group, by its path. Links can lead in a circle, hence the `depth`."""
+    """The shape of each array below the group and down to this `depth`, by its path."""
     shapes = {}
     for name, node in group.members() if isinstance(group, zarr.Group) else _hdf5_members(group):
         if not hasattr(node, "keys"):
@@ -118,16 +121,18 @@ class SparseGroup(Input):
 
     def __init__(self, parts: Sequence[Input], layout: _Sparse) -> None:
         self.parts = tuple(parts)
-        self.shape, self._is_csc = layout
-        self.dtype = self.parts[0].dtype
-        self.nonzeros = self.parts[0].shape[0]
+        self._data, self._indices, self._indptr = parts
+        self.shape = layout.shape
+        self._is_csc = layout.is_csc
+        self.dtype = self._data.dtype
+        self.nonzeros = self._data.shape[0]
 
     def _by_lines(self, pair: Sequence[T]) -> tuple[T, T]:
         """Values for rows and columns as those for the lines and along them, or the other way round."""
         return (pair[1], pair[0]) if self._is_csc else (pair[0], pair[1])
 
     @property
-    def _seam(self) -> float:
+    def _refetched(self) -> float:
         """The share of the stored bytes that is fetched twice for each cut between two lines, at most."""
         lengths = [largest(part.units[0], part.shape[0]) - 1 for part in self.parts]
         nbytes = np.array([part.dtype.itemsize for part in self.parts])
@@ -136,11 +141,11 @@ class SparseGroup(Input):
     @property
     def units(self) -> tuple[Lengths, ...]:
         lines, width = self._by_lines(self.shape)
-        return self._by_lines([max(math.ceil(lines * min(self._seam / _MOST_SEAMS, 1)), 1), width])
+        return self._by_lines([max(math.ceil(lines * min(self._refetched / _MOST_REFETCHED, 1)), 1), width])
 
     def fetches(self, chunks: Chunks) -> float:
         lines, along = map(len, self._by_lines(chunks))
-        return (1 + (lines - 1) * self._seam) * along
+        return (1 + (lines - 1) * self._refetched) * along
 
     def scanned_at_once(self) -> int:
         return sum(part.scanned_at_once() for part in self.parts)
@@ -160,8 +165,8 @@ class SparseGroup(Input):
     def _runs(self, lines: slice) -> Iterator[tuple[slice, SparseMatrix]]:
         """These lines, a few at a time."""
         width = self._by_lines(self.shape)[1]
-        starts = self.parts[2][(slice(lines.start, lines.stop + 1),)].astype(np.int64)
-        data, indices = (_InOrder(part, int(starts[0]), int(starts[-1])) for part in self.parts[:2])
+        starts = self._indptr[(slice(lines.start, lines.stop + 1),)].astype(np.int64)
+        data, indices = (_InOrder(part, int(starts[0]), int(starts[-1])) for part in (self._data, self._indices))
         line = 0
         while line < len(starts) - 1:
             end = max(int(np.searchsorted(starts, starts[line] + _NONZEROS_AT_ONCE, "right")) - 1, line + 1)

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 # HDF5 reads a dataset without chunks in pieces of at least this size.
 _SIEVE_BYTES = 2**16
 
+# A scan takes at least so many of those pieces from a row, so that little of what it fetches is not wanted.
+_SIEVES_IN_A_UNIT = 32
+
 _SAMPLE_BYTES = 256
 
 # The filters with lower numbers come with HDF5.
@@ -54,7 +57,7 @@ class HDF5Dataset(InFile):
         self._sources = sources_of(dataset)
         self._place = self._file.path if self._file else os.path.abspath(root.filename)
         self._raw_folder = _folder_of_raw_files(dataset)
-        self.shape = self._least = dataset.shape or ()
+        self.shape = self._least = dataset.shape or ()  # the dataset may grow meanwhile, but not shrink
         self.dtype = dataset.dtype
         self.stored_chunks = dataset.chunks or (1, 1)
         self._contiguous = dataset.chunks is None
@@ -134,7 +137,7 @@ class HDF5Dataset(InFile):
     def units(self) -> tuple[Lengths, ...]:
         if not self._contiguous or len(self.shape) != 2:
             return super().units
-        return 1, min(self.shape[1], 32 * _SIEVE_BYTES // self.dtype.itemsize)
+        return 1, min(self.shape[1], _SIEVES_IN_A_UNIT * _SIEVE_BYTES // self.dtype.itemsize)
 
     def fetches(self, chunks: Chunks) -> float:
         if not self._contiguous or len(self.shape) != 2:

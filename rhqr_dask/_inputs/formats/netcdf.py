@@ -1,4 +1,7 @@
-"""NetCDF variables, as netCDF4 and xarray give them."""
+"""NetCDF variables, as netCDF4 and xarray give them.
+
+An xarray variable has an "original_shape" in its encoding if it came through netCDF4, h5netcdf or `open_variable`.
+"""
 
 import importlib.util
 import os
@@ -150,7 +153,10 @@ def _is_netcdf(labelled: "xarray.DataArray | xarray.Variable") -> bool:
 
 
 def _decoded_marks(packing: Packing, dtype: np.dtype) -> list[tuple[Any, Any]]:
-    """Without any of 16 bits or fewer that decodes to the same value as its neighbour, which may be data."""
+    """Each mark with the value that it decodes to.
+
+    A mark of 16 bits or fewer is left out if the entry beside it decodes to the same value, since that may be data.
+    """
     if packing.scale is None and packing.offset is None:
         return [(mark, mark) for mark in packing.marks]
     own = replace(packing, dtype=dtype) if dtype.kind == "f" else packing
@@ -166,9 +172,14 @@ def _stored_as(labelled: "xarray.DataArray | xarray.Variable") -> tuple[File | N
 
 
 def _check_files(labelled: "xarray.DataArray | xarray.Variable") -> None:
+    """Raise if a file that holds its values is missing. For a part of a variable, which may not need it, only warn."""
     file, name = _stored_as(labelled)
-    if file and _ORIGIN not in labelled.encoding and (stored := dataset_in(file, name)):
-        stored.checked() if labelled.encoding["original_shape"] == labelled.shape else warn_of_missing_files(stored)
+    if not file or _ORIGIN in labelled.encoding or not (stored := dataset_in(file, name)):
+        return
+    if labelled.encoding["original_shape"] == labelled.shape:
+        stored.checked()
+    else:
+        warn_of_missing_files(stored)
 
 
 def with_gaps(labelled: "xarray.DataArray | xarray.Variable") -> Any:
@@ -178,14 +189,13 @@ def with_gaps(labelled: "xarray.DataArray | xarray.Variable") -> Any:
         _check_files(labelled)
     if (gaps := Gaps.of(labelled)) is None or not isinstance(data, da.Array | np.ndarray):
         return data
-    return (
-        data.map_blocks(gaps, dtype=gaps.dtype, meta=np.empty(0, gaps.dtype))
-        if isinstance(data, da.Array)
-        else gaps(data)
-    )
+    if isinstance(data, da.Array):
+        return data.map_blocks(gaps, dtype=gaps.dtype, meta=np.empty(0, gaps.dtype))
+    return gaps(data)
 
 
 def on_file(labelled: "xarray.DataArray | xarray.Variable") -> OnFile:
+    """A variable that xarray has opened without Dask, as an input that reads only the slices asked for."""
     if "original_shape" in labelled.encoding:
         return _NetCDFOnFile(labelled)
     found = OnFile(labelled, Gaps.of(labelled))

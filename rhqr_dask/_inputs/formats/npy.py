@@ -36,7 +36,7 @@ class FileMark:
     host: str
     inode: int
     size: int
-    header: int
+    header: int  # the number of first bytes in the checksum
     header_checksum: int
     modified: int
 
@@ -94,6 +94,7 @@ class RemoteFile(Input):
     dtype: np.dtype
 
     def _ranges(self, starts: list[int], count: int) -> Array:
+        """`count` entries from each of these `starts`. The head is fetched with them, and must be the same."""
         size = self.dtype.itemsize
         begin = [0, *(self.offset + start * size for start in starts)]
         ends = [len(self.head), *(first + count * size for first in begin[1:])]

@@ -26,7 +26,7 @@ from ..layers import chunked, sliced
 from ..paths import Location, plain_filesystem
 from ..ranged import RangedFile, naming_damage
 from ..retry import in_threads, retried
-from ..table import Column, Kind, Order, Pick, Selection, Table, bytes_per_row, fill, several_called
+from ..table import SAMPLED_ROWS, Column, Kind, Order, Pick, Selection, Table, bytes_per_row, fill, several_called
 from ..versions import Version
 from . import arrow
 from .parts import SUFFIX, ParquetFiles
@@ -41,9 +41,6 @@ _KEPT_FOOTERS = 4
 # A local read takes a few pages of each column. For up to this many, Arrow may keep that memory for the next read,
 # since getting it anew costs a fifth more time.
 _FEW_COLUMNS = 16
-
-# The length of a column's lists is taken from so many rows, the first that are not all null.
-_SAMPLED_ROWS = 64
 
 # A column of text that takes fewer bytes a row than this is stored as indices into a dictionary.
 _DICTIONARY_BYTES = 2.5
@@ -153,7 +150,7 @@ class Parquet(Table):
 
     def _sample_in(self, path: str, name: str) -> "pyarrow.Array | None":
         with self._files.opened(path, streaming=True) as file:
-            batches = file.iter_batches(_SAMPLED_ROWS, columns=[name], use_threads=False)
+            batches = file.iter_batches(SAMPLED_ROWS, columns=[name], use_threads=False)
             columns = (batch.column(batch.schema.names.index(name)) for batch in batches)
             return next((rows for rows in columns if rows.null_count < len(rows) and rows.type.num_fields), None)
 
@@ -241,11 +238,12 @@ class Parquet(Table):
         return sliced(_LabelColumn(matrix, in_folders), [sizes, (1,)])
 
     def _whole_groups(self, row_bytes: int) -> tuple[int, ...]:
-        """A row group of over twice the size of a chunk is cut, and so turned."""
+        """Chunks of whole row groups. One of three chunks or more is cut into pieces of about two, and so turned."""
         most = max(chunking.CHUNK_BYTES // row_bytes, 1)
         pieces: list[int] = []
         for group in self._groups:
-            pieces += chunking.split(group.rows, -(-group.rows // max(round(group.rows / (2 * most)), 1)))
+            count = max(round(group.rows / (2 * most)), 1)
+            pieces += chunking.split(group.rows, -(-group.rows // count))
         return joined(pieces, most)
 
 
@@ -259,10 +257,12 @@ def _needs_arrow(stored: "pyarrow.DataType") -> bool:
 
 @dataclass(frozen=True)
 class ParquetMatrix(Input):
+    """Some columns of a Parquet table."""
+
     source: _Files
-    root: str | None
+    root: str | None  # as in ParquetFiles
     groups: list[RowGroup]
-    starts: list[int]
+    starts: list[int]  # the first row of each group, and the end of the last
     picks: Sequence[Pick]
     shape: tuple[int, ...]
     dtype: np.dtype

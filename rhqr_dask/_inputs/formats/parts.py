@@ -7,6 +7,7 @@ keeps a list of the parts, in `_metadata` or in a Delta log, that list decides.
 import datetime
 import fnmatch
 import glob
+import math
 import os
 import posixpath
 import re
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 SUFFIX = re.compile(r"\.(parquet|parq|pq)/?$")
 
+# Files that often lie beside a table's parts, and are left out without a warning.
 _NOTES = re.compile(r"\.(md|rst|txt|json|ya?ml|toml|crc|md5|sha\d*)$|/(README|LICENSE)$")
 
 # Backups and unfinished files. After Parquet's suffix, only the name of a compression may follow.
@@ -52,11 +54,11 @@ class ParquetFiles(NamedTuple):
     filesystem: fsspec.AbstractFileSystem
     root: str | None
     paths: list[str]
-    pattern: str | None = None  # one that may match just these, or None if each of them was named
+    pattern: str | None = None  # a glob that may match just these, for advice; None if each of them was named
     doubt: str | None = None  # why another library may take them in another order
     snapshot: delta.Snapshot | None = None  # if they are of a Delta table, in which a column that a file lacks is null
 
-    def cover(self, folder: str) -> bool:
+    def covers(self, folder: str) -> bool:
         """Whether all of this folder was asked for."""
         return self.root is not None and f"{folder}/".startswith(f"{self.root}/")
 
@@ -91,13 +93,21 @@ def _typed(texts: set[str]) -> Mapping[str, object]:
         return {text: text == "true" for text in texts}
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
         return {text: int(text) for text in texts}
-    with suppress(ValueError):
-        if all(text in (own := repr(float(text)), own.removesuffix(".0")) and "n" not in text for text in texts):
-            return {text: float(text) for text in texts}
+    if all(map(_is_printed_float, texts)):
+        return {text: float(text) for text in texts}
     with suppress(ValueError):
         if all(re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d", text) for text in texts):
             return {text: datetime.datetime.fromisoformat(text) for text in texts}
     return {text: text for text in texts}
+
+
+def _is_printed_float(text: str) -> bool:
+    """Whether this is a finite number as Python prints it, or that without its ".0"."""
+    try:
+        number = float(text)
+    except ValueError:
+        return False
+    return math.isfinite(number) and text in (repr(number), repr(number).removesuffix(".0"))
 
 
 def _partitions_of(path: str) -> dict[object, str]:
@@ -325,7 +335,7 @@ def _of_metadata(files: ParquetFiles, folder: str) -> ParquetFiles:
         return files
     named = {posixpath.join(folder, name).replace("/./", "/"): groups for name, groups in named.items() if name}
     inside = {path for path in files.paths if path.startswith(f"{folder}/")}
-    lost = sorted(named.keys() - inside) if files.cover(folder) else []
+    lost = sorted(named.keys() - inside) if files.covers(folder) else []
     stale = inside - named.keys()
     if not (lost or stale) or not (first := min(inside - stale, default=None)):
         return files
@@ -359,7 +369,7 @@ def _of_snapshot(files: ParquetFiles, snapshot: delta.Snapshot) -> ParquetFiles:
     folder = snapshot.folder
     inside = {path for path in files.paths if path.startswith(f"{folder}/")}
     others = [path for path in files.paths if path not in inside]
-    paths = others + [path for path in snapshot.paths if files.cover(folder) or path in inside]
+    paths = others + [path for path in snapshot.paths if files.covers(folder) or path in inside]
     if not paths:
         raise ValueError(f"Version {snapshot.version} of the Delta table {folder} has no rows there. Add some.")
     doubt = f"the files of the Delta table {folder} have no fixed order" if len(paths) > 1 else None

@@ -45,6 +45,8 @@ class Sliceable(Input):
 
 
 class OnFile(Sliceable):
+    """A variable that xarray has opened without Dask. `gaps` finds the gaps that xarray does not."""
+
     def __init__(self, labelled: "xarray.DataArray | xarray.Variable", gaps: "Gaps | None") -> None:
         super().__init__(getattr(labelled, "variable", labelled))
         self._gaps = gaps

@@ -20,7 +20,7 @@ from .raw import read_ranges, run_units
 from .scanning import goes_by_chunks, is_streamed, scan_chunks
 from .sizes import stored_size
 
-# A terabyte in objects of 100 kB has half as many, and they are larger.
+# An array in more objects than this is refused if they are tiny. A terabyte in objects of 100 kB has half as many.
 MOST_TINY_OBJECTS = 20_000_000
 _TINY_BYTES = 2**14
 
@@ -93,7 +93,7 @@ def _refuse_tiny_objects(array: zarr.Array) -> None:
     if count <= MOST_TINY_OBJECTS or (nbytes := array.nbytes // count) >= _TINY_BYTES:
         return
     larger = [max(lengths) if isinstance(lengths, tuple) else lengths for lengths in object_lengths(array)]
-    larger[counts.index(max(counts))] *= 2**20 // max(nbytes, 1)
+    larger[counts.index(max(counts))] *= 2**20 // max(nbytes, 1)  # for objects of about 1 MB
     raise ValueError(
         f"{name_of(array)} is stored in {count:,} objects of {nbytes:,} bytes, and every read would take a request "
         f"for each. Write it again with chunks={tuple(larger)} or larger. If its source is gone, copy it in one slow "

@@ -26,12 +26,15 @@ from zarr.storage import FsspecStore, LocalStore
 from ... import _zarr_internals
 from ..._kernels.arrays import Array, aligned_empty, place
 from ..base import DamagedError
-from ..boxes import Index, moved, shape_of
+from ..boxes import Index, counted_from, moved, shape_of
 from ..retry import Retrying, retried
 from .codecs import DAMAGE, Codec, Codecs, TruncatedError, codecs_of
 from .grid import Cell, batches, cells, object_counts, stated_ends
 
+# The offset and the length that the index of a shard gives an absent chunk.
 _ABSENT = 2**64 - 1
+
+# A task asks a store for objects of at most so many decoded bytes at a time, or for one.
 _UNDER_WAY_BYTES = 2**27
 
 # So many chunks are looked for, to tell an array that only its group describes from one that was deleted.
@@ -149,8 +152,7 @@ def read_through_zarr(array: zarr.Array, index: Index) -> Array:
     else:
         block = np.empty(shape_of(index), array.dtype, array.order)
         for part in parts:
-            target = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, index, strict=True))
-            block[tuple(target)] = _read_batch(retrying, part)
+            block[counted_from(part, index)] = _read_batch(retrying, part)
     require_present(array)
     return block
 
@@ -293,7 +295,7 @@ class StoredChunks:
                     place(out[cell.target], codec.decode(found.load(offset, length), decoded)[cell.inside])
 
     def _shard_index(self, shard: _Object, codec: Codec) -> Array:
-        """The offset and length of each chunk."""
+        """The offset and length of each chunk, in 8 bytes each. A checksum of 4 bytes may follow them."""
         grid = [outer // inner for outer, inner in zip(self.array.shards or (), self.array.chunks, strict=True)]
         if (length := 16 * math.prod(grid) + 4 * codec.checksum) > shard.size:
             raise TruncatedError("it is shorter than its index")

@@ -19,6 +19,11 @@ from .grid import object_lengths
 _DECOMPRESSORS = {ZstdCodec: numcodecs.Zstd, BloscCodec: numcodecs.Blosc, GzipCodec: numcodecs.GZip}
 _V2_DECOMPRESSORS = (numcodecs.Zstd, numcodecs.Blosc, numcodecs.GZip, numcodecs.Zlib, numcodecs.LZ4)
 
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+# The longest header of a Zstandard frame. That of Blosc is shorter.
+_HEAD_BYTES = 18
+
 # What decoding raises for bytes that no encoder wrote.
 DAMAGE = (ValueError, RuntimeError, EOFError, zlib.error, gzip.BadGzipFile)
 
@@ -55,16 +60,27 @@ class Codec:
 
 def _declared_size(decompressor: numcodecs.abc.Codec, data: Array) -> int | None:
     """The decoded size, from a Blosc or Zstandard header. A codec would fill too large a buffer in part, silently."""
-    head = data[:18].tobytes()
-    if type(decompressor) is numcodecs.Blosc:
+    head = data[:_HEAD_BYTES].tobytes()
+    if type(decompressor) is numcodecs.Blosc:  # its 16 bytes have the decoded size at 4, and the encoded one at 12
         if len(data) < max(int.from_bytes(head[12:16], "little"), 16):
             raise TruncatedError("it is shorter than its header says")
         return int.from_bytes(head[4:8], "little")
-    if type(decompressor) is not numcodecs.Zstd or len(head) < 18 or head[:4] != b"\x28\xb5\x2f\xfd" or head[4] & 3:
+    return _zstd_size(head) if type(decompressor) is numcodecs.Zstd else None
+
+
+def _zstd_size(head: bytes) -> int | None:
+    """The Frame_Content_Size of a Zstandard frame, if it states one and needs no dictionary."""
+    if len(head) < _HEAD_BYTES or not head.startswith(_ZSTD_MAGIC):
         return None
-    single = head[4] >> 5 & 1
-    width = 1 << (head[4] >> 6)
-    return int.from_bytes(head[6 - single :][:width], "little") + 256 * (width == 2) if single or width > 1 else None
+    descriptor = head[4]
+    has_dictionary = descriptor & 3
+    single_segment = descriptor >> 5 & 1
+    width = 1 << (descriptor >> 6)
+    if has_dictionary or (width == 1 and not single_segment):
+        return None
+    start = 5 if single_segment else 6  # otherwise a byte for the window comes first
+    size = int.from_bytes(head[start : start + width], "little")
+    return size + 256 if width == 2 else size
 
 
 def _v3_codec(codecs: Sequence[object]) -> Codec | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import zarr
 
-from ..base import Index, Lengths
+from ..boxes import Index, Lengths
 
 # Zarr keeps some kilobytes for each chunk of a request.
 BATCH_CHUNKS = 2**12

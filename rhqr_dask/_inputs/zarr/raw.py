@@ -19,7 +19,7 @@ from .grid import cells
 
 
 def run_units(chunks: tuple[int, ...]) -> tuple[int, ...]:
-    """The least box of a chunk of which any number, one after the other, are a range of its file."""
+    """A chunk cut to length 1 on its first longer axis. Consecutive boxes of this shape are one range of its file."""
     first = next((axis for axis, length in enumerate(chunks) if length > 1), 0)
     return (*chunks[:first], 1, *chunks[first + 1 :])
 

@@ -27,6 +27,8 @@ def stored_size(array: zarr.Array) -> int | None:
     store = unwrapped(array.store)
     if not (total := math.prod(counts)) or not array.ndim:
         return 0
+    if not folder and not isinstance(store, FsspecStore) and type(store).__name__ not in _KNOW_SIZES:
+        return None
     most = _MOST_LOCAL if folder else _MOST_REMOTE
     chosen = np.arange(total) if total <= most else np.random.default_rng(0).integers(total, size=most)
     positions = np.column_stack(np.unravel_index(chosen, counts)).tolist()
@@ -40,8 +42,6 @@ def stored_size(array: zarr.Array) -> int | None:
         except (FileNotFoundError, NotADirectoryError):
             return 0
 
-    if not folder and not isinstance(store, FsspecStore) and type(store).__name__ not in _KNOW_SIZES:
-        return None
     try:
         sizes = list(map(size, names)) if folder else in_threads(size, names)
     except (OSError, TypeError, ValueError):  # a server may refuse to tell, or give no size
