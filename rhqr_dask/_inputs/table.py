@@ -29,6 +29,9 @@ _NESTED = re.compile(r"lists|struct|map<|extension<pandas\.interval", re.IGNOREC
 # The length of a column's lists is taken from so many rows, the first that are not all null.
 SAMPLED_ROWS = 64
 
+# An error gives the kinds of up to so many columns.
+_MOST_DESCRIBED = 10
+
 
 class Column(NamedTuple):
     """A column as its own library has it."""
@@ -143,15 +146,21 @@ class Table(ABC):
     def _selection(self, label: str, positions: Sequence[int]) -> Selection:
         picks = [self.picks[j] for j in positions]
         if bad := [pick.column for pick in picks if isinstance(pick.column.kind, str)]:
-            found = ", ".join(f"{column.name!r} ({column.kind})" for column in bad[:10])
-            names = [column.name for column in bad[:10] if label == "A" and not _NESTED.match(str(column.kind))]
-            levels = f"If they hold levels, summarize takes them with categorical={names} (--categorical). "
-            raise TypeError(
-                f"{label} has columns that do not hold numbers: {found}. {self._hint}{levels if names else ''}"
-                "Encode them as numbers, with astype(float) if they are numbers kept as objects, or leave them out: "
-                f"{self._leaving_out(label, [column.name for column in bad])}."
-            )
+            raise self._not_numbers(label, bad)
         return Selection(picks, working_dtype(np.result_type(*{pick.column.kind for pick in picks} or [float]), label))
+
+    def _not_numbers(self, label: str, columns: Sequence[Column]) -> TypeError:
+        """Its code names all of the columns, so that it works when it is pasted."""
+        found = ", ".join(f"{column.name!r} ({column.kind})" for column in columns[:_MOST_DESCRIBED])
+        if len(columns) > _MOST_DESCRIBED:
+            found += f" and {len(columns) - _MOST_DESCRIBED:,} more"
+        names = [column.name for column in columns if label == "A" and not _NESTED.match(str(column.kind))]
+        levels = f"If they hold levels, summarize takes them with categorical={names} (--categorical). "
+        return TypeError(
+            f"{label} has columns that do not hold numbers: {found}. {self._hint}{levels if names else ''}"
+            "Encode them as numbers, with astype(float) if they are numbers kept as objects, or leave them out: "
+            f"{self._leaving_out(label, [column.name for column in columns])}."
+        )
 
     def precisions(self, positions: Sequence[int]) -> list[float] | None:
         """The eps of each of these columns, if they differ."""

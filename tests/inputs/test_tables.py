@@ -75,6 +75,16 @@ def test_the_advice_for_columns_without_numbers_works(given):
     assert names == ["city", "day", "kind"] and rq.summarize(source, "y", categorical=names).rows == 600
 
 
+def test_the_advice_for_many_columns_of_text_works(given):
+    texts = {f"text{j}": np.where(normal(600, 12)[:, j] > 0, "yes", "no") for j in range(12)}
+    source = given(TABLE.assign(**texts))
+    with pytest.raises(TypeError, match="do not hold numbers") as caught:
+        rq.summarize(source, "y")
+    advice = re.search(r"categorical=\[.*?\]", str(caught.value))[0]
+    assert eval(f"rq.summarize(source, 'y', {advice})", {"rq": rq, "source": source}).rows == 600
+    assert re.search(r"'text9' \(\S+\) and 2 more\.", str(caught.value))
+
+
 @pytest.mark.parametrize("dependent", ["sum", "copy"])
 def test_each_column_is_judged_by_its_own_rounding(given, dependent):
     table = pandas.DataFrame(X[:, :2].astype("f4"), columns=["a", "b"]).assign(n=np.arange(600), d=X[:, 2])
