@@ -131,7 +131,7 @@ def sample_dims(X: DataArray, dim: Any, name: str) -> list[Hashable]:
             f"dim={next(iter(X.dims), 'time')!r} (--dim)."
         )
     dims = [X.dims[0]] if dim is None else [dim] if isinstance(dim, Hashable) and dim in X.dims else dim
-    dims = [dims] if isinstance(dims, str) else list(dims)
+    dims = list(dims) if np.iterable(dims) and not isinstance(dims, str) else [dims]
     if not dims or len(set(dims) & set(X.dims)) != len(dims):
         raise ValueError(f"dim={dim!r} must name one or more of the dimensions of {name}, each once: {X.dims}.")
     if MODE in X.dims:

@@ -1,5 +1,6 @@
 """What a format says about its numbers is obeyed, and the advice for what is refused works."""
 
+import dataclasses
 import re
 import zipfile
 
@@ -20,6 +21,7 @@ import zarr
 from numpy.testing import assert_allclose
 
 import rhqr_dask as rq
+from rhqr_dask._inputs.formats.npy import open_remote_npy
 from tests.matrices import normal
 from tests.servers import serving
 
@@ -155,9 +157,21 @@ def test_npy_files_behind_a_signed_url_and_inside_a_zip(tmp_path):
             assert_allclose(rq.svd(url).s, values(W))
 
 
+def test_an_empty_chunk_of_a_remote_npy_file_takes_no_memory(tmp_path):
+    np.save(tmp_path / "W.npy", W)
+    huge = dataclasses.replace(open_remote_npy(f"local://{tmp_path}/W.npy", {}), shape=(10**15, 6))
+    assert huge[slice(4, 4), slice(0, 6)].shape == (0, 6)
+
+
 def test_a_replaced_hdf5_file_is_noticed(tmp_path):
     f = rq.qr(path := written("hdf5", W, {}, tmp_path))
     path.parent.rename(tmp_path / "old.h5")
     written("hdf5", 2 * W, {}, tmp_path)
     with pytest.raises(RuntimeError, match="has been replaced"):
         f.R.compute()
+
+
+@pytest.mark.parametrize("dim", [0, [0], "day", []])
+def test_dim_must_name_dimensions(dim):
+    with pytest.raises(ValueError, match=r"must name one or more of the dimensions of X.*'time', 'place'"):
+        rq.pca(xarray.DataArray(W, dims=["time", "place"]), 2, dim=dim)

@@ -18,7 +18,7 @@ from numpy.lib import format as npy
 
 from ..._kernels.arrays import Array, owner
 from ..base import Input, replaced
-from ..boxes import Index, Lengths
+from ..boxes import Index, Lengths, shape_of
 from ..paths import Location, plain_filesystem
 from ..retry import is_passing, retried
 from .arrays import MemoryArray
@@ -113,7 +113,7 @@ class RemoteFile(Input):
         rows = index[0]
         count = rows.stop - rows.start
         if not count * m:
-            return np.empty(self.shape, self.dtype)[index]
+            return np.empty(shape_of(index), self.dtype)
         if len(index) == 1:
             return self._ranges([rows.start], count)
         return self._lines(index[1], rows, n).T if self.fortran else self._lines(rows, index[1], m)
