@@ -1,7 +1,7 @@
 """What all solvers share: jobs, their routes and memory, results, and reads that run at once."""
 
 from .display import Grid, Tabulated, counted, describe, html_table, printable, text_table
-from .job import DERIVED, Built, CommonOptions, Finished, Job, Purpose, chunking_option
+from .job import DERIVED, Built, CommonOptions, Job, Purpose, chunking_option
 from .memory import require_room, scratch_bytes
 from .passes import Passes
 from .request import Request

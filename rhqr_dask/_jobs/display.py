@@ -11,6 +11,9 @@ from dask.utils import format_bytes
 
 _MOST_TABLES = 5
 
+# A shortened table keeps this many rows at its end.
+_LAST_ROWS = 4
+
 
 def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
@@ -54,7 +57,8 @@ class Grid(NamedTuple):
     def shortened(self, most: int) -> "Grid":
         if len(self.rows) <= most:
             return self
-        return self._replace(rows=[*self.rows[: most - 5], ["..."] * len(self.rows[0]), *self.rows[-4:]])
+        dots = ["..."] * len(self.rows[0])
+        return self._replace(rows=[*self.rows[: most - _LAST_ROWS - 1], dots, *self.rows[-_LAST_ROWS:]])
 
     def text(self) -> str:
         first, *widths = (max(map(len, column)) for column in zip(*self.rows, strict=True))

@@ -23,6 +23,7 @@ from .._inputs.boxes import Chunks, overlap_factor
 from .._reads import grouped
 from .._warnings import warn
 
+# A read may fetch the average byte this often without a warning.
 _TOLERATED = 1.1
 
 

@@ -89,8 +89,10 @@ def turning_scratch(arrays: Iterable[da.Array]) -> int:
 def scratch_bytes(request: Request) -> int | None:
     """About the bytes that block RHQR parks: U; W if it is cut into panels; Q before it is made orthonormal."""
     n, m = request.matrix.shape
-    if not request.block_size or not is_known(n):
-        return None if request.block_size else 0
+    if not request.block_size:
+        return 0
+    if not is_known(n):
+        return None
     dtype = working_dtype(request.matrix.dtype)
     strips = block.strips(request.matrix.chunks[1], request.block_size)
     in_panels = sum(sum(strip.panels) for strip in strips if len(strip.panels) > 1)
@@ -128,7 +130,7 @@ def refuse_if_too_large(request: Request, route: str) -> None:
         return
     rows = int((free / 2 - cost.beside) // max(cost.per_row, 1))
     if peak <= free:
-        fix = _fix_for_stored_chunks(request, turning // 3)
+        fix = _fix_for_stored_chunks(request)
     elif cost.small <= free and rows >= 1:
         fix = _fix_for_rows(request, rows)
     else:
@@ -139,7 +141,8 @@ def refuse_if_too_large(request: Request, route: str) -> None:
     raise MemoryError(f"{need}, but {where} has room for {format_bytes(int(free))}. {fix}")
 
 
-def _fix_for_stored_chunks(request: Request, nbytes: int) -> str:
+def _fix_for_stored_chunks(request: Request) -> str:
+    nbytes = turned_at_once(request.matrix)
     return (
         f"{request.label} comes in chunks of {format_bytes(nbytes)}, each of which must be decoded whole. Use more "
         "memory, or store it in smaller chunks. Only a Zarr matrix without shards is decoded piece by piece, if it "
@@ -155,9 +158,11 @@ def _fix_for_rows(request: Request, rows: int) -> str:
     fix = f"Load {both} in chunks of at most {rows:,} {'columns' if request.transposed else 'rows'}, as in "
     stored = input_of(request.matrix)
     if isinstance(stored, ZarrArray):
-        return f"{fix}dask.array.from_zarr(path, chunks={(width, rows) if request.transposed else (rows, width)})."
-    rechunk = f"{label}.rechunk({{{int(request.transposed)}: {rows}}})"
-    return f"{fix}{rechunk}{'' if stored is None else f', with {label} as a Dask array in its stored chunks'}."
+        chunks = (width, rows) if request.transposed else (rows, width)
+        return f"{fix}dask.array.from_zarr(path, chunks={chunks})."
+    axis = 1 if request.transposed else 0
+    fix += f"{label}.rechunk({{{axis}: {rows}}})"
+    return f"{fix}." if stored is None else f"{fix}, with {label} as a Dask array in its stored chunks."
 
 
 def _fix_for_small(request: Request) -> str:

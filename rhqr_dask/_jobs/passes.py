@@ -40,22 +40,27 @@ class Passes:
         self.dtype = double(request.matrix.dtype)
         self.margin = margin_for(working_dtype(request.matrix.dtype))
         self.ledger: Ledger | None = None
-        self.count = 0
+        self.count = 0  # of the reads so far
         self._progress = progress
-        iterative = request.method == "iterative"
-        if iterative:
-            vectors = 2 * min(MOST_BLOCKS * block_width(request.k or 0, self.width), self.width)
-            nbytes = vectors * (self.width + 2 * vectors) * self.dtype.itemsize
-            what = f"{vectors:,} Krylov vectors of length {self.width:,} take"
-            require_room(nbytes, what, "Use a smaller k, such as {}.", request.k or 0)
-        refuse_if_too_large(request, "krylov" if iterative else "tree")
+        self._refuse_if_too_large()
+        sizes = request.matrix.chunks[0]
         self.arrays = {request.label: request.matrix}
         for name, array in (beside or {}).items():
-            self.arrays[name] = aligned(array, request.matrix.chunks[0], name, request.label)
-        sizes = request.matrix.chunks[0]
+            self.arrays[name] = aligned(array, sizes, name, request.label)
         self._labels = [aligned(as_columns(own), sizes, name, request.label) for name, own in (labels or {}).items()]
         warn_of_repeated_fetches(request.matrix, request.label)
         warn_of_absent_chunks([*self.arrays.values(), *self._labels])
+
+    def _refuse_if_too_large(self) -> None:
+        """The tasks must fit where they run, and the vectors of an iteration must fit this process."""
+        iterative = self.request.method == "iterative"
+        if iterative:
+            k = self.request.k or 0
+            vectors = 2 * min(MOST_BLOCKS * block_width(k, self.width), self.width)
+            nbytes = vectors * (self.width + 2 * vectors) * self.dtype.itemsize
+            what = f"{vectors:,} Krylov vectors of length {self.width:,} take"
+            require_room(nbytes, what, "Use a smaller k, such as {}.", k)
+        refuse_if_too_large(self.request, "krylov" if iterative else "tree")
 
     def reduce(self, step: str, leaf: Function, *args: object, join: Callable[[list[T]], T], nbytes: int = 0) -> T:
         """The join of leaf(chunks, *args) over all groups of chunks, for values of about `nbytes`."""

@@ -29,7 +29,7 @@ class Result:
     _computed_type: ClassVar[Any] = None  # the named tuple that `compute` gives, if the result is not a tuple itself
     _job: Job | Finished = Finished()
     _record: da.Array | None = None  # the table of the ledger
-    _built_as: Sequence[str] = ()
+    _built_as: Sequence[str] = ()  # the names that its Dask arrays had when it was made
 
     @classmethod
     def _of(cls, job: Job | Finished, arrays: Sequence[object], record: da.Array | None = None) -> Self:
@@ -219,10 +219,20 @@ class StorableResult(Result, Storable):
         members = {name: Member(array, dimensions[: array.ndim]) for name, array, dimensions in fields}
         if job := self._pending:
             job.refuse_if_too_large()  # the cluster may have been started since the call
-        about = self._job.options, self._job.sources, self._job.convergence
-        build = functools.partial(self._build, job) if job else None
-        uncut = (lambda: self._lazy(job.uncut())._contents()) if job and job.is_cut else None
-        return Contents(self._kind, members, self._long_field(), self._record, *about, build, uncut=uncut)
+        return Contents(
+            kind=self._kind,
+            members=members,
+            long=self._long_field(),
+            ledger=self._record,
+            options=self._job.options,
+            sources=self._job.sources,
+            convergence=self._job.convergence,
+            build=functools.partial(self._build, job) if job else None,
+            uncut=functools.partial(self._uncut, job) if job and job.is_cut else None,
+        )
+
+    def _uncut(self, job: Job) -> Contents:
+        return self._lazy(job.uncut())._contents()
 
     def _build(self, job: Job, route: str | None, verify: bool) -> Contents:
         graph, arrays, record = job.build(Purpose.VERIFIED if verify else Purpose.STORED, route)
@@ -233,5 +243,7 @@ class StorableResult(Result, Storable):
     def _from_store(cls, stored: Stored) -> Self:
         arrays = [stored.arrays[name] for name in cls._fields]
         header = stored.header
-        job = Finished(header.options, (), header.convergence, stored.ledger.sizes, measured=header.measured)
+        job = Finished(
+            header.options, convergence=header.convergence, row_chunks=stored.ledger.sizes, measured=header.measured
+        )
         return cls._of(job, arrays, da.from_array(stored.ledger.table, -1))
