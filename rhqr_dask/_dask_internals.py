@@ -119,23 +119,24 @@ class TextFiles(NamedTuple):
 
 
 def _steps(expr: Any) -> Iterator[Any]:
-    """Those of a frame's expression, the fused ones too."""
+    """The steps of a frame's expression, with fused ones taken apart."""
     for step in expr.walk():
         yield from step.exprs if type(step).__name__ == "Fused" else [step]
 
 
 def text_files(frame: Any) -> Iterator[TextFiles]:
+    """The calls that read text files for this Dask frame."""
     for step in _steps(frame.expr.simplify()):
         read = step.operand("func") if type(step).__name__.startswith("FromMap") else None
         if read is not None and getattr(getattr(read, "func", None), "__name__", None) == "_read_csv":
             blocks, places = step.operand("iterables")
             placed = zip(blocks, places, strict=True)
-            files = [(block.args[0], is_last) for block, (_, is_first, is_last) in placed if is_first]
+            (first, _), *others = [(block.args[0], is_last) for block, (_, is_first, is_last) in placed if is_first]
             unused = ("nrows", "skipfooter", "usecols", "engine", "dtype", "converters", "parse_dates")
             options = {name: value for name, value in read.keywords["kwargs"].items() if name not in unused}
-            cut = [file for file, is_whole in files[1:] if not is_whole]
+            cut = [file for file, is_whole in others if not is_whole]
             has_usecols = read.keywords["kwargs"].get("usecols") is not None
-            yield TextFiles(read.keywords["reader"], options, files[0][0], cut, step.columns, has_usecols)
+            yield TextFiles(read.keywords["reader"], options, first, cut, step.columns, has_usecols)
 
 
 def sliced_whole(array: da.Array) -> Any:
@@ -197,6 +198,8 @@ def asked_by_delayed() -> bool:
 
 
 class Pool(NamedTuple):
+    """The thread pool of a worker, and the bytes that the worker may use."""
+
     address: str
     threads: int
     memory_limit: float
@@ -258,8 +261,15 @@ class Running(NamedTuple):
     folder: str
 
 
-# For each worker's address, what to call when the scheduler has forgotten a key.
-_watched: dict[str, list[tuple[Key, Callable[[], object]]]] = {}
+class _Watched(NamedTuple):
+    """What to call when the scheduler has forgotten a key."""
+
+    key: Key
+    callback: Callable[[], object]
+
+
+# By the address of the worker that watches them.
+_watched: dict[str, list[_Watched]] = {}
 
 
 def running_task() -> Running | None:
@@ -321,25 +331,26 @@ def _is_stopping(worker: distributed.Worker) -> bool:
 
 async def _watch(worker: distributed.Worker, key: Key, callback: Callable[[], object]) -> None:
     watched = _watched.setdefault(worker.address, [])
-    watched.append((key, callback))
+    watched.append(_Watched(key, callback))
     if len(watched) > 1:  # the first call watches for all
         return
     try:
         while watched and not _is_stopping(worker):
             await asyncio.sleep(_POLL_SECONDS)
-            if elsewhere := [entry for entry in watched if not _has(worker, entry[0])]:
-                holders = await worker.scheduler.who_has(keys=[key for key, _ in elsewhere])
-                for entry in (entry for entry in elsewhere if not holders[entry[0]] and not _has(worker, entry[0])):
-                    watched.remove(entry)
-                    entry[1]()
+            if elsewhere := [entry for entry in watched if not _has(worker, entry.key)]:
+                holders = await worker.scheduler.who_has(keys=[entry.key for entry in elsewhere])
+                for entry in elsewhere:
+                    if not holders[entry.key] and not _has(worker, entry.key):  # it may have come back meanwhile
+                        watched.remove(entry)
+                        entry.callback()
     except OSError:  # the scheduler is gone
         pass
     except RuntimeError:  # its pool of connections raises that once it is closed
         if not _is_stopping(worker):
             raise
     finally:
-        for _, callback in _watched.pop(worker.address):
-            callback()
+        for entry in _watched.pop(worker.address):
+            entry.callback()
 
 
 def compute_again(key: Key, version: str) -> None:

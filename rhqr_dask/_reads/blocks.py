@@ -70,7 +70,10 @@ def _as_csr(block: Block) -> SparseMatrix:
 
 
 def join_sparse(blocks: Sequence[Block], dtype: np.dtype) -> SparseMatrix | None:
-    """Blocks side by side as a CSR matrix without duplicates, or None if more than an eighth of it is dense."""
+    """Blocks side by side as a CSR matrix without duplicates.
+
+    None if more than an eighth of the columns are dense, or if a block is masked or Filled.
+    """
     dense = [block for block in blocks if not scipy.sparse.issparse(block)]
     plain = all(type(block) is np.ndarray for block in dense)
     if not plain or 8 * sum(block.shape[1] for block in dense) > sum(block.shape[1] for block in blocks):
@@ -97,8 +100,8 @@ def join_blocks(delivered: Sequence[Delivered], dtype: np.dtype, buffer: Array |
     if alone and type(first) is np.ndarray and first.flags.c_contiguous and first.flags.aligned:
         return first
     shape = first.shape[0], sum(block.shape[1] for block in blocks)
-    column = 0
     out = np.empty(shape, dtype) if buffer is None else buffer[: shape[0]]
+    column = 0
     for block in blocks:
         _fill(out[:, column : column + block.shape[1]], block)
         column += block.shape[1]
@@ -116,6 +119,7 @@ def lasting(chunks: Iterable[list[Delivered]]) -> list[list[Delivered]]:
         if not isinstance(block, np.ndarray):
             return block
         base = owner(block)
-        return block.copy() if isinstance(base, np.memmap) or base.nbytes > 1.1 * used[id(base)] + 64 else block
+        wasteful = base.nbytes > 1.1 * used[id(base)] + 64  # `aligned_empty` adds 64 bytes
+        return block.copy() if isinstance(base, np.memmap) or wasteful else block
 
     return [[compact(block) for block in blocks] for blocks in kept]

@@ -101,10 +101,10 @@ class Chunk:
         self._blocks = [block if isinstance(block, RawRows) else as_block(block) for block in blocks[: len(spans)]]
         self._spans = spans
         self._label = names_of(spans)
-        self._scanned = False
+        self._scanned = False  # whether it has been checked and fingerprinted, so that `tiles` need not do so again
         self._sparse = sparse and scipy.sparse.issparse(self._blocks[0])
         self._fresh = blocks[0].array if len(spans) == 1 and isinstance(blocks[0], Fresh) else None
-        self.beside = [as_block(block) for block in blocks[len(spans) :]]
+        self.beside = [as_block(block) for block in blocks[len(spans) :]]  # the unchecked blocks of `Reader.beside`
         self.dtype = dtype
         self.index = index
         self.start = start
@@ -112,7 +112,7 @@ class Chunk:
         self.width = sum(span.width for span in spans)
         self.rows: int = self._blocks[0].shape[0]
         self.entry = LedgerEntry(self.rows)
-        self.room: Array | None = None
+        self.room: Array | None = None  # where the task wants the result for this chunk
         self.witness: Witness | None = None
 
     def expect(self, rows: int | None, entry: LedgerEntry | None) -> None:
@@ -133,7 +133,10 @@ class Chunk:
             )
 
     def spare(self) -> Array | None:
-        """Memory for a result of the chunk's shape: `room` if the task set one, else the chunk if it is Fresh."""
+        """Memory for a result of the chunk's shape: `room` if the task set one, else the chunk if it is Fresh.
+
+        It must start on a cache line, as that from `aligned_empty` does.
+        """
         block = self._fresh if self.room is None else self.room
         if block is None or block.dtype != self.dtype or block.ctypes.data % 64:
             return None

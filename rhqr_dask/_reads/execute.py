@@ -18,6 +18,7 @@ from .cluster import current_client
 from .graph import Graph, Lazy, Tasks, ancestors, layered, realigned
 from .progress import Progress
 
+# A large array comes from the cluster in batches of blocks of about this size.
 _FETCH_BYTES = 2**26
 
 

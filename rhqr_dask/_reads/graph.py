@@ -35,7 +35,10 @@ Tasks: TypeAlias = dict[Key, Any]
 
 Function: TypeAlias = Callable[..., object]
 
+# The values that one task of a tree joins take up to this much together, unless they are only two.
 _JOIN_BYTES = 2**26
+
+# A task of a tree is saved as a checkpoint if it is the root, or if its level joins this many leaves or more.
 _LEAVES_PER_CHECKPOINT = 64
 
 
@@ -149,7 +152,7 @@ class Graph:
         inputs = list(inputs)
         self.threads = sum(worker["nthreads"] for worker in workers()) if inputs else 0
         self.tasks: Tasks = {}
-        self.small: set[Key] = set()
+        self.small: set[Key] = set()  # the keys of its ReducedTasks
         self.labels: dict[Key, str] = {}  # the same in every run; a small task is checkpointed under its label
         self.reads: dict[Key, str | None] = {}  # the first task of each read, with the name of what it reads
         self.bundles: dict[Key, Key] = {}  # for each bundle that all reads share, the key of its one copy
@@ -199,6 +202,7 @@ class Graph:
         return f"rhqr-{step}-{self.token}"
 
     def add(self, step: str, function: Function, *args: object, at: Sequence[int] = (), small: bool = False) -> TaskRef:
+        """Add function(*args) as the task with the index `at` in this step. If `small`, it is a ReducedTask."""
         key = self._key(step, (*self.scope, *at))
         if not small:
             self.tasks[key] = Task(key, run, function, *args)

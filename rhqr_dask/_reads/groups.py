@@ -14,7 +14,7 @@ TALL_GROUP_BYTES = 2**27
 # Partial results from this size on are added up where they arise, rather than sent.
 HEAVY_BYTES = 2**21
 
-# A long task takes up to this many groups, or some seconds.
+# A long task takes up to this many groups, which is some seconds of work.
 _MOST_JOINED = 64
 
 # For each task of a read, the numbers of its chunks.
@@ -65,7 +65,7 @@ def chains(count: int, total_bytes: float, result_bytes: int) -> list[range]:
 
 
 def pieces(groups: Groups, threads: int) -> list[list[range]]:
-    """Cut each group into runs of chunks that are loaded in parallel, if there are too few groups for the threads.
+    """Cut each group into parts that are loaded in parallel, if there are too few groups for the threads.
 
     This alone depends on the cluster. It moves the loading, and changes no arithmetic.
     """

@@ -38,7 +38,7 @@ class Ledger:
 
     @classmethod
     def joined(cls, ledgers: Sequence[Self]) -> Self:
-        """One ledger from the ledgers of consecutive runs of chunks."""
+        """One ledger from the ledgers of consecutive parts of a matrix."""
         return cls(np.concatenate([ledger.table for ledger in ledgers]))
 
     @classmethod

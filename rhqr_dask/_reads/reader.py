@@ -98,7 +98,7 @@ class Reader:
     ledger: TaskRef | None = None
     hold: bool = False  # whether the first read leaves the chunks with the scheduler, for the later ones
     sparse: bool = True  # whether sparse blocks may stay sparse
-    given_groups: Groups = ()
+    given_groups: Groups = ()  # a product keeps the groups of its left factor
     turned: bool = False  # whether the matrix passes through scratch a few slabs at a time
     witness: Lazy | None = None  # makes a Witness for each task of `map`
 
@@ -154,7 +154,7 @@ class Reader:
 
     @functools.cached_property
     def groups(self) -> Groups:
-        """The runs of chunks that share a task."""
+        """For each task of a read, the numbers of its chunks."""
         return self.given_groups or grouped(self.sizes, self.width * self.dtype.itemsize)
 
     @property
@@ -242,17 +242,19 @@ class Reader:
         If `unless` turns out true, nothing is read and the result is None.
         """
         runs = chains(len(self.groups), self.n * self.width * self.dtype.itemsize, nbytes)
-        joins = [i for run in runs for i in run[1:]]
+        followers = [i for run in runs for i in run[1:]]  # the groups that add to the result of the one before
         self._hold(self.groups)
         done = False if unless is None else unless
-        inline = None if self.turned else dict.fromkeys(joins, (tasks.join_onto, join))
+        inline = None if self.turned else dict.fromkeys(followers, (tasks.join_onto, join))
         leaves = self._read(step, (tasks.reduce, leaf), self.groups, (done, *args), follows=inline, unless=unless)
         join_some = functools.partial(tasks.join, join)
-        for i in joins if self.turned else ():  # or idle threads would fill scratch far ahead of the chain
-            leaves[i] = self.graph.add(f"{step}-onto", join_some, List(leaves[i - 1], leaves[i]), at=(i,))
+        if self.turned:
+            # If each group waited for the one before, idle threads would fill scratch far ahead of the run.
+            for i in followers:
+                leaves[i] = self.graph.add(f"{step}-onto", join_some, List(leaves[i - 1], leaves[i]), at=(i,))
         join_all = functools.partial(join_some, at_root_of=self.identify(step))
         ends = [leaves[run[-1]] for run in runs]
-        root = self.graph.tree(f"{step}-total" if joins else f"{step}-sum", join_some, ends, nbytes, join_all)
+        root = self.graph.tree(f"{step}-total" if followers else f"{step}-sum", join_some, ends, nbytes, join_all)
         self.ledger = self.graph.add(f"{step}-ledger", getattr, root, "ledger", small=True)
         return attribute(root, "value")
 
@@ -268,8 +270,8 @@ class Reader:
         """
         self._hold(groups)
         follows = {i: (tasks.carry_on,) for run in runs for i in run[1:]}
-        # The work is never done already.
-        leaves = self._read(step, (tasks.reduce, leaf), groups, (False, *args), follows=follows)
+        done = False  # unlike that of `reduce`, this read is never skipped
+        leaves = self._read(step, (tasks.reduce, leaf), groups, (done, *args), follows=follows)
         return [leaves[run[-1]] for run in runs] if runs else leaves
 
     def _hold(self, groups: Groups) -> None:

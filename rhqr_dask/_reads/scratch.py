@@ -34,6 +34,8 @@ _STEP = "scratch"
 
 
 class Lot(Protocol):
+    """A place to park arrays: a Temporary, or the folder of a run to a store."""
+
     def park(self, name: str, data: Array) -> str:
         """Keep these bytes, and return the name to give to `unpark`."""
 
@@ -86,6 +88,8 @@ def read_file(path: Path) -> Array:
 
 
 class Temporary:
+    """A Lot in a temporary folder of this machine."""
+
     def __init__(self) -> None:
         self.folder = tempfile.mkdtemp(prefix="rhqr-scratch-", dir=dask.config.get("temporary-directory", None))
 

@@ -71,10 +71,10 @@ def reduce(leaf: Function, task: Assignment, loaded: Loaded, ledger: Ledger | No
     try:
         value = leaf(task.open(task.fetch(loaded), ledger, entries), *args)
     except BadEntryError as error:
-        value = error.entry
         if error.entry.chunk is None:
             raise
         # Its row in the matrix is known only at the root, once the chunks before it have been counted.
+        value = error.entry
     return Subtotal(value, Ledger.of(entries))
 
 
