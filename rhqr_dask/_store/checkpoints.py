@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._core import Compact, Guess, Projection, RowMap, Solution, Sums
+from .._inputs import DamagedError
 from .._kernels import RightFactor
 from .._methods.block_tasks import Panel, Sketched, Update
 from .._methods.leading import Leading
@@ -20,7 +21,6 @@ from .._methods.tree import Merged
 from .._methods.tsqr import Share, Triangle
 from .._reads import BadEntry, Ledger, Parked, Subtotal
 from .._sketch import Part
-from .checksums import DamagedError
 
 # Raise this when the steps of a method, or the values they save, change. Older checkpoints are then ignored.
 VERSION = 2
@@ -76,6 +76,7 @@ def decode(data: bytes) -> Any:
             array = arrays[node["array"]]
             return Ledger(array) if array.dtype == np.uint64 else array
         items = [build(part) for part in node["items"]]
+        # Only checkpoints of version 1 have the type "tuple".
         return items if node["type"] in ("list", "tuple") else _TYPES[node["type"]](*items)
 
     try:

@@ -13,14 +13,14 @@ from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import Crc32cCodec
 
 from .._core import Convergence
-from .._inputs import Retrying, ZarrArray, object_counts
+from .._inputs import DamagedError, Retrying, ZarrArray, object_counts
 from .._inputs.boxes import whole_index
 from .._kernels import Array
 from .._reads import Graph, Ledger
 from .._types import Json
 from .._zarr_internals import in_store
 from . import checksums
-from .checksums import REPAIR, REWRITE, DamagedError, Entries
+from .checksums import REPAIR, REWRITE, Entries
 from .keys import StoreKeys
 
 if TYPE_CHECKING:

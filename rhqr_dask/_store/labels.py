@@ -11,8 +11,8 @@ import numpy as np
 from .._extras import require
 from .._inputs import Axes, with_dates
 from .._types import Json
-from .format import LEDGER, WORK, Member
-from .read import Stored, load
+from .format import LEDGER, WORK, Member, Stored
+from .read import load
 
 
 def _plain(value: object) -> Json:

@@ -7,12 +7,12 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from .._inputs import ZarrArray, as_array, chunked, in_threads
+from .._inputs import DamagedError, ZarrArray, as_array, chunked, in_threads
 from .._kernels import Array
 from .._reads import Ledger
 from .._types import StorageOptions, StoreLike
 from . import checksums, format
-from .checksums import DamagedError, survey
+from .checksums import survey
 from .format import LEDGER, WORK, Header, Stored, is_header_of, read_header
 from .keys import StoreKeys
 from .run_folder import LATE, RunFolder

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._inputs import DamagedError
 from .._reads import Ledger
 from .._types import Json
 from . import checkpoints, format
-from .checksums import DamagedError
 from .format import Contents, Header, read_header
 from .keys import StoreKeys
 from .read import is_finished_and_sound
-from .run_folder import RunFolder
+from .run_folder import CHECKPOINTS, RunFolder
 
+# The label of the checkpoint of `Reader.record`.
 _LEDGER = "record.0.0"
 
 
@@ -65,7 +66,7 @@ def _matching_run(keys: StoreKeys, wanted: Header, contents: Contents) -> Earlie
         return Earlier(earlier, usable)
     # The source was moved or touched, or its listing would not show a change. Only its contents can tell.
     folder = RunFolder(keys, earlier.run)
-    if not earlier.complete and not (usable and _LEDGER in folder.names("checkpoints")):
+    if not earlier.complete and not (usable and _LEDGER in folder.names(CHECKPOINTS)):
         return Earlier(earlier, usable=False)
     if contents.ledger is None:
         raise _OtherRun("this result was put together by hand, so its source is unknown")

@@ -21,7 +21,11 @@ from .keys import StoreKeys
 _DESCRIPTION = f"{WORK}/run.json"
 LATE = f"{WORK}/late"  # marks a store to which a run has written after it was replaced
 HAS_ARRAYS = "stages/arrays"  # marks a run that has written its small arrays and created its long one
+
+# The folders within that of a run.
+CHECKPOINTS = "checkpoints"
 NOTES = "notes"
+PIECES = "pieces"  # for each task that has written to the long array, the entries of its chunks
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,11 @@ class RunFolder:
 
     def save_checkpoint(self, label: str, value: object) -> object:
         self.check_current()
-        self.put(f"checkpoints/{label}", checkpoints.encode(value))
+        self.put(f"{CHECKPOINTS}/{label}", checkpoints.encode(value))
         return value
 
     def load_checkpoint(self, label: str) -> Any:
-        return checkpoints.decode(self.get(f"checkpoints/{label}"))
+        return checkpoints.decode(self.get(f"{CHECKPOINTS}/{label}"))
 
     def park(self, name: str, data: Array) -> str:
         """`park` and `unpark` make the folder the run's scratch store."""
@@ -135,14 +139,14 @@ class RunFolder:
         return {name for name in self.keys.children(f"{WORK}/{self.run}/{folder}") if not name.endswith(".partial")}
 
     def note_written(self, label: str, entries: Entries) -> None:
-        self.put(f"pieces/{label}", json.dumps(entries).encode())
+        self.put(f"{PIECES}/{label}", json.dumps(entries).encode())
 
     def written(self) -> Entries | None:
         """The chunks that this run has finished. None for a run of the first release, which did not say."""
         if (header := self.find(self.keys)) and header.format_version == 1:
             return None
         entries: Entries = {}
-        for note in in_threads(self.get, [f"pieces/{label}" for label in sorted(self.names("pieces"))]):
-            with suppress(ValueError):  # a note that a crash has emptied
-                entries.update({name: TableEntry(*entry) for name, entry in json.loads(note).items()})
+        for data in in_threads(self.get, [f"{PIECES}/{label}" for label in sorted(self.names(PIECES))]):
+            with suppress(ValueError):  # a file that a crash has emptied
+                entries.update({name: TableEntry(*entry) for name, entry in json.loads(data).items()})
         return entries

@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 from dask.core import flatten
 from dask.task_spec import List, Task, TaskRef
+from dask.typing import Key
 
 from .._inputs import cells
 from .._kernels import Array
@@ -20,7 +21,7 @@ from .format import Contents, Dimensions, Member, ledger_members, run_not_seen
 from .layout import row_chunks, stored_block, stored_order, tall_form
 from .notes import use_notes
 from .pieces import PieceRun, Target, missing_runs, piece_rows
-from .run_folder import RunFolder
+from .run_folder import CHECKPOINTS, PIECES, RunFolder
 
 
 class _Output(NamedTuple):
@@ -71,7 +72,19 @@ def _add_writes(graph: Graph, output: _Output, runs: list[PieceRun], keys: Block
     return entries
 
 
+def _use_checkpoints(graph: Graph, folder: RunFolder, wanted: list[Key]) -> None:
+    """Have each reduction behind the `wanted` keys save its result, or load it if it has been saved."""
+    saved = folder.names(CHECKPOINTS)
+    for key in ancestors(graph.tasks, wanted).keys() & graph.small & graph.labels.keys():
+        if (label := graph.labels[key]) in saved:
+            graph.tasks[key] = Task(key, folder.load_checkpoint, label)
+        else:
+            graph.tasks[key] = Task(key, folder.save_checkpoint, label, graph.tasks[key])
+
+
 class Stages:
+    """The graph of a run to a store. `reduce` comes first, and `write_long` uses what it has computed."""
+
     ledger: Ledger  # `reduce` finds it
 
     def __init__(self, contents: Contents, folder: RunFolder, progress: bool) -> None:
@@ -88,14 +101,9 @@ class Stages:
         for array in [*arrays, *([] if self._tall is None else [self._tall])]:
             graph.include({key: node for key, node in array.dask.items() if key not in graph.tasks})
             graph.annotations = annotations_of(array.dask) | graph.annotations
-        saved = folder.names("checkpoints")
         use_scratch(graph, folder)
         use_notes(graph, folder)
-        for key in ancestors(graph.tasks, self._small).keys() & graph.small & graph.labels.keys():
-            if (label := graph.labels[key]) in saved:
-                graph.tasks[key] = Task(key, folder.load_checkpoint, label)
-            else:
-                graph.tasks[key] = Task(key, folder.save_checkpoint, label, graph.tasks[key])
+        _use_checkpoints(graph, folder, self._small)
 
     def reduce(self) -> dict[str, Member]:
         """The small arrays, with those of the ledger. The work that the long array needs stays with the scheduler."""
@@ -120,8 +128,9 @@ class Stages:
         dimensions = self._long.dimensions
         tall = self._tall
         folder = self._folder
-        graph = self._graph.scoped(len(self._graph.tasks))
+        graph = self._graph.scoped(len(self._graph.tasks))  # so that a second call gets other keys
         unit = array.shards or array.chunks
+        # The same keys, with row chunks that are known by now. Their tasks are in the graph already.
         tall = da.Array({tall.name: None}, tall.name, (row_chunks(tall, self.ledger), tall.chunks[1]), dtype=tall.dtype)
         unit_rows, unit_columns = (*stored_order(dimensions, unit), 1)[:2]
         if (sizes := piece_rows(tall.chunks[0], unit_rows)) != tall.chunks[0]:
@@ -137,11 +146,11 @@ class Stages:
         if not runs:
             return {}
         writes = _add_writes(graph, _Output(folder, array, dimensions), runs, keys, unit_rows)
-        nbytes = sum(len(run.rows) * sum(tall.chunks[1][run.blocks]) for run in runs)
-        graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes * array.dtype.itemsize)}
+        nbytes = sum(len(run.rows) * sum(tall.chunks[1][run.blocks]) for run in runs) * array.dtype.itemsize
+        graph.meters = {graph.name("write"): Meter(f"write {array.path}", nbytes)}
         # One result to wait for, so that the first failure stops the other writes.
         root = graph.tree("written", joined, list(writes.values())).key
         (entries,) = fetch(persist(graph, [root], progress=self._progress).values())
-        if not writes.keys() <= folder.names("pieces"):
+        if not writes.keys() <= folder.names(PIECES):
             raise run_not_seen(folder.keys)
         return entries

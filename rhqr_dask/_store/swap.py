@@ -56,7 +56,9 @@ def swap_in(keys: StoreKeys, kind: str, arrays: dict[str, Member], options: dict
         with suppress(OSError):
             replacing.clear(keys, new)
         raise
-    written = Header(SUMMARY_VERSION, kind, list(new), None, options, run=run, seals=seals, complete=True)
+    written = Header(
+        SUMMARY_VERSION, kind, members=list(new), long=None, options=options, run=run, seals=seals, complete=True
+    )
     write_header(keys, written, nodes)
     for name in new:
         with suppress(FileNotFoundError):  # a later writer is deleting the array already

@@ -11,11 +11,11 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import zarr
 
-from .._inputs import ScratchError, in_threads, listed, stamp, warn_of_absent_chunks
+from .._inputs import DamagedError, ScratchError, in_threads, listed, stamp, warn_of_absent_chunks
 from .._reads import keeping_bundles
 from .._types import StorageOptions, StoreLike, is_known
 from . import checksums, format, replacing
-from .checksums import DamagedError, Entries, survey
+from .checksums import Entries, survey
 from .format import Contents, Header, Measured, Member, Seal, Shapes, Verdict, is_header_of, read_header, write_header
 from .keys import StoreKeys
 from .layout import Layout
@@ -23,7 +23,7 @@ from .notes import Notes
 from .read import damaged, is_finished_and_sound, open_result
 from .replacing import Guard
 from .resume import Earlier, earlier_run, stored_run
-from .run_folder import HAS_ARRAYS, NOTES, RunFolder
+from .run_folder import HAS_ARRAYS, NOTES, PIECES, RunFolder
 from .stages import Stages
 
 
@@ -39,16 +39,17 @@ class Writing(NamedTuple):
 
 @keeping_bundles()
 def write(contents: Contents, store: StoreLike, layout: Layout, how: Writing) -> None:
-    sources = contents.sources
-    build = contents.build
+    """Check the store and the layout, find any run to go on with, and write what that run still lacks."""
     keys = StoreKeys.open(store, how.storage_options)
     keys.require_writable()
     if contents.long:
-        layout.shapes(contents.members[contents.long], None)
-    guard = Guard([*sources, *(() if build else (member.array for member in contents.members.values()))], keys)
+        layout.shapes(contents.members[contents.long], None)  # a bad layout is refused before any work
+    # Members that are stored as they are may come from a store themselves.
+    as_is = [] if contents.build else [member.array for member in contents.members.values()]
+    guard = Guard([*contents.sources, *as_is], keys)
     guard.refuse_overlap()
-    if build:
-        warn_of_absent_chunks(sources)
+    if contents.build:
+        warn_of_absent_chunks(contents.sources)
     try:
         contents, header, earlier = _going_on(keys, contents, layout, how)
         header = header._replace(verify=_must_verify(keys, contents, how, earlier))
@@ -79,7 +80,10 @@ class _Call(NamedTuple):
 
 
 def _going_on(keys: StoreKeys, contents: Contents, layout: Layout, how: Writing) -> _Call:
-    """A run that did not cut the slabs of its source, as release 0.2 did not, goes on in the chunks that it had."""
+    """What to write, and the run that this resumes.
+
+    A run that did not cut the slabs of its source, as release 0.2 did not, goes on in the chunks that it had.
+    """
     header = _describe(contents, layout)
     stored = stored_run(keys) if how.resume else None
     if stored is None or contents.uncut is None or "cut" in stored.source or stored.kind != contents.kind:
@@ -100,9 +104,9 @@ def _going_on(keys: StoreKeys, contents: Contents, layout: Layout, how: Writing)
 
 def _describe(contents: Contents, layout: Layout) -> Header:
     # A persisted result gets no stamp, since it may be older than the files are now.
-    source = {"stamp": stamp(contents.sources) if contents.build else None} | (
-        {"cut": "slabs"} if contents.uncut else {}
-    )
+    source = {"stamp": stamp(contents.sources) if contents.build else None}
+    if contents.uncut:
+        source["cut"] = "slabs"
     first, *_, last = (member.array for member in contents.members.values())
     shape = [size if is_known(size) else None for size in (first.shape[0], last.shape[-1])]
     row_chunks = 0 if contents.ledger is None else len(contents.ledger)
@@ -291,7 +295,7 @@ class _Writer:
         folder.delete(HAS_ARRAYS)
         write_header(folder.keys, self.header._replace(replaces=doomed))
         folder.take_late_mark()
-        folder.delete("pieces")
+        folder.delete(PIECES)
         if self.header.verify:
             folder.delete(NOTES)
         try:
