@@ -92,6 +92,11 @@ def dummy_places(own: Sequence[Factor], among: Sequence[Factor]) -> Array:
     return np.concatenate([np.empty(0, np.intp), *places])
 
 
+def most_columns(room: Room, itemsize: int) -> int:
+    """How many columns a summary may have, so that there is room to merge and fit it."""
+    return math.isqrt(int(min(room.nbytes, 2**62)) // (_MATRICES * itemsize))
+
+
 class Limit(NamedTuple):
     """How many levels fit in memory, beside the `columns` of numbers."""
 
@@ -101,7 +106,7 @@ class Limit(NamedTuple):
 
     def check(self, counts: dict[int | str, int]) -> None:
         """`counts` has the levels so far of each column."""
-        most = math.isqrt(int(min(self.room.nbytes, 2**62)) // (_MATRICES * self.itemsize)) - self.columns
+        most = most_columns(self.room, self.itemsize) - self.columns
         if counts and sum(counts.values()) > max(most, 0):
             name = max(counts, key=counts.__getitem__)
             raise MemoryError(

@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
+import dask.array as da
 import numpy as np
+from dask.utils import format_bytes
 
 from .._core import Centred, Rounding, regression, spectrum
 from .._inputs import Problem, find_columns, listed, take_problem
@@ -13,7 +15,7 @@ from .._jobs import counted, html_table, printable
 from .._jobs.memory import Room, room
 from .._kernels import Array, double, eps, one_blas_thread, working_dtype
 from .._linalg.iterative import checked_k
-from .._reads import local_memory, wants_progress
+from .._reads import is_wide, local_memory, wants_progress
 from .._store import Stored, StoreKeys, load, swap_in
 from .._types import MatrixLike, StorageOptions, StoreLike
 from .._warnings import warn
@@ -21,11 +23,14 @@ from . import components, pca_leading, triangle
 from .affine import Features, Names, go_by_position, plain_names
 from .categorical import WithLevels
 from .contents import Contents, Order
-from .factors import Limit
+from .factors import Limit, most_columns
 from .fit import Fit
 from .model import Model
 from .pca_result import Analysis, PCAResult
 from .preparation import Preparation, naming_columns
+
+# The task that makes a triangle of m columns holds at least so many matrices of m x m, however few its rows are.
+_TASK_MATRICES = 8
 
 
 class _About(NamedTuple):
@@ -369,6 +374,8 @@ def summarize(
     """
     preparation = Preparation.of(missing)
     problem = take_problem(A, b, weights, storage_options=storage_options, categorical=_as_list(categorical))
+    if is_wide(problem.A):
+        _require_room_for_triangle(problem.A)
     passes = triangle.passes_over(problem, "A", wants_progress(progress))
     way = None
     if factors := _Layout.of(problem).categorical:
@@ -392,6 +399,22 @@ def _precision(problem: Problem) -> float | list[float]:
 
 def _room_here() -> Room:
     return Room(local_memory(), "this machine")
+
+
+def _require_room_for_triangle(A: da.Array) -> None:
+    """For a wide A. `Passes` counts on a triangle with no more rows than A has, but that of a summary is square."""
+    n, m = A.shape
+    itemsize = double(A.dtype).itemsize
+    of_task, here = room(), _room_here()
+    for place, matrices in ((of_task, _TASK_MATRICES), (here, 1)):
+        if (nbytes := matrices * m * m * itemsize) > place.nbytes:
+            raise MemoryError(
+                f"The matrix has {m:,} columns, and a summary or a regression keeps a dense triangle with a row for "
+                f"each, however few or sparse the data's rows are. That needs at least {format_bytes(nbytes)}, but "
+                f"{place.where} has room for {format_bytes(int(place.nbytes))}. Use at most "
+                f"{most_columns(min(of_task, here), itemsize):,} columns. Or call rhqr_dask.lstsq, which fits without "
+                f"an intercept or a ridge, or rhqr_dask.pca: their triangles grow with the {n:,} rows instead."
+            )
 
 
 def summary_with_components(problem: Problem, k: int | None) -> tuple[Summary, PCAResult]:
