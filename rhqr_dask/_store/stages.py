@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.core import flatten
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from .._inputs import cells
@@ -113,14 +113,17 @@ class Stages:
         after = ancestors(tasks, [] if self._tall is None else flatten(self._tall.__dask_keys__()))
         used = {name for key in after.keys() - before.keys() for name in getattr(after[key], "dependencies", ())}
         kept = [key for key in used & before.keys() if isinstance(tasks[key], Task) and key not in small]
-        results = persist(self._graph, [*small, *kept], progress=self._progress)
+        # What is here already, as the components of a PCA are, may be large. It need not go to the cluster and back.
+        computed = [key for key in small if not isinstance(tasks[key], DataNode)]
+        results = persist(self._graph, [*computed, *kept], progress=self._progress)
         if (bundles := kept_bundles()) is not None:
             bundles |= {key: results[copy] for key, copy in self._graph.bundles.items() if copy in results}
-        *values, ledger = map(np.asarray, fetch(results[key] for key in small))
         tasks.update(results)
+        fetched = dict(zip(computed, fetch(results[key] for key in computed), strict=True))
+        *values, ledger = (np.asarray(fetched[key] if key in fetched else tasks[key].value) for key in small)
         self.ledger = Ledger(ledger)
-        computed = zip(self._members.items(), values, strict=True)
-        return {name: member._replace(array=array) for (name, member), array in computed} | ledger_members(self.ledger)
+        members = zip(self._members.items(), values, strict=True)
+        return {name: member._replace(array=array) for (name, member), array in members} | ledger_members(self.ledger)
 
     def write_long(self, array: zarr.Array, done: Entries) -> Entries:
         """Write the chunks that are not `done`."""

@@ -1,5 +1,6 @@
 import tracemalloc
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -146,6 +147,16 @@ def test_reads(client, shape, reads, tmp_path):
     assert log.reads() == reads[0]
     p.scores.compute()
     assert log.reads() == reads[1]
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+@pytest.mark.parametrize("has_scores", [True, False])
+def test_components_go_to_a_store_without_a_trip_to_the_cluster(client, has_scores, tmp_path):
+    X = data(12, 20_000) if has_scores else data(400, 300)
+    p = rq.pca(X, 5) if has_scores else rq.summarize(X).pca()
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": p.components.nbytes // 2}):
+        again = p.to_zarr(tmp_path / "p.zarr")
+    assert np.array_equal(again.components, p.components) and np.array_equal(again.mean, p.mean)
 
 
 @pytest.mark.parametrize("shape", [(200_000, 50), (50, 200_000)])
