@@ -183,8 +183,8 @@ def regress(args: Namespace) -> None:
     options["columns"] = columns and [name for name in columns if name not in categorical]
     # The clusters are named so that their column is not fitted, but only the second read needs them.
     problem = take_problem(found, given.b, args.weights, categorical=categorical, **options)._replace(cluster=None)
-    if not args.ridge >= 0:
-        raise ValueError(f"--ridge must be 0 or more, not {args.ridge}.")
+    if not 0 <= args.ridge < np.inf:
+        raise ValueError(f"--ridge must be 0 or more, and finite, not {args.ridge}.")
     if args.output:
         check_target(StoreKeys.open(args.output, args.storage_options), "summary", args.overwrite)
     with connected(args):

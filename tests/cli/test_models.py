@@ -42,6 +42,12 @@ def test_regress_with_levels_and_robust_errors(run, options, covariance):
         np.testing.assert_allclose(np.array(printed[ours][:4], float), expected, rtol=5e-3)
 
 
+@pytest.mark.parametrize("ridge", ["-1", "inf", "nan"])
+def test_a_bad_ridge_is_refused_before_the_read(run, ridge):
+    code, out, err = run(f"regress W.zarr b.npy s.zarr --ridge {ridge}")
+    assert (code, out) == (1, "") and "--ridge must be" in err and "100%" not in err
+
+
 def test_regress_keeps_its_summary_if_the_second_read_fails(run):
     np.save("one.npy", np.ones(len(np.load("b.npy"))))
     code, out, err = run("regress W.zarr b.npy s.zarr --cluster one.npy")
