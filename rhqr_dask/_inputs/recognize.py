@@ -205,7 +205,7 @@ def _reshaping(value: Any, found: Recognized, label: str, path: str | None) -> s
         return series if found.vector else "Pass one of its columns."
     if not found.shape:
         return "Pass a matrix."
-    if is_labelled(value):
+    if is_instance(value, "xarray", "DataArray", "Variable"):
         start = f"xarray.open_dataset(file, chunks={{}}, decode_times=False)[{value.name!r}]" if path else label
         if len(found.shape) == 1:
             return f"Pass {start}.expand_dims('column', axis=1)."

@@ -126,7 +126,7 @@ class Contents(NamedTuple):
         return self.even or self.rounded._replace(data=_without_b(self.data).scaled(self.balance.to_one))
 
     def stored(self) -> tuple[dict[str, Member], dict[str, Any]]:
-        """Its arrays and its options, as docs/storage.md describes them."""
+        """Its arrays and its options, as docs/format.md describes them."""
         rows, shift, (R, y, norms) = self.data
         arrays = {
             "triangle": Member(np.hstack([R, y]), ("basis", "term")),

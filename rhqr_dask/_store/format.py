@@ -1,4 +1,4 @@
-"""A stored result: a plain Zarr v3 group, with a header among its attributes. docs/storage.md describes the format."""
+"""A stored result: a plain Zarr v3 group, with a header among its attributes. docs/format.md describes the format."""
 
 import json
 import math
@@ -51,7 +51,7 @@ class Seal(TypedDict):
 
 
 class Header(NamedTuple):
-    """docs/storage.md describes the fields. The defaults are what format version 1 means by leaving one out."""
+    """docs/format.md describes the fields. The defaults are what format version 1 means by leaving one out."""
 
     format_version: int = 0
     kind: str = "qr"
