@@ -23,12 +23,18 @@ assert plain.dropped == 120 and clustered.stderr[1] > 5 * plain.stderr[1]
 assert (np.isnan(trends.coef).ravel() == np.isnan(field[0]).ravel()).all()
 """
 
+_SNAPSHOTS = """
+assert (np.diag(found.abs()) > 0.99).all() and abs(left_over - 0.5) < 0.02 and not folder.exists()
+assert (np.isnan(smooth) == np.isnan(measured)).all() and 0.1 < np.isnan(smooth).mean() < 0.3
+"""
+
 # For each notebook, what must be true of its variables at the end, and how many plots it draws.
 EXPECTED = {
     "1-quick-start": ("assert rank == 127 and found.ok and len(seconds) == 3 and not folder.exists()", 1),
     "2-larger-than-memory": ("assert rank == m and np.allclose(x, truth, 1e-3) and not folder.exists()", 1),
     "3-stability": (_STABILITY, 3),
     "4-regression-and-pca": (_MODELS, 3),
+    "5-snapshots": (_SNAPSHOTS, 3),
 }
 
 
