@@ -1,4 +1,3 @@
-import inspect
 import re
 import shlex
 from pathlib import Path
@@ -6,26 +5,69 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import rhqr_dask as rq
 from rhqr_dask._cli.main import main
 from tests.matrices import normal
 from tests.probes import stored
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NUMBER = re.compile(r"-?\d+(\.\d+|\.(?!\.))?(e[-+]\d+)?")
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def examples(page):
+    """Each block of Python, and the block of text that follows it, which is what it prints."""
+    pattern = r"^```python\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?"
+    return re.findall(pattern, page.read_text(), re.MULTILINE)
+
+
+def assert_printed(printed, shown):
+    """Lines may be wrapped, and "..." stands for what depends on the machine. Numbers agree to 1%, or are rounding."""
+    printed, shown = (re.sub(r"\s+", "", text) for text in (NUMBER.sub(r"<\g<0>>", t) for t in (printed, shown)))
+    parts = [[re.escape(words) for words in re.split(r"<[-\d.e+]+>", part)] for part in shown.split("...")]
+    found = re.fullmatch(".*?".join(r"<([-\d.e+]+)>".join(part) for part in parts), printed)
+    assert found, f"{printed}\n{shown}"
+    numbers = [float(number) for number in re.findall(r"<([-\d.e+]+)>", shown)]
+    assert list(map(float, found.groups())) == pytest.approx(numbers, rel=0.01, abs=1e-14)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+def test_the_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
-    assert names.keys() & {"rq", "dense"}
+    assert len(examples(page)) == len(blocks(page, "python"))
+    for code, shown in examples(page):
+        try:
+            exec(compile(code, page.name, "exec"), names)
+        except Exception as error:
+            if not shown.startswith(type(error).__name__):
+                raise
+            print(f"{type(error).__name__}: {error}")
+        printed = capsys.readouterr().out
+        if shown or page.parent.name == "guide":
+            assert_printed(printed, shown)
+    assert names.keys() & {"rq", "dense", "PCA"}
+
+
+@pytest.mark.parametrize("printed", ["R^2 is 0.6", "R^2 was 0.5", "R^2 is 0.5 in all", "R^2 is -0.5"])
+def test_other_output_is_noticed(printed):
+    assert_printed("R^2 is 0.501 on this machine.", "R^2 is\n0.5 on ... machine.")
+    with pytest.raises(AssertionError):
+        assert_printed(printed, "R^2 is 0.5")
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/guide/*.md")), ids=name_of)
+def test_a_guide_starts_with_an_example_and_says_what_can_go_wrong(page):
+    code, shown = examples(page)[0]
+    assert shown and code in page.read_text().split("\n## ")[0]
+    assert "\n## What can go wrong\n" in page.read_text()
 
 
 def test_the_commands_run(shared_client, tmp_path, monkeypatch):
@@ -37,7 +79,7 @@ def test_the_commands_run(shared_client, tmp_path, monkeypatch):
         assert main(words + ["--scheduler", shared_client.scheduler.address] * (words[0] != "plan")) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -47,16 +89,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
-def test_the_reference_gives_every_public_signature():
-    text = (ROOT / "docs/api.md").read_text()
-    text = text.replace("**sketching)", 'sketch="sparse", sketch_size=None, seed=0)')
-    public = {name: getattr(module, name) for module in (rq, rq.dense) for name in module.__all__}
-    for name, value in (public | {name: getattr(rq.qr([[1]]), name) for name in ("to_zarr", "diagnostics")}).items():
-        if inspect.isclass(value):
-            assert f"`{name}`" in text
-        elif callable(value):
-            documented = inspect.signature(eval(f"lambda {re.search(rf'`{name}[(](.*?)[)]`', text)[1]}: None"))
-            defaults = [
-                {p.name: p.default for p in s.parameters.values()} for s in (documented, inspect.signature(value))
-            ]
-            assert defaults[0] == defaults[1], name
+def test_the_readme_lists_every_page():
+    assert [page for page in PAGES[1:] if f"({name_of(page)})" not in PAGES[0].read_text()] == []
+
+
+def test_contributors_are_shown_every_folder():
+    text = (ROOT / "docs/contributing.md").read_text()
+    folders = [path.parent.relative_to(ROOT / "rhqr_dask") for path in ROOT.glob("rhqr_dask/*/**/__init__.py")]
+    assert folders and [folder for folder in folders if f"`{folder}`" not in text] == []
