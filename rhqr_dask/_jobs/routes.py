@@ -75,7 +75,7 @@ def choose_route(request: Request) -> Route:
     if method == "tree":
         return _tree(request, "it takes one read")
     if request.basis != "orthonormal":
-        return Route("sketch", "this basis is defined by one sketch of all rows")
+        return Route("sketch", "that defines this basis")
     if suits_gram(request.spec.m, request.k, is_sparse(request.matrix)):
         return Route("gram", "k is far under the number of columns; if its check fails, that costs one more read")
     if request.in_memory and not request.beside:
