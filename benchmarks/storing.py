@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import dask
 import zarr
 from zarr.codecs import BloscCodec, GzipCodec
 
@@ -39,7 +40,8 @@ def _compare(title: str, layouts: Mapping[str, Mapping[str, Any]]) -> None:
     table = Table(title, "layout", "stored / raw", "local, s", "100 MB/s per worker, s")
     with scratch() as folder, serving(folder, rate=100e6) as server, cluster("1GB"):
         for i, (name, layout) in enumerate(layouts.items()):
-            array = zarr.open_array(path := write(folder / str(i), ROWS, **layout))
+            with dask.config.set(scheduler="threads"):  # whole columns are written from more than a worker holds
+                array = zarr.open_array(path := write(folder / str(i), ROWS, **layout))
             jobs = {str(source): functools.partial(rq.summarize, source) for source in (path, f"{server.url}/{i}")}
             table.row(name, array.nbytes_stored() / array.nbytes, *race(jobs, 3).values())
 
