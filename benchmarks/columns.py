@@ -146,7 +146,7 @@ class Attempt(NamedTuple):
 
 
 # Each solver means something else by its tolerance, so each climbs a ladder of its own. ARPACK's is squared by svds.
-_LADDERS = {"ours": (1e-2, 1e-4, 1e-6, 1e-9), "arpack": (0.3, 0.1, 0.03), "propack": (1e-1, 1e-2, 1e-3, 1e-4)}
+_LADDERS = {"ours": (1e-2, 1e-4, 1e-6, 1e-9), "arpack": (0.1, 0.03, 0.01, 0.003), "propack": (1e-1, 1e-2, 1e-3, 1e-4)}
 
 
 def iterative() -> None:
