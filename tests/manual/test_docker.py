@@ -12,6 +12,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from distributed import Client
+
+import rhqr_dask as rq
+from tests.checks import assert_promises
+from tests.matrices import normal
+from tests.probes import stored
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCKERFILE = [
@@ -27,15 +33,20 @@ def test_the_services_form_a_cluster_and_jupyter_asks_for_its_token(tmp_path, ca
     (tmp_path / "jupyter_server_config.json").write_text('{"ServerApp": {"allow_root": true}}')
     common = {"PATH": PATH} | dict.fromkeys(["HOME", "JUPYTER_CONFIG_DIR", "RHQR_DATA"], str(tmp_path))
     variables = check.new_variables()
+    of_jupyter = check.on_loopback("jupyter", variables).environment
 
     def execute(command):
-        subprocess.run(command, env=common | check.on_loopback("jupyter", variables).environment, check=True)
+        subprocess.run(command, env=common | of_jupyter, check=True)
 
     with contextlib.ExitStack() as stack:
         for name in check.REPLICAS:
             service = check.on_loopback(name, variables)
             stack.enter_context(check.running(service.command, env=common | service.environment, cwd=tmp_path))
         check.check_services(execute, variables, "data")
+        stack.enter_context(Client(of_jupyter["DASK_SCHEDULER_ADDRESS"], timeout=90))
+        W = normal(3000, 8)
+        stored(W, tmp_path / "W.zarr", (500, 8))
+        assert_promises(W, rq.qr(tmp_path / "W.zarr").to_zarr(tmp_path / "QR.zarr"))
     assert "ok: the workers read a matrix" in capfd.readouterr().out
 
 
