@@ -20,9 +20,15 @@ def backward_error(W, Q, R):
 
 
 def orthogonality(Q):
-    """|Q^H Q - I|_2 in units of eps."""
-    G = wide(Q).conj().T @ wide(Q)
-    return np.abs(np.linalg.eigvalsh(G - np.eye(len(G)))).max(initial=0) / eps(Q)
+    """|Q^H Q - I|_2 in units of eps.
+
+    With equal rows, a plain product can itself be wrong by thousands of eps. That of the first 24 bits is exact.
+    """
+    whole = wide(Q)
+    high = np.round(whole * 2.0**24) / 2.0**24
+    rest = (whole + high).conj().T @ (whole - high)
+    loss = high.conj().T @ high - np.eye(Q.shape[1]) + (rest + rest.conj().T) / 2
+    return np.abs(np.linalg.eigvalsh(loss)).max(initial=0) / eps(Q)
 
 
 def assert_promises(W, f):

@@ -16,5 +16,5 @@ from .fingerprint import fingerprint, fingerprint_widened
 from .precise import precise_product
 from .sparse import sparse_adjoint_times, sparse_times
 from .substitution import substitute
-from .sums import CarefulGram, Gram, PairwiseSum
+from .sums import CarefulGram, Gram, PairwiseSum, rotated
 from .threads import one_blas_thread

@@ -1,6 +1,6 @@
 """Long sums whose rounding error does not grow with the number of rows."""
 
-import math
+import functools
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +12,7 @@ from .jit import compiled
 from .sparse import add_sparse_gram
 
 _GRAM_ROWS = 4096
+_ANGLES = 1024
 _BLAS_IS_FASTER = 40  # than the sparse loop, for each product
 
 
@@ -72,18 +73,14 @@ class Gram:
 
 
 class CarefulGram(Gram):
-    """Right to a few eps for any data, dense or CSR.
-
-    Equal terms all round the same way, which costs BLAS's sums up to 60 eps. So pairs of dense rows are first turned
-    by varying angles, which leaves their Gram matrix as it is.
-    """
+    """Right to a few eps for any data, dense or CSR. Dense rows are `rotated`, in a copy."""
 
     _lost: Array | None = None
 
     def add(self, tile: Array | scipy.sparse.csr_array) -> None:
         n, m = tile.shape
         if isinstance(tile, np.ndarray):
-            super().add(_turned(tile))
+            super().add(rotated(tile.copy()))
         elif np.square(np.diff(tile.indptr), dtype=float).sum() * _BLAS_IS_FASTER > n * m * m:
             for row in range(0, n, step := tile_rows(m, tile.dtype)):
                 self.add(tile[row : row + step].toarray())
@@ -93,12 +90,25 @@ class CarefulGram(Gram):
             self._rows = max(self._rows, 1)
 
 
+def rotated(tile: Array) -> Array:
+    """Rotate pairs of rows in place by varying angles, which leaves their Gram matrix as it is.
+
+    Equal terms all round the same way, which costs BLAS's sums 100 eps or more. Rotated ones differ.
+    """
+    _rotate_pairs(tile, _rotations(tile.real.dtype))
+    return tile
+
+
+@functools.cache
+def _rotations(dtype: np.dtype) -> Array:
+    angles = np.arange(1, _ANGLES + 1)
+    return np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype)
+
+
 @compiled
-def _turned(X: Array) -> Array:
-    Y = np.empty_like(X)
-    Y[-1:] = X[-1:]
-    for i in range(0, len(X) - 1, 2):
-        cosine, sine = math.cos(i + 1), math.sin(i + 1)
+def _rotate_pairs(X: Array, rotations: Array) -> None:
+    for pair in range(len(X) // 2):
+        a, b = X[2 * pair], X[2 * pair + 1]
+        cosine, sine = rotations[pair % _ANGLES, 0], rotations[pair % _ANGLES, 1]
         for j in range(X.shape[1]):
-            Y[i, j], Y[i + 1, j] = cosine * X[i, j] + sine * X[i + 1, j], cosine * X[i + 1, j] - sine * X[i, j]
-    return Y
+            a[j], b[j] = cosine * a[j] + sine * b[j], cosine * b[j] - sine * a[j]

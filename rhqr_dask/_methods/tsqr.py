@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .._core import Basis, RowMap, gram, orthonormalizer, stacked_qr, whiten
-from .._kernels import Array, Gram, adjoint, narrow, product, times
+from .._kernels import Array, Gram, adjoint, narrow, product, rotated, times
 from .._reads import Chunk, Groups, Lazy, Ledger, Reader, attribute, lazily
 from .._sketch import SketchSpec
 from .reconstruct import basis_tiles, solve_chunk
@@ -125,7 +125,7 @@ def _tried(group: Group, basis: Basis) -> Basis | None:
     sums = Gram(group.width, group.dtype)
     with np.errstate(all="ignore"):
         for _, tile in basis_tiles(group.chunks, basis.Q0, in_group=True):
-            sums.add(tile)
+            sums.add(rotated(tile))  # a basis that barely passes would magnify the rounding of equal rows
         if grown := basis.grown(sums.upper()):
             return grown
     for chunk in group.chunks:

@@ -296,6 +296,19 @@ def test_any_sequence_of_chunks(kinds):
     assert data.rows == len(W) and gram_error(np.c_[np.ones(len(W)), W - data.shift], data.projection.R) <= 100
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("m", [7, 16])
+def test_a_guess_that_barely_passes_on_rows_that_are_mostly_equal(m, dtype, sketched):
+    guessed = 0
+    for seed in range(60):
+        W = normal(900, m, dtype, seed)
+        W[5 * m :] = W[-1] * 2 ** (-1.5 - seed / 30)
+        sketched.clear()
+        assert_promises(W, rq.qr(lazy(W, W.shape), basis="orthonormal"))
+        guessed += not sketched
+    assert guessed >= 10
+
+
 def test_weights_and_gaps_along_a_run():
     A, w = correlated(6000, 6) + 1e6, np.exp(normal(6000, 1, seed=2)[:, 0])
     w[:1000] = w[4000:5000] = 0
