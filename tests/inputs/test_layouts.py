@@ -1,12 +1,14 @@
 """Whatever the stored chunks, a read fetches each stored byte once. A server on loopback counts the bytes."""
 
 import contextlib
+import io
 import itertools
 import math
 import random
 import shutil
 import warnings
 import zipfile
+from pathlib import Path
 
 import dask.array as da
 import numcodecs
@@ -21,6 +23,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, Zstd
 import rhqr_dask as rq
 from rhqr_dask._inputs import Codec, as_array, chunking, turning, turns_in
 from rhqr_dask._inputs.zarr import streams
+from rhqr_dask._inputs.zarr.chunks import read_into
+from rhqr_dask._inputs.zarr.raw import read_ranges
 from rhqr_dask._models import affine
 from tests.matrices import normal
 from tests.servers import Fetches
@@ -189,6 +193,28 @@ def test_raw_local_chunks_are_read_in_ranges_without_scratch(server):
     assert plan.scratch == 0 and W.nbytes <= count.nbytes <= 1.02 * W.nbytes
     assert plan.fetched_for_r == pytest.approx(count.nbytes, rel=0.05)
     np.testing.assert_allclose(abs(R), abs(np.linalg.qr(W, mode="r")), atol=1e-11)
+
+
+def test_nothing_is_read_beyond_a_short_range_of_a_raw_chunk(server):
+    store = written(server, W := normal(40_000, 3), (20_000, 1), "raw")
+    array, box = zarr.open_array(store.path), (slice(100, 150), slice(0, 3))
+    counts = []
+    for _ in range(10):  # the least counts, since other threads of this process read now and then
+        with Fetches.counting_files() as count:
+            rows = read_ranges(array, Path(store.path), box)
+        counts.append(count.nbytes)
+    assert np.array_equal(rows, W[box]) and min(counts) <= rows.nbytes + 500  # asking for the count is a read too
+
+
+def test_a_file_may_give_a_range_in_several_pieces():
+    class Trickling(io.BytesIO):
+        def readinto(self, buffer):
+            return super().readinto(buffer[:7])
+
+    W = normal(5, 3, complex)
+    file = Trickling(b"head" + W.tobytes())
+    assert read_into(part := np.empty_like(W), file, 4) == W.nbytes and np.array_equal(part, W)
+    assert read_into(part, file, 24) == W.nbytes - 20
 
 
 FIELD = normal(40, 60 * 70).astype("f4").reshape(40, 60, 70) * np.linspace(1, 2, 40, dtype="f4")[:, None, None]

@@ -174,7 +174,7 @@ def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None,
     """The objects with these names. One buffer serves all, since new memory costs a page fault for every 4 kB."""
     buffer = np.empty(0, np.uint8)
 
-    def load(file: io.BufferedIOBase, offset: int, length: int) -> Array:
+    def load(file: io.RawIOBase, offset: int, length: int) -> Array:
         nonlocal buffer
         if length > len(buffer):
             buffer = np.empty(length + length // 8, np.uint8)
@@ -182,7 +182,7 @@ def _from_files(folder: Path, names: Iterator[str]) -> Generator[_Object | None,
 
     for name in names:
         try:
-            file = retried(open, os.path.join(folder, name), "rb")
+            file = retried(open, os.path.join(folder, name), "rb", buffering=0)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             yield None
             continue
@@ -302,6 +302,14 @@ class StoredChunks:
         return codec.decode(shard.load(shard.size - length, length), np.empty((*grid, 2), np.uint64)).copy()
 
 
-def read_into(part: Array, file: io.BufferedIOBase, offset: int) -> int:
+def read_into(part: Array, file: io.RawIOBase, offset: int) -> int:
+    """Fill a contiguous array as far as the file reaches, and return the number of bytes.
+
+    The file has no buffer, which would read up to 128 kB, or a block of the file system, beyond each range.
+    """
     file.seek(offset)
-    return file.readinto(part.data)
+    target = part.view(np.uint8).reshape(-1)
+    done = 0
+    while done < len(target) and (count := file.readinto(target[done:].data)):
+        done += count
+    return done

@@ -24,17 +24,17 @@ def run_units(chunks: tuple[int, ...]) -> tuple[int, ...]:
     return (*chunks[:first], 1, *chunks[first + 1 :])
 
 
-def _open(array: zarr.Array, folder: Path, position: tuple[int, ...]) -> io.BufferedIOBase:
+def _open(array: zarr.Array, folder: Path, position: tuple[int, ...]) -> io.RawIOBase:
     path = folder / array.metadata.encode_chunk_key(position)
     if not path.is_file():
         require_present(array)
         return _Absent(fill_value(array), array.dtype)
     if (size := path.stat().st_size) != (expected := math.prod(array.chunks) * array.dtype.itemsize):
         raise ValueError(f"The chunk {path} is damaged: it has {size} bytes, not {expected}. Write it again.")
-    return retried(lambda: path.open("rb"))
+    return retried(lambda: path.open("rb", buffering=0))
 
 
-class _Absent(io.BufferedIOBase):
+class _Absent(io.RawIOBase):
     """Stands for the file of an absent chunk."""
 
     def __init__(self, value: object, dtype: np.dtype) -> None:
@@ -48,7 +48,7 @@ class _Absent(io.BufferedIOBase):
         return buffer.nbytes
 
 
-def _fill(part: Array, file: io.BufferedIOBase, offset: int, folder: Path) -> None:
+def _fill(part: Array, file: io.RawIOBase, offset: int, folder: Path) -> None:
     if retried(read_into, part, file, offset) != part.nbytes:
         raise RuntimeError(f"A chunk in {folder} changed as it was read. Stop what writes to it.")
 
