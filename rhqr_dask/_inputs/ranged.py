@@ -107,16 +107,17 @@ class RangedFile(io.RawIOBase):
         return data
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        view = memoryview(buffer).cast("B")
-        end = min(self._position + len(view), self._size)
         done = 0
-        while self._position < end:
-            if not self._held_at <= self._position < self._held_at + len(self._held):
-                self._fetch(end)
-            part = memoryview(self._held)[self._position - self._held_at : end - self._held_at]
-            view[done : done + len(part)] = part
-            done += len(part)
-            self._position += len(part)
+        # The traceback of a retried fetch can keep this frame alive, and a buffer with a view on it cannot be resized.
+        with memoryview(buffer).cast("B") as view:
+            end = min(self._position + len(view), self._size)
+            while self._position < end:
+                if not self._held_at <= self._position < self._held_at + len(self._held):
+                    self._fetch(end)
+                part = memoryview(self._held)[self._position - self._held_at : end - self._held_at]
+                view[done : done + len(part)] = part
+                done += len(part)
+                self._position += len(part)
         if len(self._held) > 2 * _MOST_AHEAD_BYTES:
             self._held = self._held[self._position - self._held_at :]
             self._held_at = self._position

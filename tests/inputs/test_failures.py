@@ -1,5 +1,6 @@
 """An error blames the file or the storage, whichever is at fault, and only the storage is tried again."""
 
+import gc
 import gzip
 import json
 import shutil
@@ -7,6 +8,7 @@ import uuid
 import zipfile
 
 import dask.array as da
+import fsspec
 import h5py
 import netCDF4
 import numcodecs
@@ -23,6 +25,8 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 import rhqr_dask as rq
 from rhqr_dask._inputs import retry
+from rhqr_dask._inputs.formats import handles
+from rhqr_dask._inputs.ranged import RangedFile
 from rhqr_dask._inputs.zarr import codecs
 from tests.inputs.agreeing import assert_agrees, everywhere, without_warnings
 from tests.matrices import normal
@@ -68,6 +72,36 @@ def test_a_damaged_variable_or_dask_array(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:-3000] + bytes(3000))
     with pytest.raises(ValueError, match=rf"d\.{kind}/W is damaged"):
         rq.summarize(netCDF4.Dataset(path)["W"] if kind == "nc" else da.from_array(h5py.File(path)["W"]))
+
+
+def test_another_handle_is_closed_while_the_file_is_sought(tmp_path, monkeypatch):
+    """Another thread or the garbage collector may do so at any time."""
+    path, _ = written(tmp_path, "nc")
+    listing = handles._descriptors_named
+
+    def with_a_passing_handle(name):
+        with open(path, "rb"):
+            return listing(name)
+
+    monkeypatch.setattr(handles, "_descriptors_named", with_a_passing_handle)
+    with xarray.open_dataset(path) as dataset:
+        assert_agrees(dataset.W, W)
+
+
+def test_a_read_that_was_retried_lets_go_of_its_buffer(server):
+    """Python 3.15 resizes the buffer of each `read`."""
+    (server.folder / "letters").write_bytes(b"abcdef")
+    statuses = iter([503, 503])
+    server.status = lambda path, count: next(statuses, 200)
+    buffer = bytearray(8)
+    gc.disable()
+    try:
+        with RangedFile(fsspec.filesystem("http"), f"{server.url}/letters", 6) as file:
+            count = file.readinto(buffer)
+        del buffer[count:]
+    finally:
+        gc.enable()
+    assert buffer == b"abcdef" and next(statuses, None) is None
 
 
 @pytest.mark.parametrize("kind", ["parquet", "h5", "nc", "nc3"])

@@ -37,10 +37,10 @@ class File(NamedTuple):
         Without the library's `descriptor`, it is sought among the files that this process has open. If that leaves a
         doubt, `agrees` says whether the file at a path holds what the library's does.
         """
-        descriptors = _descriptors_named(name) if descriptor is None else [descriptor]
-        places = ((own, path) for own in descriptors for path in (name, os.path.realpath(f"{_DESCRIPTORS}/{own}")))
-        paths = [path for own, path in places if _is_at(own, path)] if descriptors else filter(os.path.isfile, [name])
-        is_sure = descriptors and all(os.path.sameopenfile(descriptors[0], other) for other in descriptors)
+        files = _descriptors_named(name) if descriptor is None else {descriptor: os.fstat(descriptor)}
+        places = ((files[own], path) for own in files for path in (name, os.path.realpath(f"{_DESCRIPTORS}/{own}")))
+        paths = [path for status, path in places if _is_at(status, path)] if files else filter(os.path.isfile, [name])
+        is_sure = len({(status.st_dev, status.st_ino) for status in files.values()}) == 1
         return next((cls.at(None, path) for path in paths if is_sure or not agrees or agrees(path)), None)
 
     @contextmanager
@@ -86,19 +86,19 @@ def _is_locked(path: str) -> bool:
     return False
 
 
-def _is_at(descriptor: int, path: str) -> bool:
-    return os.path.isfile(path) and os.path.samestat(os.fstat(descriptor), os.stat(path))
+def _is_at(status: os.stat_result, path: str) -> bool:
+    return os.path.isfile(path) and os.path.samestat(status, os.stat(path))
 
 
-def _descriptors_named(name: str) -> list[int]:
-    """Those of the open files that may have had this name."""
+def _descriptors_named(name: str) -> dict[int, os.stat_result]:
+    """Those of the open files that may have had this name. Any may be closed later, so each comes with its status."""
     tail = os.sep + os.sep.join(part for part in os.path.normpath(name).split(os.sep) if part not in ("", os.pardir))
-    found = []
+    found = {}
     for descriptor in map(int, os.listdir(_DESCRIPTORS) if os.path.isdir(_DESCRIPTORS) else ()):
         with suppress(OSError):  # it has been closed meanwhile
             target = os.readlink(f"{_DESCRIPTORS}/{descriptor}").removesuffix(" (deleted)")
             if target == os.path.realpath(name) or (not os.path.isabs(name) and target.endswith(tail)):
-                found.append(descriptor)
+                found[descriptor] = os.fstat(descriptor)
     return found
 
 
