@@ -42,12 +42,14 @@ def peak(job, *args):
 """
 
 _A_MILLION_CHUNKS = """
+# Dask keeps the offset of each chunk of both arrays. What that takes differs between releases of Python.
+offsets = peak(lambda: [tuple(row for row in range(0, 10**7, 8)) for _ in "Ab"])
 for given in declared("W", (10**7, 10**6), (8, 10**6)):
     tracemalloc.start()
     problem = take_problem(given, given)
     assert problem.A.npartitions > 10**6 and input_of(problem.A)
     assert not is_sparse(problem.A) and not is_in_memory(problem.A)
-    assert tracemalloc.get_traced_memory()[1] < 100 * problem.A.npartitions  # a task takes over 500 bytes
+    assert tracemalloc.get_traced_memory()[1] < offsets + 20 * problem.A.npartitions  # a task takes over 500 bytes
     tracemalloc.stop()
 """
 
