@@ -34,7 +34,9 @@ dask.config.set({"distributed.deploy.lost-worker-timeout": "5m"})
 
 
 def local_cluster(**options):
-    defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+    """Workers without processes get no memory limit: they would count all that earlier tests left, and pause."""
+    limit = "2GB" if options.get("processes", True) else 0
+    defaults = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": limit}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet, **defaults | options)
 

@@ -165,7 +165,7 @@ def _lose_a_worker(cluster, client, array):
 @pytest.mark.grid
 def test_a_lost_worker_never_mixes_an_edited_matrix_into_a_persisted_result(name, tmp_path):
     with (
-        local_cluster(n_workers=3, processes=False, protocol="tcp://", memory_limit=0) as cluster,
+        local_cluster(n_workers=3, processes=False, protocol="tcp://") as cluster,
         Client(cluster) as client,
     ):
         result = LAZY[name](stored(W, tmp_path / "W", (600, 8))).persist()
