@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import sys
 import threading
 import uuid
 
@@ -52,6 +53,20 @@ def single_threaded_blas():
     """Tests run side by side, and idle BLAS threads spin."""
     with threadpool_limits(1):
         yield
+
+
+def close_files_of_xarray():
+    """The scheduler's thread would close them at any time, which crashes a test that is using netCDF4 just then."""
+    if backends := sys.modules.get("xarray.backends"):
+        with backends.netCDF4_.NETCDF4_PYTHON_LOCK:
+            while backends.file_manager.FILE_CACHE:
+                backends.file_manager.FILE_CACHE.popitem()[1].close()
+
+
+@pytest.fixture(autouse=True)
+def no_files_left_open():
+    yield
+    close_files_of_xarray()
 
 
 @pytest.fixture(autouse=True)

@@ -131,3 +131,8 @@ def boxes_within(index: Index, units: Sequence[Lengths], entries: float) -> Iter
     if all(shape_of(index)):
         chunks = joined_cells([[part] for part in index], units, entries)
         yield from (moved(box, index) for box in boxes_of(chunks))
+
+
+def spot_checks(shape: Sequence[int]) -> list[Index]:
+    """Small boxes at the start, the middle and the end of an array."""
+    return [tuple(slice(max(size * i // 2 - 1, 0), min(size * i // 2 + 1, size)) for size in shape) for i in range(3)]

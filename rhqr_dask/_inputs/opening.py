@@ -12,6 +12,7 @@ import zarr
 from zarr.storage import ZipStore
 
 from .._types import FilePath, Shaped, StorageOptions
+from .collector import no_collection
 from .formats import links
 from .formats.groups import from_hdf5, group_error
 from .formats.handles import File
@@ -156,7 +157,7 @@ def _is_hdf5(filesystem: fsspec.AbstractFileSystem, path: str, head: bytes) -> b
 
 
 def _open_hdf5(file: File, url: str, member: str, label: str) -> Opened:
-    with ExitStack() as stack:
+    with no_collection(bool(file.filesystem)), ExitStack() as stack:
         root = links.Node(stack.enter_context(links.open_hdf5(file)), file if file.filesystem else None)
         with naming_damage(url, KeyError, RuntimeError):
             if (node := links.member(root, member, stack)) is None:

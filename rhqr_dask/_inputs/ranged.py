@@ -1,15 +1,14 @@
 """A remote file for libraries that seek and read, such as HDF5 and Arrow, and telling their errors from its own."""
 
-import gc
 import io
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import fsspec
 
 from .base import DamagedError, replaced
+from .collector import PAUSE
 from .retry import retried
 from .versions import Version
 
@@ -18,35 +17,6 @@ _MOST_AHEAD_BYTES = 2**22
 
 # It reads ahead by this share of what has just been read in a row. No more than that can be wasted.
 _AHEAD_SHARE = 1 / 16
-
-
-class _NoCollection:
-    """Pauses the garbage collector while any thread is inside.
-
-    h5py holds its lock while it waits for a fetch. If the thread that does the fetch collected an h5py object
-    meanwhile, it would wait for that lock for ever.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._was_enabled = False
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._was_enabled = gc.isenabled()
-                gc.disable()
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside and self._was_enabled:
-                gc.enable()
-
-
-_NO_COLLECTION = _NoCollection()
 
 
 @contextmanager
@@ -135,7 +105,7 @@ class RangedFile(io.RawIOBase):
 
     def _fetched(self, start: int, stop: int) -> bytes:
         try:
-            with _NO_COLLECTION:
+            with PAUSE:  # for reads that are not ours, as of the coordinates of a result
                 return fetch_range(self._filesystem, self._path, start, stop)
         except Exception as error:
             vars(error)["_rhqr_fetching"] = True

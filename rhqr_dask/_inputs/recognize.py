@@ -20,12 +20,13 @@ from .._kernels import working_dtype
 from .._types import MatrixLike, StorageOptions
 from .base import Input, RowChunks
 from .chunking import check_chunk_count, choose_chunks
+from .collector import no_collection
 from .formats.arrays import MemoryArray, Transposed, converted, is_pydata_sparse
 from .formats.columnar import columnar_table
 from .formats.frames import Frame, is_dask_frame, is_pandas
 from .formats.groups import from_hdf5, from_zarr
 from .formats.handles import InFile
-from .formats.hdf5 import H5NetCDFVariable
+from .formats.hdf5 import H5NetCDFVariable, is_in_file_object
 from .formats.links import Node
 from .formats.netcdf import NetCDFVariable, on_file, with_gaps
 from .formats.npy import mapped_input
@@ -154,9 +155,11 @@ def _kind_of(value: Any, label: str) -> Recognized:
     if table := columnar_table(value, label):
         return table
     if is_instance(value, "h5py", "Dataset", "Group"):
-        return from_hdf5(Node(value), label)
+        with no_collection(is_in_file_object(value)):
+            return from_hdf5(Node(value), label)
     if is_h5netcdf(value):
-        return unpacked(stored := H5NetCDFVariable(value).checked(), stored.packing())
+        with no_collection(is_in_file_object(value._h5ds)):
+            return unpacked(stored := H5NetCDFVariable(value).checked(), stored.packing())
     if is_instance(value, "netCDF4", "Variable"):
         return NetCDFVariable(value)
     if is_instance(value, "anndata.abc", "CSRDataset", "CSCDataset"):

@@ -1,7 +1,5 @@
 """As test_layouts, for the formats other than a Zarr array, and for blocks that are not plain NumPy arrays."""
 
-import gc
-
 import anndata
 import dask.array as da
 import h5py
@@ -211,12 +209,3 @@ def test_sparse_blocks_that_do_not_say_so_stay_whole_where_they_stay_sparse(wide
     blocks = {("undeclared", i, j): (scipy.sparse.csr_array, np.zeros((1, 1))) for i in range(2) for j in range(2)}
     plan = rq.plan(da.Array(blocks, "undeclared", [(size, size) for size in shape], dtype=float), solver="svd", k=2)
     assert plan.route == "krylov" and plan.tasks < 40 and plan.scratch == 0
-
-
-def test_no_garbage_is_collected_while_hdf5_waits_for_a_fetch(server):
-    _hdf5(server.folder / "W.h5", TALL, (30_000, 1))
-    X = as_array(f"{server.url}/W.h5/W")
-    seen = []
-    server.status = lambda path, count: (seen.append(gc.isenabled()), 200)[1]
-    np.testing.assert_array_equal(input_of(X)[slice(0, 30_000), slice(0, 2)], TALL[:, :2])
-    assert seen[-1] is False and gc.isenabled()

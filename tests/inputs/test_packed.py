@@ -21,6 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rhqr_dask as rq
 from rhqr_dask._inputs import chunking, recognize
 from rhqr_dask._inputs.formats.packed import NETCDF_FILLS
+from tests.conftest import close_files_of_xarray
 from tests.inputs.agreeing import advice, assert_agrees, entries, everywhere, without_warnings
 from tests.matrices import normal
 
@@ -99,11 +100,12 @@ def test_netcdf_by_every_way_in(server, shared_client, packed, classic, unlimite
         expected = np.where(gaps, np.nan, dataset.W.to_numpy())
         assert gaps[rows or 120 :].all()
         assert_agrees(path / "W", expected)
-        lazily = xarray.open_dataset(path, chunks={"x": 50}).W
-        for found in everywhere([path / "W", f"{server.url}/{name}/W", dataset.W, lazily], shared_client):
-            assert_array_equal(found, expected)
+        with xarray.open_dataset(path, chunks={"x": 50}) as lazily:
+            for found in everywhere([path / "W", f"{server.url}/{name}/W", dataset.W, lazily.W], shared_client):
+                assert_array_equal(found, expected)
         for found in everywhere([file["W"]], shared_client):
             assert_array_equal(found, np.ma.filled(file["W"][:].astype(float), np.nan))
+    close_files_of_xarray()
     if not classic:
         with h5netcdf.File(as_hdf5(path)) as file:
             for found in everywhere([file["W"]], shared_client):

@@ -15,6 +15,7 @@ from ..._warnings import warn
 from .. import base
 from ..base import DamagedError, Input, Placed, replaced
 from ..boxes import Chunks, Index, Lengths, boxes_within, shape_of
+from ..collector import no_collection
 from ..ranged import naming_damage
 from ..zarr.grid import cell_counts
 from .arrays import MemoryArray
@@ -49,7 +50,8 @@ class HDF5Dataset(InFile):
             root.flush()
         title = f"{remote.path if remote else root.filename}{dataset.name}"
         super().__init__(dataset, remote or _local_file(dataset), dataset.name, title)
-        if root.driver == "fileobj" and lies_elsewhere(dataset):  # asking for its shape could crash the process
+        self._is_file_object = is_in_file_object(dataset)
+        if self._is_file_object and lies_elsewhere(dataset):  # asking for its shape could crash the process
             raise ValueError(
                 f"The values of {title} lie in other files, which HDF5 cannot reach from behind a URL or file object. "
                 "Download it together with those, and give its path."
@@ -116,6 +118,11 @@ class HDF5Dataset(InFile):
 
     @contextmanager
     def _dataset(self) -> Iterator["h5py.Dataset"]:
+        with no_collection(self._is_file_object), self._opened() as dataset:
+            yield dataset
+
+    @contextmanager
+    def _opened(self) -> Iterator["h5py.Dataset"]:
         if self._handle:
             yield self._handle
             return
@@ -146,9 +153,14 @@ class HDF5Dataset(InFile):
         return sum(max(width, least) for width in chunks[1]) / self.shape[1]
 
     def scan(self, index: Index) -> Iterator[Placed]:
-        with self._dataset() as dataset:  # opened once, so that the table of its chunks is fetched once
+        with ExitStack() as stack:
+            with no_collection(self._is_file_object):
+                dataset = stack.enter_context(self._opened())  # once, so that the table of its chunks is fetched once
             for box in boxes_within(index, self.units, base.SCAN_BYTES / self.entry_bytes):
-                yield Placed(box, self._read(dataset, box))
+                with no_collection(self._is_file_object):
+                    block = self._read(dataset, box)
+                yield Placed(box, block)
+                del block  # or it would be held while the next is read
 
     def stored_bytes(self) -> int | None:
         with self._dataset() as dataset, naming_damage(self.title, RuntimeError):
@@ -166,6 +178,11 @@ class HDF5Dataset(InFile):
         with self._dataset() as dataset, naming_damage(self.title, RuntimeError):
             present = int(dataset.id.get_storage_size() > 0) if self._contiguous else dataset.id.get_num_chunks()
         return base.absence(total - present, total, "chunks", self.title, self._fill)
+
+
+def is_in_file_object(node: "h5py.Dataset | h5py.Group") -> bool:
+    """Whether h5py reads it through a file object of Python, as behind a URL."""
+    return bool(node) and node.file.driver == "fileobj"
 
 
 def _has_plugins(dataset: "h5py.Dataset") -> bool:
@@ -210,7 +227,11 @@ class H5NetCDFVariable(HDF5Dataset):
 
 def dataset_in(file: File, name: str) -> HDF5Dataset | None:
     """The dataset of a variable of a NetCDF 4 file. None without h5py, and for any other file."""
-    with suppress(ImportError, DamagedError, PermissionError), open_hdf5(file) as root, ExitStack() as stack:
+    if not file.filesystem and _is_netcdf_3(file.path):
+        return None  # the traceback of h5py's error would keep the caller's files open until garbage is collected
+    with suppress(ImportError, DamagedError, PermissionError), ExitStack() as stack:
+        stack.enter_context(no_collection(bool(file.filesystem)))
+        root = stack.enter_context(open_hdf5(file))
         with naming_damage(file.path, KeyError, RuntimeError):
             node = member(Node(root, file if file.filesystem else None), name, stack)
         if node is not None and not hasattr(node.value, "keys"):
@@ -219,6 +240,11 @@ def dataset_in(file: File, name: str) -> HDF5Dataset | None:
                 found.packing()
             return found
     return None
+
+
+def _is_netcdf_3(path: str) -> bool:
+    with open(path, "rb", buffering=0) as file:
+        return file.read(3) == b"CDF"
 
 
 def warn_of_missing_files(stored: HDF5Dataset) -> None:

@@ -3,10 +3,12 @@
 HDF5 reads a source that it cannot open as fill values. Behind a URL it takes every other file for the first one.
 """
 
+import atexit
 import importlib.util
 import os
 import posixpath
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -40,6 +42,15 @@ def open_hdf5(file: File) -> Iterator["h5py.File"]:
                 raise being_written(file.path) if "already open for write" in str(error) else error from None
         with root:
             yield root
+
+
+@atexit.register
+def _close_remote_files() -> None:
+    """Those that xarray holds for us. HDF5 would close them when Python is gone, and crash as it calls a RangedFile."""
+    if h5py := sys.modules.get("h5py"):
+        for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+            if file.valid and file.name.startswith(f"<{RangedFile.__module__}.".encode()):
+                h5py.File(file).close()
 
 
 def _opened_despite_locks(h5py: Any, source: object) -> "h5py.File":

@@ -5,13 +5,16 @@ An xarray variable has an "original_shape" in its encoding if it came through ne
 
 import importlib.util
 import os
+import pickle
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 
@@ -19,7 +22,8 @@ from ..._dask_internals import sliced_in
 from ..._extras import require
 from ..._kernels import Array
 from ..base import DamagedError, replaced
-from ..boxes import Index
+from ..boxes import Index, spot_checks
+from ..collector import no_collection
 from ..paths import Location
 from ..ranged import RangedFile, naming_damage
 from ..scan import Scan
@@ -34,25 +38,33 @@ if TYPE_CHECKING:
     import netCDF4
     import xarray
 
-# The netCDF library must not be entered by two threads at once.
-_NETCDF_LOCK = threading.Lock()
+_LOCK_WITHOUT_XARRAY = threading.Lock()
 
 # The key in the encoding of a variable that was opened here by its path: its File, and its name in that.
 _ORIGIN = "rhqr_origin"
+
+
+def _netcdf_lock() -> AbstractContextManager:
+    """The netCDF library must not be entered by two threads at once, whether they come through xarray or not."""
+    try:
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK  # xarray has no public name for it
+    except ImportError:
+        return _LOCK_WITHOUT_XARRAY
+    return NETCDF4_PYTHON_LOCK
 
 
 class NetCDFVariable(InFile):
     """A variable of the netCDF4 library, masked and unpacked as the variable itself gives its values."""
 
     def __init__(self, variable: "netCDF4.Variable") -> None:
-        group = variable.group()
-        name = f"{group.path}/{variable.name}".lstrip("/")
-        super().__init__(variable, None, name, f"{group.filepath()}/{name}")
-        self.shape = variable.shape
-        self.stored_chunks = tuple(chunks) if isinstance(chunks := variable.chunking(), list) else (1, 1)
-        self._scale = variable.scale
-        self._mask = variable.mask
-        with _NETCDF_LOCK:
+        with _netcdf_lock():
+            group = variable.group()
+            name = f"{group.path}/{variable.name}".lstrip("/")
+            super().__init__(variable, None, name, f"{group.filepath()}/{name}")
+            self.shape = variable.shape
+            self.stored_chunks = tuple(chunks) if isinstance(chunks := variable.chunking(), list) else (1, 1)
+            self._scale = variable.scale
+            self._mask = variable.mask
             with suppress(RuntimeError, OSError):  # if it is open for writing, workers must see what was written
                 _root(group).sync()
             self.dtype = np.asarray(self._read(variable, tuple(slice(0, 1) for _ in self.shape))).dtype
@@ -61,7 +73,7 @@ class NetCDFVariable(InFile):
             stored.checked()
 
     def __getitem__(self, index: Index) -> Array:
-        with _NETCDF_LOCK:
+        with _netcdf_lock():
             if self._handle is not None and _root(self._handle.group()).isopen():
                 return self._read(self._handle, index)
             with self._opened_in(self._same_file()) as variable:
@@ -83,7 +95,7 @@ class NetCDFVariable(InFile):
 
     def _is_in(self, path: str) -> bool:
         """Whether the file at this path has the same entries at the start, the middle and the end."""
-        boxes = [tuple(slice(max(size * i // 2 - 1, 0), size * i // 2 + 1) for size in self.shape) for i in range(3)]
+        boxes = spot_checks(self.shape)
         with suppress(RuntimeError, OSError, DamagedError), self._opened_in(File.at(None, path)) as variable:
             return all(self._read(variable, box).tobytes() == self._read(self._handle, box).tobytes() for box in boxes)
         return False
@@ -214,14 +226,54 @@ class _NetCDFOnFile(OnFile):
         self._opened_by = socket.gethostname(), os.getpid()
         if not self.is_loaded:
             _check_files(labelled)
+        # Nothing locks a NetCDF 3 file, and one that is written anew keeps its inode. Without chunks a sample is cheap.
+        is_watched = _ORIGIN in labelled.encoding and not labelled.encoding.get("chunksizes")
+        self._watched = self._file.path if is_watched and self._file and not self._file.filesystem else None
+        self._written = self._watched and os.stat(self._watched).st_mtime_ns
+        self._sample = self._watched and self._sampled()
+
+    def __getstate__(self) -> dict[str, object]:
+        """The variable stays pickled until it is used.
+
+        Otherwise a scheduler would open a remote file, or keep a local one open and close it at any time. A scheduler
+        often runs in the user's process, which crashes if that is using the netCDF library just then.
+        """
+        state = dict(vars(self))
+        if self._file and "_array" in state:
+            state["_pickled"] = cloudpickle.dumps(state.pop("_array"))
+        return state
+
+    @cached_property
+    def _array(self) -> Any:
+        with self._in_library():
+            return pickle.loads(vars(self)["_pickled"])
+
+    @contextmanager
+    def _in_library(self) -> Iterator[None]:
+        is_local = self.is_loaded or (self._file and not self._file.filesystem)
+        with no_collection(not is_local), self._file.naming_lock() if self._file else nullcontext():
+            yield
 
     def _read(self, index: Index) -> Array:
         if self._was_replaced and self._opened_by != (socket.gethostname(), os.getpid()):
             raise unreachable(self._title)
         if self._file:
             self._file.require_same()
-        with self._file.naming_lock() if self._file else nullcontext():
+        if self._watched and (written := os.stat(self._watched).st_mtime_ns) != self._written:
+            if self._sampled() != self._sample:
+                raise replaced(self._watched)
+            self._written = written
+        return self._values(index)
+
+    def _values(self, index: Index) -> Array:
+        with self._in_library():
             return decoded(lambda: OnFile._read(self, index), self._title)
+
+    def _sampled(self) -> str | None:
+        """A few of its values. None if it is gone, or has shrunk."""
+        with suppress(KeyError, IndexError):
+            return str([self._values(box).tolist() for box in spot_checks(self.shape)])
+        return None
 
     def _dataset(self) -> HDF5Dataset | None:
         whole = self._array.encoding["original_shape"] == self.shape
@@ -278,7 +330,7 @@ def open_variable(file: File, url: str, member: str, label: str, classic: bool) 
                 raise ValueError(f"{url} has no group {group}. Name a variable that it has.") from None
             raise
 
-    with file.naming_lock():
+    with file.naming_lock(), no_collection(bool(file.filesystem)):
         dataset = decoded(lambda: with_dates(opening), url)
     if name in dataset.variables and not (classic and group):
         variable = dataset[name]
