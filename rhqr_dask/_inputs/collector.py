@@ -5,50 +5,43 @@ object of h5py, it would wait for the lock for ever.
 """
 
 import gc
+import itertools
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# While reads overlap, the collector never gets its turn. So one read in this many collects the old garbage too.
+# The collector may never get its own turn during a job. So one read in this many collects the old garbage too.
 _READS_PER_FULL_COLLECTION = 32
+
+_NEVER = 2**31 - 1
+
+_READS = itertools.count(1)
 
 
 class _Pause:
-    """No collection begins while any thread is inside."""
+    """No collection begins by itself while any thread is inside.
+
+    gc.disable would not do, since Dask calls gc.enable whenever an array is sliced.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._inside = 0
-        self._reads = 0  # since the pause began
-        self._was_enabled = False
+        self._thresholds = gc.get_threshold()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._was_enabled = gc.isenabled()
-                self._reads = 0
-                gc.disable()
+                self._thresholds = gc.get_threshold()
+                gc.set_threshold(_NEVER, _NEVER, _NEVER)
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._inside -= 1
-            if not self._inside and self._was_enabled:
-                gc.enable()
-
-    def outwait_others(self) -> None:
-        """Returns once a collection has run in this thread, which shows that any earlier one has ended."""
-        with self._lock:
-            self._reads += 1
-            generation = 0 if self._reads % _READS_PER_FULL_COLLECTION else 2
-        while self._was_enabled:
-            cycle: list[object] = []
-            cycle.append(cycle)
-            del cycle
-            if gc.collect(generation):  # it finds nothing, not even the cycle, while another thread collects
-                return
-            time.sleep(0.001)
+            if not self._inside:
+                gc.set_threshold(*self._thresholds)
 
 
 # This alone serves where h5py's lock may be held already, so that no other thread can be waited for.
@@ -62,5 +55,16 @@ def no_collection(is_needed: bool = True) -> Iterator[None]:
         yield
         return
     with PAUSE:
-        PAUSE.outwait_others()
+        _collect_after_others(0 if next(_READS) % _READS_PER_FULL_COLLECTION else 2)
         yield
+
+
+def _collect_after_others(generation: int) -> None:
+    """Returns once a collection has run in this thread, which shows that any earlier one has ended."""
+    while True:
+        cycle: list[object] = []
+        cycle.append(cycle)
+        del cycle
+        if gc.collect(generation):  # it finds nothing, not even the cycle, while another thread collects
+            return
+        time.sleep(0.001)

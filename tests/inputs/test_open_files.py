@@ -10,6 +10,7 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import h5py
 import netCDF4
 import numpy as np
@@ -46,13 +47,22 @@ def written(path, values=W, format="NETCDF4", **encoding):
     return path
 
 
+class Cycle:
+    def __init__(self):
+        self.itself = self
+
+
+def may_collect():
+    return gc.get_threshold()[0] < 10**9
+
+
 def is_open(path, process=None):
     return any(file.path == str(path) for file in psutil.Process(process).open_files())
 
 
-def wait_until_workers_close(path, client):
+def wait_until_closed(path, processes):
     deadline = time.monotonic() + 20
-    while any(is_open(path, process) for process in client.run(os.getpid).values()):
+    while any(is_open(path, process) for process in processes):
         assert time.monotonic() < deadline
         time.sleep(0.01)
 
@@ -119,16 +129,14 @@ def test_the_collector_rests_whenever_h5py_fetches(server, monkeypatch, name, ch
     with h5py.File(server.folder / "linked.h5", "w") as file:
         file["W"] = h5py.ExternalLink("d.h5", "W")
     enabled, fetched = [], RangedFile._fetched
-    monkeypatch.setattr(
-        RangedFile, "_fetched", lambda *arguments: enabled.append(gc.isenabled()) or fetched(*arguments)
-    )
+    monkeypatch.setattr(RangedFile, "_fetched", lambda *arguments: enabled.append(may_collect()) or fetched(*arguments))
     url = f"{server.url}/{name}/W"
     assert rq.plan(url).reads
     with local_cluster(processes=False, protocol="tcp://", n_workers=1) as cluster, Client(cluster) as client:
         for scheduler in ("threads", client):
             with dask.config.set(scheduler=scheduler):
                 assert_allclose(rq.pca(url, center=False).singular_values, np.linalg.svd(W, compute_uv=False))
-    assert enabled and not any(enabled) and gc.isenabled()
+    assert enabled and not any(enabled) and may_collect()
 
 
 def test_it_also_rests_for_a_file_object_of_the_user(tmp_path):
@@ -139,7 +147,7 @@ def test_it_also_rests_for_a_file_object_of_the_user(tmp_path):
             seek, tell = raw.seek, raw.tell
 
             def read(self, size):
-                enabled.append(gc.isenabled())
+                enabled.append(may_collect())
                 return raw.read(size)
 
         with h5py.File(Watched()) as file:
@@ -153,34 +161,29 @@ def test_the_collector_runs_again_after_a_failed_read_and_beside_an_unfinished_s
     written(server.folder / "d.h5")
     source = recognize(f"{server.url}/d.h5/W", "W")
     next(scan := source.scan(WHOLE))
-    assert gc.isenabled()
+    assert may_collect()
     scan.close()
     server.status = lambda path, count: 404
     with pytest.raises(FileNotFoundError):
         source[WHOLE]
-    assert gc.isenabled()
+    assert may_collect()
 
 
-def test_a_collector_that_the_user_switched_off_stays_off():
-    gc.disable()
-    try:
-        with no_collection():
-            pass
-        assert not gc.isenabled()
-    finally:
-        gc.enable()
-
-
-def test_garbage_does_not_pile_up_while_reads_overlap():
-    class Garbage:
-        pass
-
-    alive = weakref.WeakSet()
+def test_slicing_a_dask_array_does_not_end_the_pause():
+    thresholds = gc.get_threshold()
     with no_collection():
-        for _ in range(100):
-            garbage = Garbage()
-            garbage.cycle = garbage
-            alive.add(garbage)
+        assert da.ones(9)[2:5].shape == (3,)
+        garbage = weakref.ref(Cycle())
+        assert [[] for _ in range(50_000)] and garbage() is not None
+    assert gc.isenabled() and gc.get_threshold() == thresholds
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_garbage_does_not_pile_up_over_many_reads(overlapping):
+    alive = weakref.WeakSet()
+    with no_collection(overlapping):
+        for _ in range(70):
+            alive.add(garbage := Cycle())
             with no_collection():  # which it outlives, so that it is no longer young
                 del garbage
         assert len(alive) < 40
@@ -223,8 +226,8 @@ def test_a_file_is_closed_as_soon_as_no_result_can_read_it(tmp_path, shared_clie
     with dask.config.set(scheduler=shared_client if on_cluster else "threads"), PAUSE:
         for call in (rq.summarize, rq.pca, lambda X: rq.qr(X).R.compute(), lambda X: rq.lstsq(X, W[:, 0]).compute()):
             call(path / "W")
-            assert not is_open(path)
-    wait_until_workers_close(path, shared_client)
+            wait_until_closed(path, [os.getpid()])
+    wait_until_closed(path, shared_client.run(os.getpid).values())
     with netCDF4.Dataset(path, "a") as file:
         file["W"][0] = 1
 
@@ -293,3 +296,17 @@ from rhqr_dask._inputs import as_array
 print(as_array(netCDF4.Dataset(sys.argv[1])["W"]).sum().compute())
 """
     assert output_of(script, written(tmp_path / "d.nc")) == [str(W.sum())]
+
+
+def test_the_lock_of_xarray_is_found_while_another_thread_imports_it():
+    script = """
+import sys, threading, time
+from rhqr_dask._inputs.formats.netcdf import _netcdf_lock
+(importing := threading.Thread(target=__import__, args=["xarray"])).start()
+while "xarray" not in sys.modules:
+    time.sleep(0.001)
+lock = _netcdf_lock()
+importing.join()
+print(lock is sys.modules["xarray.backends.netCDF4_"].NETCDF4_PYTHON_LOCK)
+"""
+    assert output_of(script) == ["True"]

@@ -47,6 +47,7 @@ _ORIGIN = "rhqr_origin"
 def _netcdf_lock() -> AbstractContextManager:
     """The netCDF library must not be entered by two threads at once, whether they come through xarray or not."""
     try:
+        importlib.import_module("xarray")  # first, or it fails while another thread imports xarray
         from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK  # xarray has no public name for it
     except ImportError:
         return _LOCK_WITHOUT_XARRAY
@@ -226,7 +227,7 @@ class _NetCDFOnFile(OnFile):
         self._opened_by = socket.gethostname(), os.getpid()
         if not self.is_loaded:
             _check_files(labelled)
-        # Nothing locks a NetCDF 3 file, and one that is written anew keeps its inode. Without chunks a sample is cheap.
+        # A file that is written anew keeps its inode, and NetCDF 3 has no lock. We sample where no chunk is decoded.
         is_watched = _ORIGIN in labelled.encoding and not labelled.encoding.get("chunksizes")
         self._watched = self._file.path if is_watched and self._file and not self._file.filesystem else None
         self._written = self._watched and os.stat(self._watched).st_mtime_ns
