@@ -15,7 +15,7 @@ from .._types import FilePath, Shaped, StorageOptions
 from .collector import no_collection
 from .formats import links
 from .formats.groups import from_hdf5, group_error
-from .formats.handles import File
+from .formats.handles import NETCDF_3_SIGNATURES, File
 from .formats.netcdf import open_variable
 from .formats.npy import open_npy, open_remote_npy
 from .formats.parquet import Parquet
@@ -110,7 +110,7 @@ def _open_file(remote: Remote, path: str, url: str, member: str, label: str) -> 
         return _open_zip(remote, path, url, member)
     if head.startswith(b"PAR1"):
         return None if member else Parquet(ParquetFiles(filesystem, path, [path]))
-    classic = head.startswith((b"CDF\1", b"CDF\2", b"CDF\5"))
+    classic = head.startswith(NETCDF_3_SIGNATURES)
     if classic or _is_hdf5(filesystem, path, head):
         file = File.at(remote, path)
         if classic or (head.startswith(_HDF5) and re.search(r"\.(nc4?|cdf)(\?|$)", path)):  # xarray takes no user block

@@ -15,7 +15,7 @@ from ..._warnings import warn
 from ..base import Input, Placed
 from ..boxes import Chunks, Index, Lengths, edge_after, largest
 from ..zarr.array import ZarrArray, is_overridden, refuse_unreadable
-from .hdf5 import HDF5Dataset
+from .hdf5 import HDF5Dataset, is_in_file_object
 from .links import Node, lies_elsewhere, member
 from .packed import text_of, unpacked, zarr_packing
 
@@ -94,7 +94,7 @@ def _shapes_in(group: Any, prefix: str, depth: int) -> dict[str, tuple[int, ...]
 
 def _hdf5_members(group: Any) -> Iterator[tuple[str, Any]]:
     """Behind a URL, what lies in other files is named but not opened, and None stands for it."""
-    remote = group.file.driver == "fileobj"
+    remote = is_in_file_object(group)
     for name in group:
         node = None if remote and hasattr(group.get(name, getlink=True), "filename") else group.get(name)
         yield name, None if remote and hasattr(node, "is_virtual") and lies_elsewhere(node) else node

@@ -13,6 +13,8 @@ from ..base import DamagedError, Input, replaced
 from ..paths import Location, Remote, plain_filesystem
 from ..versions import Version
 
+NETCDF_3_SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
+
 _DESCRIPTORS = "/proc/self/fd"
 
 

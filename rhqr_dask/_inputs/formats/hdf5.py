@@ -19,7 +19,7 @@ from ..collector import no_collection
 from ..ranged import naming_damage
 from ..zarr.grid import cell_counts
 from .arrays import MemoryArray
-from .handles import File, InFile
+from .handles import NETCDF_3_SIGNATURES, File, InFile
 from .links import Node, decoded, lies_elsewhere, member, open_hdf5, require_sources, sources_of
 from .packed import Packing, packing_of
 
@@ -207,7 +207,7 @@ def _with_raw_files_in(folder: str, root: "h5py.File", name: str) -> "h5py.Datas
 def _local_file(dataset: "h5py.Dataset") -> File | None:
     """The file in which workers find the dataset that this handle has open."""
     root = dataset.file
-    if dataset.name is None or root.driver == "fileobj":
+    if dataset.name is None or is_in_file_object(dataset):
         return None
     return File.held(root.filename, root.id.get_vfd_handle() if root.driver == "sec2" else None)
 
@@ -244,7 +244,7 @@ def dataset_in(file: File, name: str) -> HDF5Dataset | None:
 
 def _is_netcdf_3(path: str) -> bool:
     with open(path, "rb", buffering=0) as file:
-        return file.read(3) == b"CDF"
+        return file.read(4) in NETCDF_3_SIGNATURES
 
 
 def warn_of_missing_files(stored: HDF5Dataset) -> None:

@@ -11,8 +11,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import cloudpickle
 import dask.array as da
@@ -44,6 +44,7 @@ _LOCK_WITHOUT_XARRAY = threading.Lock()
 _ORIGIN = "rhqr_origin"
 
 
+@cache
 def _netcdf_lock() -> AbstractContextManager:
     """The netCDF library must not be entered by two threads at once, whether they come through xarray or not."""
     try:
@@ -217,6 +218,13 @@ def on_file(labelled: "xarray.DataArray | xarray.Variable") -> OnFile:
     return found
 
 
+class _Watch(NamedTuple):
+    """A sample of a variable's values, and when its file was last written while it still had them."""
+
+    written: int
+    sample: str | None
+
+
 class _NetCDFOnFile(OnFile):
     def __init__(self, labelled: "xarray.DataArray | xarray.Variable") -> None:
         super().__init__(labelled, Gaps.of(labelled))
@@ -229,9 +237,9 @@ class _NetCDFOnFile(OnFile):
             _check_files(labelled)
         # A file that is written anew keeps its inode, and NetCDF 3 has no lock. We sample where no chunk is decoded.
         is_watched = _ORIGIN in labelled.encoding and not labelled.encoding.get("chunksizes")
-        self._watched = self._file.path if is_watched and self._file and not self._file.filesystem else None
-        self._written = self._watched and os.stat(self._watched).st_mtime_ns
-        self._sample = self._watched and self._sampled()
+        self._watch: _Watch | None = None
+        if is_watched and self._file and not self._file.filesystem:
+            self._watch = _Watch(os.stat(self._file.path).st_mtime_ns, self._sampled())
 
     def __getstate__(self) -> dict[str, object]:
         """The variable stays pickled until it is used.
@@ -260,11 +268,14 @@ class _NetCDFOnFile(OnFile):
             raise unreachable(self._title)
         if self._file:
             self._file.require_same()
-        if self._watched and (written := os.stat(self._watched).st_mtime_ns) != self._written:
-            if self._sampled() != self._sample:
-                raise replaced(self._watched)
-            self._written = written
+            self._require_same_sample(self._file.path)
         return self._values(index)
+
+    def _require_same_sample(self, path: str) -> None:
+        if self._watch and (written := os.stat(path).st_mtime_ns) != self._watch.written:
+            if self._sampled() != self._watch.sample:
+                raise replaced(path)
+            self._watch = self._watch._replace(written=written)
 
     def _values(self, index: Index) -> Array:
         with self._in_library():
